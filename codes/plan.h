@@ -1,0 +1,80 @@
+/*
+ * The planner: prices every way to recover some lost symbols, and picks the cheapest.
+ *
+ * Sets of symbols are bitsets of columns * alpha bits. A planner caches its plans in bounded
+ * memory, and may be shared between threads. It borrows its code, and outlives its plans.
+ */
+#pragma once
+
+#include "codes/code.h"
+
+enum method {
+    METHOD_DECODE,
+    METHOD_ARRAY,
+    METHOD_COOPERATIVE,
+    METHOD_TWIN,
+    METHOD_COUNT,
+};
+
+enum objective {
+    MINIMISE_TIME, /* bytes read, plus seeks on rotating nodes */
+    MINIMISE_DISK,
+    MINIMISE_LINK,
+    MINIMISE_CROSS_RACK,
+};
+
+/* What the user asked for. All zero is the default. */
+struct plan_preference {
+    enum objective objective;
+    bool force_method; /* use `method` where it applies, and the cheapest plan elsewhere */
+    enum method method;
+};
+
+struct plan_request {
+    const uint64_t *lost;   /* symbols that cannot be read */
+    const uint64_t *wanted; /* the lost symbols to compute */
+    const uint64_t *held;   /* symbols that the caller reads anyway, at no cost; may be NULL */
+    const uint8_t *domains; /* each column's failure domain; NULL for the code's own groups */
+    uint64_t rotating;      /* a bit for each column on a rotating disk */
+    size_t symbol_bytes;    /* how much of each symbol will be read: weighs seeks against bytes */
+    unsigned turn;          /* any number that differs between stripes: spreads equal plans */
+    struct plan_preference preference;
+};
+
+/* In symbols, counted from the program. */
+struct plan_cost {
+    double disk, link, cross_rack;
+    unsigned seeks; /* runs of adjacent symbols read */
+};
+
+struct planner;
+struct plan;
+
+struct planner *planner_new(const struct code *code);
+void planner_free(struct planner *planner);
+
+/* -EIO if the surviving symbols do not determine the wanted ones. */
+int planner_choose(struct planner *planner, const struct plan_request *request, struct plan **out);
+void plan_release(struct plan *plan);
+
+enum method plan_method(const struct plan *plan);
+const struct plan_cost *plan_cost(const struct plan *plan);
+
+/* The symbols that a plain decode reads for the same request. */
+unsigned plan_decode_reads(const struct plan *plan);
+
+/* The set of symbols that the plan reads, held ones included. */
+const uint64_t *plan_reads(const struct plan *plan);
+
+/*
+ * Computes the wanted symbols. `symbols` is as for code_encode(), but only the pointers of read
+ * and wanted symbols are used, and only the wanted ones are written. Any range of bytes, the same
+ * in each symbol, may be computed on its own. Fails only with -ENOMEM.
+ */
+int plan_run(const struct plan *plan, uint8_t *const *symbols, size_t length);
+
+const char *method_name(enum method method);
+
+/* Each takes the word of the command line, in any letter case, or fails with the choices. */
+int method_parse(const char *word, enum method *out, struct error *error);
+int objective_parse(const char *word, enum objective *out, struct error *error);

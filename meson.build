@@ -1,0 +1,24 @@
+project('mendfs', 'c',
+  version: '0.1.0',
+  meson_version: '>= 1.0',
+  default_options: ['c_std=gnu11', 'warning_level=2', 'buildtype=debugoptimized'])
+
+cc = meson.get_compiler('c')
+add_project_arguments(
+  '-D_GNU_SOURCE', '-D_FILE_OFFSET_BITS=64',
+  '-DMENDFS_VERSION="@0@"'.format(meson.project_version()),
+  cc.get_supported_arguments('-Wshadow', '-Wstrict-prototypes', '-Wmissing-prototypes',
+                             '-Wformat=2', '-Wno-format-nonliteral', '-Wno-format-truncation'),
+  language: 'c')
+
+top = include_directories('.')
+threads = dependency('threads')
+jansson = dependency('jansson')
+
+# Each layer links only the ones before it.
+subdir('base')
+subdir('codes')
+
+if get_option('tests')
+  subdir('tests')
+endif
