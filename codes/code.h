@@ -42,6 +42,9 @@ void code_free(struct code *code);
 /* The canonical name, such as "clay:4+2". */
 const char *code_name(const struct code *code);
 
+/* The part of the name before the colon. */
+const char *code_family(const struct code *code);
+
 /* What a search found, to be stored with the name. Empty for most families. */
 const uint8_t *code_coefficients(const struct code *code, size_t *length);
 
@@ -64,3 +67,8 @@ bool code_survives(const struct code *code, uint64_t lost_columns);
  * the stripe, to `length` bytes, a multiple of 64, aligned to 64. Fails only with -ENOMEM.
  */
 int code_encode(const struct code *code, uint8_t *const *symbols, size_t length);
+
+struct kernel;
+
+/* For tests and benchmarks: switches to a kernel of kernel.h, before the code is shared. */
+int code_use_kernel(struct code *code, const struct kernel *kernel);

@@ -45,6 +45,11 @@ struct plan_request {
 struct plan_cost {
     double disk, link, cross_rack;
     unsigned seeks; /* runs of adjacent symbols read */
+
+    double gather;   /* the part of `link` from helper to helper, before the download */
+    double exchange; /* the part of `link` between replacements, after it */
+    double busiest;  /* the most that one node sends and receives */
+    double work;     /* symbols multiplied and added */
 };
 
 struct planner;
@@ -56,6 +61,22 @@ void planner_free(struct planner *planner);
 /* -EIO if the surviving symbols do not determine the wanted ones. */
 int planner_choose(struct planner *planner, const struct plan_request *request, struct plan **out);
 void plan_release(struct plan *plan);
+
+/*
+ * The best plan of each method, or NULL where none applies, and the method of the plan that
+ * planner_choose() gives. The caller releases each.
+ */
+int planner_compare(struct planner *planner, const struct plan_request *request,
+                    struct plan *plans[METHOD_COUNT], enum method *chosen);
+
+/* What one seek of a rotating disk is charged, in bytes that could have been read meanwhile. */
+#define PLAN_SEEK_BYTES (1 << 20)
+
+/* What MINIMISE_TIME minimises, in bytes. */
+double plan_time(const struct plan *plan);
+
+/* The steps that plan_run() performs: see program.h and verify.h. */
+const struct program *plan_program(const struct plan *plan);
 
 enum method plan_method(const struct plan *plan);
 const struct plan_cost *plan_cost(const struct plan *plan);

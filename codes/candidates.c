@@ -1,0 +1,335 @@
+/*
+ * Families think in whole columns. So a request is rounded up to columns, the program for those
+ * is fetched from the cache, and a copy is pruned to the symbols that are really wanted. Losses
+ * too scattered for that go to the general decoder.
+ */
+#include "codes/candidates.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/bitset.h"
+#include "base/util.h"
+#include "codes/columns.h"
+
+static unsigned count_in_range(const uint64_t *set, unsigned first, unsigned end)
+{
+    unsigned count = 0;
+    while (first < end) {
+        unsigned take = MIN(64 - first % 64, end - first);
+        count += columns_count(set[first / 64] >> (first % 64) & columns_below(take));
+        first += take;
+    }
+    return count;
+}
+
+static unsigned count_in_column(const struct code *code, const uint64_t *set, unsigned column)
+{
+    unsigned alpha = code->shape.alpha;
+    return set ? count_in_range(set, column * alpha, (column + 1) * alpha) : 0;
+}
+
+/* Lower is better. */
+static unsigned reluctance(const struct situation *s, unsigned column, unsigned lost_symbols)
+{
+    enum objective objective = s->request->preference.objective;
+    bool seeks = objective == MINIMISE_TIME && columns_have(s->request->rotating, column);
+    bool remote = objective == MINIMISE_CROSS_RACK && s->wanted &&
+                  s->domains[column] != s->domains[columns_first(s->wanted)];
+    return 4 * lost_symbols + 2 * !columns_have(s->held, column) + (seeks || remote);
+}
+
+/*
+ * Among equals, a read prefers data columns, which need the least decoding. A rebuild takes them
+ * in turn, so that no helper is left idle.
+ */
+static void order_columns(struct situation *s, const unsigned *lost_symbols)
+{
+    unsigned columns = s->code->shape.columns, ranks[CODE_MAX_COLUMNS];
+    unsigned survivors = columns - columns_count(s->damaged);
+    unsigned start = 0;
+    if (s->rebuild && survivors) {
+        start = columns_first(~s->damaged);
+        for (unsigned skip = s->request->turn % survivors; skip; skip--)
+            start = columns_next(~s->damaged, start + 1);
+    }
+
+    for (unsigned i = 0; i < columns; i++) {
+        unsigned column = (start + i) % columns, at = i;
+        unsigned rank = reluctance(s, column, lost_symbols[column]);
+        for (; at && ranks[at - 1] > rank; at--) {
+            ranks[at] = ranks[at - 1];
+            s->order[at] = s->order[at - 1];
+        }
+        ranks[at] = rank;
+        s->order[at] = column;
+    }
+}
+
+void situation_init(struct situation *s, const struct code *code,
+                    const struct plan_request *request)
+{
+    unsigned lost_symbols[CODE_MAX_COLUMNS];
+    *s = (struct situation){.code = code, .request = request, .rebuild = true};
+
+    for (unsigned column = 0; column < code->shape.columns; column++) {
+        unsigned lost = lost_symbols[column] = count_in_column(code, request->lost, column);
+        unsigned wanted = count_in_column(code, request->wanted, column);
+        unsigned held = count_in_column(code, request->held, column);
+        s->damaged |= lost || wanted ? column_bit(column) : 0;
+        s->gone |= lost == code->shape.alpha ? column_bit(column) : 0;
+        s->wanted |= wanted ? column_bit(column) : 0;
+        s->held |= held ? column_bit(column) : 0;
+        s->rebuild &= !held && (!wanted || wanted == code->shape.alpha);
+        s->domains[column] =
+            request->domains ? request->domains[column] : code_column_group(code, column);
+    }
+    order_columns(s, lost_symbols);
+}
+
+/* A program for whole columns, or the finding that the family has none. */
+struct recipe {
+    struct cached cached;
+    struct program *program;
+    enum method method;
+};
+
+union recipe_key {
+    struct {
+        struct repair repair;
+        bool decode;
+    };
+    uint64_t words[BITSET_WORDS(8 * sizeof(struct repair)) + 1];
+};
+
+static void recipe_destroy(struct cached *object)
+{
+    struct recipe *recipe = (struct recipe *)object;
+    free(recipe->program);
+    free(recipe);
+}
+
+static int write_recipe(const struct code *code, const union recipe_key *key,
+                        struct builder *builder)
+{
+    const struct repair *repair = &key->repair;
+    unsigned first = columns_first(repair->wanted);
+    if (key->decode) {
+        int status = code_decode(code, repair->lost, repair->wanted, first, builder);
+        return status ? status : METHOD_DECODE;
+    }
+
+    /* A lost column that is not wanted has no replacement to play its part. */
+    FOR_COLUMNS(column, repair->lost & ~repair->wanted)
+        builder->host[column] = first;
+    return code->family->repair(code, repair, builder);
+}
+
+static struct recipe *fetch_recipe(const struct code *code, struct cache *cache,
+                                   const union recipe_key *key)
+{
+    struct cache_key cache_key = {key->words, LENGTH(key->words)};
+    struct recipe *recipe = (struct recipe *)cache_find(cache, cache_key);
+    if (recipe)
+        return recipe;
+
+    struct builder builder;
+    struct program *program;
+    builder_init(&builder, &code->shape);
+    int method = builder_finish(&builder, write_recipe(code, key, &builder), &program);
+    recipe = method == -ENOMEM ? NULL : malloc(sizeof *recipe);
+    if (!recipe) {
+        free(program);
+        return NULL;
+    }
+
+    *recipe = (struct recipe){.program = program, .method = MAX(method, 0)};
+    cached_init(&recipe->cached, recipe_destroy);
+    cache_insert(cache, cache_key, &recipe->cached,
+                 sizeof *recipe + (program ? program_bytes(program) : 0));
+    return recipe;
+}
+
+/* Takes over `program`, which is NULL if memory ran out, and drops it if it reads a lost symbol. */
+static int offer(const struct situation *s, enum method method, struct program *program,
+                 struct candidates *out)
+{
+    size_t words = BITSET_WORDS(code_symbol_count(s->code));
+    uint64_t *reads = program ? calloc(words, sizeof *reads) : NULL, clash = 0;
+    if (reads) {
+        program_reads(program, reads);
+        for (size_t i = 0; i < words; i++)
+            clash |= reads[i] & s->request->lost[i];
+    }
+    if (reads && !clash) {
+        out->at[out->count++] = (struct candidate){method, program, reads};
+        return 0;
+    }
+    int status = reads ? 0 : -ENOMEM;
+    free(program);
+    free(reads);
+    return status;
+}
+
+static int offer_recipe(const struct situation *s, struct cache *cache, const union recipe_key *key,
+                        struct candidates *out)
+{
+    struct recipe *recipe = fetch_recipe(s->code, cache, key);
+    if (!recipe)
+        return -ENOMEM;
+
+    int status = 0;
+    if (recipe->program)
+        status = offer(s, recipe->method, program_prune(recipe->program, s->request->wanted), out);
+    cached_release(&recipe->cached);
+    return status;
+}
+
+/* `erased`, and then the worst other columns until only K are left. */
+static uint64_t leave_k_columns(const struct situation *s, uint64_t erased)
+{
+    const struct code_shape *shape = &s->code->shape;
+    for (unsigned i = shape->columns; columns_count(erased) < shape->tolerates;)
+        erased |= column_bit(s->order[--i]);
+    return erased;
+}
+
+static int offer_column_decode(const struct situation *s, struct cache *cache,
+                               struct candidates *out)
+{
+    union recipe_key key = {.words = {0}};
+    key.decode = true;
+    key.repair.wanted = s->wanted;
+    key.repair.lost = s->damaged;
+    if (s->code->family->mds) {
+        /* Pruning may steer clear of stray bad symbols on the columns that are left. */
+        uint64_t needed = s->gone | s->wanted;
+        if (columns_count(needed) > s->code->shape.tolerates)
+            return 0;
+        key.repair.lost = leave_k_columns(s, needed);
+    }
+    return offer_recipe(s, cache, &key, out);
+}
+
+/* The symbols that could be read from `columns`, except those that cost nothing. */
+static const uint64_t *costly_symbols(const struct situation *s, uint64_t columns,
+                                      struct arena *arena)
+{
+    uint64_t *set = code_symbols_of(s->code, columns, arena);
+    for (size_t i = 0; set && i < BITSET_WORDS(code_symbol_count(s->code)); i++)
+        set[i] &= ~(s->request->lost[i] | (s->request->held ? s->request->held[i] : 0));
+    return set;
+}
+
+static int offer_general_decode(const struct situation *s, uint64_t avoided, struct candidates *out)
+{
+    struct builder builder;
+    struct system system;
+    struct program *program;
+
+    builder_init(&builder, &s->code->shape);
+    struct problem problem = {
+        .system = &system,
+        .unknown = s->request->lost,
+        .avoid = costly_symbols(s, avoided, &builder.arena),
+        .wanted = s->request->wanted,
+        .node = s->wanted ? columns_first(s->wanted) : 0,
+    };
+    bool ready = code_equations(s->code, &builder.arena, &system);
+    int status = builder_finish(&builder, ready ? system_solve(&problem, &builder) : 0, &program);
+    return status ? status : offer(s, METHOD_DECODE, program, out);
+}
+
+/* Whether every decode so far, with what is held, reads more symbols than there is data. */
+static bool reads_too_much(const struct situation *s, const struct candidates *found)
+{
+    const uint64_t *held = s->request->held;
+    for (unsigned c = 0; c < found->count; c++) {
+        unsigned reads = 0;
+        for (size_t i = 0; i < BITSET_WORDS(code_symbol_count(s->code)); i++)
+            reads += columns_count(found->at[c].reads[i] | (held ? held[i] : 0));
+        if (reads <= s->code->shape.data)
+            return false;
+    }
+    return true;
+}
+
+static int offer_decodes(const struct situation *s, struct cache *cache, struct candidates *out)
+{
+    int status = s->wanted ? offer_column_decode(s, cache, out) : 0;
+    if (!status && reads_too_much(s, out))
+        status = offer_general_decode(s, 0, out);
+    if (!status && s->code->family->mds && reads_too_much(s, out))
+        status = offer_general_decode(s, leave_k_columns(s, 0), out);
+    return status;
+}
+
+/*
+ * The cooperative repair that every MDS code has: each replacement decodes one part of the bytes,
+ * and hands the others their share of it.
+ */
+static int offer_shared_decode(const struct situation *s, struct candidates *out)
+{
+    struct builder builder;
+    struct program *program;
+    builder_init(&builder, &s->code->shape);
+    FOR_COLUMNS(column, s->wanted)
+        builder_add_part(&builder, out->at[0].program, column);
+    int status = builder_finish(&builder, 0, &program);
+    return status ? status : offer(s, METHOD_COOPERATIVE, program, out);
+}
+
+static int offer_repair(const struct situation *s, uint64_t lost, bool save_link,
+                        struct cache *cache, struct candidates *out)
+{
+    union recipe_key key = {.words = {0}};
+    key.repair.lost = lost;
+    key.repair.wanted = s->wanted;
+    key.repair.save_link = save_link;
+
+    unsigned helpers = 0;
+    for (unsigned i = 0; s->code->family->picks_helpers && i < s->code->shape.columns; i++)
+        if (!columns_have(lost, s->order[i]))
+            key.repair.helpers[helpers++] = s->order[i];
+    return offer_recipe(s, cache, &key, out);
+}
+
+static int offer_repairs(const struct situation *s, struct cache *cache, struct candidates *out)
+{
+    enum objective objective = s->request->preference.objective;
+    uint64_t needed = s->gone | s->wanted;
+
+    int status = offer_repair(s, s->damaged, false, cache, out);
+    if (!status && needed != s->damaged)
+        status = offer_repair(s, needed, false, cache, out);
+    if (!status && (objective == MINIMISE_LINK || objective == MINIMISE_CROSS_RACK))
+        status = offer_repair(s, s->damaged, true, cache, out);
+    return status;
+}
+
+int candidates_find(const struct situation *s, struct cache *cache, struct candidates *out)
+{
+    const struct family *family = s->code->family;
+    out->count = 0;
+
+    int status = offer_decodes(s, cache, out);
+    if (!status && !out->count)
+        status = -EIO;
+    if (!status && family->repair && s->wanted)
+        status = offer_repairs(s, cache, out);
+    if (!status && family->mds && s->rebuild && columns_count(s->wanted) > 1)
+        status = offer_shared_decode(s, out);
+    if (status)
+        candidates_free(out);
+    return status;
+}
+
+void candidates_free(struct candidates *candidates)
+{
+    for (unsigned i = 0; i < candidates->count; i++) {
+        free(candidates->at[i].program);
+        free(candidates->at[i].reads);
+    }
+    candidates->count = 0;
+}

@@ -1,0 +1,20 @@
+/* The names of codes, and the limits that all families share. */
+#pragma once
+
+#include "codes/family.h"
+
+/* Takes any letter case, and keys in any order. Checks only the syntax. */
+int name_parse(const char *name, const struct family **family, struct parameters *parameters,
+               struct error *error);
+
+/* The canonical spelling. */
+void name_format(const struct family *family, const struct parameters *parameters,
+                 char name[CODE_MAX_NAME]);
+
+/* The family's measure(), between the checks of the shared limits. */
+int name_measure(const struct family *family, const struct parameters *parameters,
+                 struct code_shape *shape, struct error *error);
+
+/* The code that works and differs least from `parameters`, which do not. */
+void name_nearest(const struct family *family, const struct parameters *parameters,
+                  char name[CODE_MAX_NAME]);

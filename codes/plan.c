@@ -1,0 +1,355 @@
+#include "codes/plan.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <strings.h>
+
+#include "base/bitset.h"
+#include "base/util.h"
+#include "codes/candidates.h"
+#include "codes/columns.h"
+
+#define CACHE_LIMIT (16 * MIB) /* for each of the two caches */
+
+struct planner {
+    const struct code *code;
+    struct cache plans; /* by request */
+
+    /* By lost columns. Apart, so that a flood of small reads cannot evict what they are cut from. */
+    struct cache recipes;
+};
+
+struct price {
+    struct plan_cost cost;
+    double time;
+};
+
+struct plan {
+    struct cached cached;
+    struct candidate source;
+    struct price price;
+    unsigned decode_reads;
+    struct executable *executable;
+};
+
+/* Every candidate with its price, and the winners as indexes. */
+struct contest {
+    struct candidates candidates;
+    struct price prices[MAX_CANDIDATES];
+    int best[METHOD_COUNT]; /* -1 where the method does not apply */
+    enum method chosen;
+};
+
+struct planner *planner_new(const struct code *code)
+{
+    struct planner *planner = malloc(sizeof *planner);
+    if (!planner)
+        return NULL;
+    planner->code = code;
+    cache_init(&planner->plans, CACHE_LIMIT);
+    cache_init(&planner->recipes, CACHE_LIMIT);
+    return planner;
+}
+
+void planner_free(struct planner *planner)
+{
+    if (!planner)
+        return;
+    cache_destroy(&planner->plans);
+    cache_destroy(&planner->recipes);
+    free(planner);
+}
+
+static struct price price_of(const struct situation *s, const struct candidate *candidate)
+{
+    const struct plan_request *request = s->request;
+    unsigned alpha = s->code->shape.alpha, next = 0, slow_seeks = 0;
+    struct price price = {0};
+
+    for (size_t word = 0; word < BITSET_WORDS(code_symbol_count(s->code)); word++) {
+        uint64_t bits = candidate->reads[word] & ~(request->held ? request->held[word] : 0);
+        for (; bits; bits &= bits - 1) {
+            unsigned symbol = 64 * word + (unsigned)__builtin_ctzll(bits);
+            bool seek = symbol != next || symbol % alpha == 0;
+            price.cost.disk++;
+            price.cost.seeks += seek;
+            slow_seeks += seek && columns_have(request->rotating, symbol / alpha);
+            next = symbol + 1;
+        }
+    }
+    program_traffic(candidate->program, s->domains, s->damaged, &price.cost);
+    price.time = price.cost.disk * (double)MAX(request->symbol_bytes, 1) +
+                 (double)slow_seeks * PLAN_SEEK_BYTES;
+    return price;
+}
+
+static double objective_value(const struct price *price, enum objective objective)
+{
+    switch (objective) {
+    case MINIMISE_DISK:
+        return price->cost.disk;
+    case MINIMISE_LINK:
+        return price->cost.link;
+    case MINIMISE_CROSS_RACK:
+        return price->cost.cross_rack;
+    default:
+        return price->time;
+    }
+}
+
+static bool cheaper(const struct price *a, const struct price *b, enum objective objective)
+{
+    const double criteria[][2] = {
+        {objective_value(a, objective), objective_value(b, objective)},
+        {a->cost.disk, b->cost.disk},
+        {a->cost.seeks, b->cost.seeks},
+        {a->cost.link, b->cost.link},
+        {a->cost.busiest, b->cost.busiest},
+        {a->cost.work, b->cost.work},
+    };
+    for (size_t i = 0; i < LENGTH(criteria); i++)
+        if (criteria[i][0] != criteria[i][1])
+            return criteria[i][0] < criteria[i][1];
+    return false;
+}
+
+static enum method choose_method(const struct contest *contest,
+                                 const struct plan_preference *preference)
+{
+    if (preference->force_method && contest->best[preference->method] >= 0)
+        return preference->method;
+
+    enum method chosen = METHOD_DECODE;
+    const struct price *decode = &contest->prices[contest->best[METHOD_DECODE]], *best = decode;
+    for (enum method method = METHOD_DECODE + 1; method < METHOD_COUNT; method++) {
+        if (contest->best[method] < 0)
+            continue;
+        const struct price *price = &contest->prices[contest->best[method]];
+        /* Seeks are only a model, so saving them never justifies reading more than a decode. */
+        if (preference->objective == MINIMISE_TIME && price->cost.disk > decode->cost.disk)
+            continue;
+        if (cheaper(price, best, preference->objective)) {
+            chosen = method;
+            best = price;
+        }
+    }
+    return chosen;
+}
+
+static int hold_contest(struct planner *planner, const struct situation *s, struct contest *contest)
+{
+    int status = candidates_find(s, &planner->recipes, &contest->candidates);
+    if (status)
+        return status;
+
+    enum objective objective = s->request->preference.objective;
+    for (enum method method = 0; method < METHOD_COUNT; method++)
+        contest->best[method] = -1;
+    for (unsigned i = 0; i < contest->candidates.count; i++) {
+        enum method method = contest->candidates.at[i].method;
+        enum objective measure =
+            method == METHOD_DECODE && objective == MINIMISE_TIME ? MINIMISE_DISK : objective;
+        int *best = &contest->best[method];
+        contest->prices[i] = price_of(s, &contest->candidates.at[i]);
+        if (*best < 0 || cheaper(&contest->prices[i], &contest->prices[*best], measure))
+            *best = (int)i;
+    }
+    contest->chosen = choose_method(contest, &s->request->preference);
+    return 0;
+}
+
+static void plan_destroy(struct cached *object)
+{
+    struct plan *plan = (struct plan *)object;
+    executable_free(plan->executable);
+    free(plan->source.program);
+    free(plan->source.reads);
+    free(plan);
+}
+
+/* Takes the method's best candidate out of the contest. NULL if out of memory. */
+static struct plan *award(struct contest *contest, enum method method, const struct kernel *kernel)
+{
+    struct candidate *winner = &contest->candidates.at[contest->best[method]];
+    struct plan *plan = malloc(sizeof *plan);
+    if (!plan)
+        return NULL;
+
+    *plan = (struct plan){
+        .source = *winner,
+        .price = contest->prices[contest->best[method]],
+        .decode_reads = (unsigned)contest->prices[contest->best[METHOD_DECODE]].cost.disk,
+        .executable = executable_compile(winner->program, kernel),
+    };
+    if (!plan->executable) {
+        free(plan);
+        return NULL;
+    }
+    *winner = (struct candidate){0};
+    cached_init(&plan->cached, plan_destroy);
+    return plan;
+}
+
+/* Everything that a plan depends on. The turn shows only in the order of the columns. */
+static uint64_t *request_key(const struct situation *s, size_t *count)
+{
+    const struct plan_request *request = s->request;
+    const uint64_t numbers[] = {
+        request->rotating,
+        request->symbol_bytes,
+        request->preference.objective,
+        request->preference.force_method ? request->preference.method : METHOD_COUNT,
+    };
+    size_t set_bytes = BITSET_WORDS(code_symbol_count(s->code)) * sizeof(uint64_t);
+    size_t bytes = sizeof numbers + sizeof s->domains + sizeof s->order + (s->held ? 3 : 2) * set_bytes;
+    uint64_t *key = malloc(bytes);
+    if (!key)
+        return NULL;
+
+    void *end = mempcpy(key, numbers, sizeof numbers);
+    end = mempcpy(end, s->domains, sizeof s->domains);
+    end = mempcpy(end, s->order, sizeof s->order);
+    end = mempcpy(end, request->lost, set_bytes);
+    end = mempcpy(end, request->wanted, set_bytes);
+    if (s->held)
+        memcpy(end, request->held, set_bytes);
+    *count = bytes / sizeof *key;
+    return key;
+}
+
+static int make_plan(struct planner *planner, const struct situation *s, struct cache_key key,
+                     struct plan **out)
+{
+    struct contest contest;
+    int status = hold_contest(planner, s, &contest);
+    if (status)
+        return status;
+
+    struct plan *plan = award(&contest, contest.chosen, planner->code->kernel);
+    candidates_free(&contest.candidates);
+    if (!plan)
+        return -ENOMEM;
+
+    size_t bytes = sizeof *plan + program_bytes(plan->source.program) +
+                   executable_bytes(plan->executable) + code_symbol_count(planner->code) / 8;
+    cache_insert(&planner->plans, key, &plan->cached, bytes);
+    *out = plan;
+    return 0;
+}
+
+int planner_choose(struct planner *planner, const struct plan_request *request, struct plan **out)
+{
+    struct situation situation;
+    situation_init(&situation, planner->code, request);
+
+    *out = NULL;
+    size_t count;
+    uint64_t *words = request_key(&situation, &count);
+    if (!words)
+        return -ENOMEM;
+
+    struct cache_key key = {words, count};
+    *out = (struct plan *)cache_find(&planner->plans, key);
+    int status = *out ? 0 : make_plan(planner, &situation, key, out);
+    free(words);
+    return status;
+}
+
+int planner_compare(struct planner *planner, const struct plan_request *request,
+                    struct plan *plans[METHOD_COUNT], enum method *chosen)
+{
+    struct situation situation;
+    struct contest contest;
+    situation_init(&situation, planner->code, request);
+    for (enum method method = 0; method < METHOD_COUNT; method++)
+        plans[method] = NULL;
+    int status = hold_contest(planner, &situation, &contest);
+    if (status)
+        return status;
+
+    for (enum method method = 0; method < METHOD_COUNT && !status; method++) {
+        if (contest.best[method] < 0)
+            continue;
+        plans[method] = award(&contest, method, planner->code->kernel);
+        status = plans[method] ? 0 : -ENOMEM;
+    }
+    for (enum method method = 0; method < METHOD_COUNT && status; method++) {
+        plan_release(plans[method]);
+        plans[method] = NULL;
+    }
+    candidates_free(&contest.candidates);
+    *chosen = contest.chosen;
+    return status;
+}
+
+void plan_release(struct plan *plan)
+{
+    if (plan)
+        cached_release(&plan->cached);
+}
+
+enum method plan_method(const struct plan *plan)
+{
+    return plan->source.method;
+}
+
+const struct plan_cost *plan_cost(const struct plan *plan)
+{
+    return &plan->price.cost;
+}
+
+double plan_time(const struct plan *plan)
+{
+    return plan->price.time;
+}
+
+unsigned plan_decode_reads(const struct plan *plan)
+{
+    return plan->decode_reads;
+}
+
+const uint64_t *plan_reads(const struct plan *plan)
+{
+    return plan->source.reads;
+}
+
+const struct program *plan_program(const struct plan *plan)
+{
+    return plan->source.program;
+}
+
+int plan_run(const struct plan *plan, uint8_t *const *symbols, size_t length)
+{
+    return executable_run(plan->executable, symbols, length);
+}
+
+const char *method_name(enum method method)
+{
+    static const char *const names[METHOD_COUNT] = {"decode", "array", "cooperative", "twin"};
+    return names[method];
+}
+
+int method_parse(const char *word, enum method *out, struct error *error)
+{
+    for (enum method method = 0; method < METHOD_COUNT; method++) {
+        if (!strcasecmp(word, method_name(method))) {
+            *out = method;
+            return 0;
+        }
+    }
+    return fail(error, -EINVAL, "'%.100s' is not a method: use decode, array, cooperative or twin",
+                word);
+}
+
+int objective_parse(const char *word, enum objective *out, struct error *error)
+{
+    static const char *const names[] = {"time", "disk", "link", "cross-rack"};
+    for (size_t i = 0; i < LENGTH(names); i++) {
+        if (!strcasecmp(word, names[i])) {
+            *out = (enum objective)i;
+            return 0;
+        }
+    }
+    return fail(error, -EINVAL, "'%.100s' is not a cost: use disk, link, cross-rack or time", word);
+}
