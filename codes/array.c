@@ -7,11 +7,11 @@
 #include "codes/columns.h"
 #include "codes/field.h"
 
-#define NO_EQUATION UINT32_MAX
+#define NONE UINT32_MAX
 
 enum {
-    MAX_ROWS = 64,
-    MAX_GROUPS = 6,          /* that one symbol lies in */
+    MAX_UNKNOWNS = 68,         /* the rows of a column, and the adjusters */
+    MAX_OPTIONS = 64,          /* an adjuster is in p groups, and may also be summed or left out */
     EXHAUSTIVE_LIMIT = 100000, /* combinations */
     LOCAL_SEARCH_MOVES = 30000,
     READ_WEIGHT = 1 << 12, /* a read outweighs any number of seeks, which only break ties */
@@ -33,28 +33,33 @@ unsigned array_prime(unsigned least)
     return p;
 }
 
-/* A way to get one lost symbol: an equation, and another for its adjuster if it has one. */
+/*
+ * A way to get one unknown: a symbol of the wanted column or, numbered after those, an adjuster.
+ * The equation may hold one other unknown, which is then needed first.
+ */
 struct option {
-    uint32_t equation, prerequisite;
+    uint32_t equation, needs;
 };
 
 struct search {
     const struct system *system;
     const struct repair *repair;
-    unsigned alpha, symbols, first_sum;
+    unsigned alpha, symbols, first_sum, unknowns;
+    bool use_sums;
 
-    struct option options[MAX_ROWS][MAX_GROUPS];
-    uint8_t option_count[MAX_ROWS];
+    struct option options[MAX_UNKNOWNS][MAX_OPTIONS];
+    uint8_t option_count[MAX_UNKNOWNS];
 
     uint16_t *uses; /* of each variable, by the options taken */
     int cost, best_cost;
-    uint8_t taken[MAX_ROWS], best[MAX_ROWS];
+    uint8_t taken[MAX_UNKNOWNS], best[MAX_UNKNOWNS];
 };
 
 /* What an equation involves, apart from symbols that can be read. */
-struct survey {
-    unsigned lost_count, sum_count, length;
-    uint32_t lost, adjuster; /* the last of each, or VALUE_UNKNOWN */
+struct contents {
+    uint32_t row, adjuster; /* as unknowns, or NONE */
+    bool has_sum;
+    bool useless; /* it has a second lost symbol, or one that is not wanted */
 };
 
 static bool is_adjuster(const struct search *s, uint32_t variable)
@@ -62,66 +67,67 @@ static bool is_adjuster(const struct search *s, uint32_t variable)
     return variable >= s->symbols && variable < s->first_sum;
 }
 
-static struct survey survey(const struct search *s, uint32_t equation)
+static struct contents contents_of(const struct search *s, uint32_t equation)
 {
     struct range terms = range_at(&s->system->equation_ends, equation);
-    struct survey found = {.length = terms.end - terms.first, .adjuster = VALUE_UNKNOWN};
+    struct contents found = {.row = NONE, .adjuster = NONE};
     for (uint32_t t = terms.first; t < terms.end; t++) {
-        uint32_t variable = s->system->terms.at[t].value;
+        uint32_t variable = s->system->terms.at[t].value, column = variable / s->alpha;
         if (is_adjuster(s, variable)) {
-            found.adjuster = variable;
+            found.adjuster = s->alpha + variable - s->symbols;
         } else if (variable >= s->first_sum) {
-            found.sum_count++;
-        } else if (columns_have(s->repair->lost, variable / s->alpha)) {
-            found.lost = variable;
-            found.lost_count++;
+            found.has_sum = true;
+        } else if (columns_have(s->repair->lost, column)) {
+            found.useless |= found.row != NONE || !columns_have(s->repair->wanted, column);
+            found.row = variable % s->alpha;
         }
     }
     return found;
 }
 
-/* The shortest equation that gives `adjuster` from what can be read or, to save link, summed. */
-static uint32_t find_prerequisite(const struct search *s, uint32_t adjuster)
+static void add_option(struct search *s, uint32_t unknown, uint32_t equation, uint32_t needs)
 {
-    uint32_t best = NO_EQUATION, shortest = UINT32_MAX;
-    for (uint32_t equation = 0; equation < s->system->equation_ends.count; equation++) {
-        struct survey found = survey(s, equation);
-        if (found.adjuster == adjuster && !found.lost_count && found.length < shortest &&
-            (!found.sum_count || s->repair->save_link)) {
-            best = equation;
-            shortest = found.length;
-        }
-    }
-    return best;
+    if (unknown != NONE)
+        s->options[unknown][s->option_count[unknown]++] = (struct option){equation, needs};
 }
 
 /* Returns the number of combinations. */
 static double list_options(struct search *s)
 {
-    uint32_t prerequisites[MAX_GROUPS];
-    for (uint32_t adjuster = s->symbols; adjuster < s->first_sum; adjuster++)
-        prerequisites[adjuster - s->symbols] = find_prerequisite(s, adjuster);
+    /* An adjuster may be left out, which is written as needing itself. */
+    for (uint32_t adjuster = s->alpha; adjuster < s->unknowns; adjuster++)
+        add_option(s, adjuster, NONE, adjuster);
 
     for (uint32_t equation = 0; equation < s->system->equation_ends.count; equation++) {
-        struct survey found = survey(s, equation);
-        if (found.lost_count != 1 || found.sum_count ||
-            !columns_have(s->repair->wanted, found.lost / s->alpha))
+        struct contents found = contents_of(s, equation);
+        if (found.useless || (found.has_sum && !s->use_sums))
             continue;
-
-        struct option option = {equation, NO_EQUATION};
-        if (found.adjuster != VALUE_UNKNOWN) {
-            option.prerequisite = prerequisites[found.adjuster - s->symbols];
-            if (option.prerequisite == NO_EQUATION)
-                continue;
-        }
-        unsigned row = found.lost % s->alpha;
-        s->options[row][s->option_count[row]++] = option;
+        add_option(s, found.row, equation, found.adjuster);
+        add_option(s, found.adjuster, equation, found.row);
     }
 
     double combinations = 1;
-    for (unsigned row = 0; row < s->alpha; row++)
-        combinations *= s->option_count[row];
+    for (unsigned unknown = 0; unknown < s->unknowns; unknown++)
+        combinations *= s->option_count[unknown];
     return combinations;
+}
+
+static struct option taken_option(const struct search *s, unsigned unknown)
+{
+    return s->options[unknown][s->taken[unknown]];
+}
+
+/* Whether the options taken give every row, with no chain of needs that runs in a circle. */
+static bool is_solvable(const struct search *s)
+{
+    for (unsigned row = 0; row < s->alpha; row++) {
+        uint32_t unknown = row;
+        for (unsigned hops = 0; unknown != NONE && hops <= 2 * (s->unknowns - s->alpha); hops++)
+            unknown = taken_option(s, unknown).needs;
+        if (unknown != NONE)
+            return false;
+    }
+    return true;
 }
 
 /* What reading one more variable adds: itself, and a seek unless it adjoins others. */
@@ -135,9 +141,10 @@ static int marginal_cost(const struct search *s, uint32_t variable)
 }
 
 /* The lost symbols are counted too, which adds the same to every combination. */
-static void use_equation(struct search *s, uint32_t equation, int change)
+static void use_option(struct search *s, unsigned unknown, int change)
 {
-    if (equation == NO_EQUATION)
+    uint32_t equation = taken_option(s, unknown).equation;
+    if (equation == NONE)
         return;
 
     struct range terms = range_at(&s->system->equation_ends, equation);
@@ -150,62 +157,65 @@ static void use_equation(struct search *s, uint32_t equation, int change)
     }
 }
 
-static void use_option(struct search *s, unsigned row, int change)
-{
-    use_equation(s, s->options[row][s->taken[row]].equation, change);
-    use_equation(s, s->options[row][s->taken[row]].prerequisite, change);
-}
-
 static void keep_if_best(struct search *s)
 {
-    if (s->cost < s->best_cost) {
+    if (s->cost < s->best_cost && is_solvable(s)) {
         s->best_cost = s->cost;
         memcpy(s->best, s->taken, sizeof s->best);
     }
 }
 
-static void search_exhaustively(struct search *s, unsigned row)
+static void search_exhaustively(struct search *s, unsigned unknown)
 {
-    if (row == s->alpha) {
+    if (unknown == s->unknowns) {
         keep_if_best(s);
         return;
     }
-    for (unsigned option = 0; option < s->option_count[row] && s->cost < s->best_cost; option++) {
-        s->taken[row] = option;
-        use_option(s, row, +1);
-        search_exhaustively(s, row + 1);
-        use_option(s, row, -1);
+    for (unsigned i = 0; i < s->option_count[unknown] && s->cost < s->best_cost; i++) {
+        s->taken[unknown] = i;
+        use_option(s, unknown, +1);
+        search_exhaustively(s, unknown + 1);
+        use_option(s, unknown, -1);
     }
 }
 
-static void retake(struct search *s, unsigned row, unsigned option)
+/* An equal share of rows for each slope, and each adjuster from known values alone. */
+static void start_balanced(struct search *s)
 {
-    use_option(s, row, -1);
-    s->taken[row] = option;
-    use_option(s, row, +1);
+    for (unsigned unknown = 0; unknown < s->unknowns; unknown++) {
+        if (unknown < s->alpha)
+            s->taken[unknown] = unknown * s->option_count[unknown] / s->alpha;
+        for (unsigned i = 0; unknown >= s->alpha && i < s->option_count[unknown]; i++)
+            if (s->options[unknown][i].needs == NONE)
+                s->taken[unknown] = i;
+        use_option(s, unknown, +1);
+    }
+    keep_if_best(s);
+}
+
+static void retake(struct search *s, unsigned unknown, unsigned option)
+{
+    use_option(s, unknown, -1);
+    s->taken[unknown] = option;
+    use_option(s, unknown, +1);
 }
 
 /*
- * Starts with an equal share of each slope, and changes two rows at a time, which can keep that
- * balance. Early on it accepts small steps back, to get out of the nearest local minimum.
+ * Changes two choices at a time, which can keep the balance between slopes. Early on it accepts
+ * small steps back, to get out of the nearest local minimum.
  */
 static void search_locally(struct search *s)
 {
-    for (unsigned row = 0; row < s->alpha; row++) {
-        s->taken[row] = row * s->option_count[row] / s->alpha;
-        use_option(s, row, +1);
-    }
-    keep_if_best(s);
-
     uint64_t seed = 0;
+    start_balanced(s);
     for (int left = LOCAL_SEARCH_MOVES; left > 0; left--) {
-        unsigned a = random_below(&seed, s->alpha), b = random_below(&seed, s->alpha);
+        unsigned a = random_below(&seed, s->unknowns), b = random_below(&seed, s->unknowns);
         unsigned old_a = s->taken[a], old_b = s->taken[b];
         int limit = s->cost + 2 * READ_WEIGHT * left / LOCAL_SEARCH_MOVES;
         retake(s, a, random_below(&seed, s->option_count[a]));
         retake(s, b, random_below(&seed, s->option_count[b]));
         keep_if_best(s);
-        if (s->cost > limit) {
+        if (s->cost > limit || !is_solvable(s)) {
             retake(s, b, old_b);
             retake(s, a, old_a);
         }
@@ -214,15 +224,14 @@ static void search_locally(struct search *s)
 
 static void mark_best(const struct search *s, uint64_t *chosen)
 {
-    for (unsigned row = 0; row < s->alpha; row++) {
-        struct option option = s->options[row][s->best[row]];
-        bitset_add(chosen, option.equation);
-        if (option.prerequisite != NO_EQUATION)
-            bitset_add(chosen, option.prerequisite);
-    }
-    for (uint32_t equation = 0; equation < s->system->equation_ends.count; equation++) {
-        struct survey found = survey(s, equation);
-        if (found.sum_count && found.adjuster == VALUE_UNKNOWN)
+    for (unsigned unknown = 0; unknown < s->unknowns; unknown++)
+        if (s->options[unknown][s->best[unknown]].equation != NONE)
+            bitset_add(chosen, s->options[unknown][s->best[unknown]].equation);
+
+    for (uint32_t equation = 0; s->use_sums && equation < s->system->equation_ends.count;
+         equation++) {
+        struct contents found = contents_of(s, equation);
+        if (found.has_sum && found.adjuster == NONE)
             bitset_add(chosen, equation); /* a helper's sum; dropped again if nothing uses it */
     }
 }
@@ -256,6 +265,8 @@ int array_rebuild(const struct code *code, const struct repair *repair, unsigned
         .alpha = code->shape.alpha,
         .symbols = code_symbol_count(code),
         .first_sum = system.variables - sums,
+        .unknowns = code->shape.alpha + system.variables - sums - code_symbol_count(code),
+        .use_sums = repair->save_link && !(repair->lost >> code->parameters.value[DATA_COLUMNS]),
         .uses = arena_alloc(&builder->arena, system.variables, sizeof *s.uses),
         .best_cost = INT32_MAX,
     };
@@ -271,6 +282,8 @@ int array_rebuild(const struct code *code, const struct repair *repair, unsigned
         search_exhaustively(&s, 0);
     else
         search_locally(&s);
+    if (s.best_cost == INT32_MAX)
+        return -EIO;
     mark_best(&s, chosen);
     return array_solve(code, &system, chosen, repair, builder);
 }

@@ -14,8 +14,8 @@ unsigned array_prime(unsigned least);
 
 /*
  * A family's repair(), for one wanted column. Each equation must be a block by itself, with at most
- * one unknown that is not a symbol. The last `sums` variables are those that a helper can compute
- * from its own column, which is worth it only to save link.
+ * one adjuster: an auxiliary variable that a whole slope shares. The last `sums` variables are not
+ * adjusters but sums of one parity column, which its node can send as one symbol to save link.
  */
 int array_rebuild(const struct code *code, const struct repair *repair, unsigned sums,
                   struct builder *builder);

@@ -14,7 +14,10 @@
 
 #include "base/util.h"
 
-enum { MAX_UNITS = 64, ITERATIONS = 48 };
+enum {
+    MAX_UNITS = 64,
+    ITERATIONS = 48
+};
 
 /* The things that get repaired among the k nodes: nodes, or full racks. */
 static unsigned units(const struct bound *bound)

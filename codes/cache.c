@@ -58,7 +58,7 @@ static uint64_t hash_of(struct cache_key key)
 static struct cached *look_up(struct cache *cache, struct cache_key key, uint64_t hash)
 {
     struct cached *object;
-    LIST_FOREACH(object, &cache->buckets[hash % CACHE_BUCKETS], bucket)
+    LIST_FOREACH (object, &cache->buckets[hash % CACHE_BUCKETS], bucket)
         if (object->hash == hash && object->key_words == key.count &&
             !memcmp(object->key, key.words, key.count * sizeof *key.words))
             return object;

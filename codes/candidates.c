@@ -44,14 +44,13 @@ static unsigned reluctance(const struct situation *s, unsigned column, unsigned 
  * Among equals, a read prefers data columns, which need the least decoding. A rebuild takes them
  * in turn, so that no helper is left idle.
  */
-static void order_columns(struct situation *s, const unsigned *lost_symbols)
+static void order_columns(struct situation *s, const unsigned *lost_symbols, unsigned turn)
 {
     unsigned columns = s->code->shape.columns, ranks[CODE_MAX_COLUMNS];
-    unsigned survivors = columns - columns_count(s->damaged);
-    unsigned start = 0;
-    if (s->rebuild && survivors) {
+    unsigned damaged = columns_count(s->damaged), start = 0;
+    if (s->rebuild && damaged < s->code->shape.tolerates) {
         start = columns_first(~s->damaged);
-        for (unsigned skip = s->request->turn % survivors; skip; skip--)
+        for (unsigned skip = turn % (columns - damaged); skip; skip--)
             start = columns_next(~s->damaged, start + 1);
     }
 
@@ -67,8 +66,21 @@ static void order_columns(struct situation *s, const unsigned *lost_symbols)
     }
 }
 
+/* In order of appearance, so that stripes which are laid out alike share their plans. */
+static void number_domains(struct situation *s)
+{
+    const uint8_t *given = s->request->domains;
+    uint8_t numbers[UINT8_MAX + 1] = {0}, count = 0;
+    for (unsigned column = 0; column < s->code->shape.columns; column++) {
+        uint8_t *number = &numbers[given ? given[column] : code_column_group(s->code, column)];
+        if (!*number)
+            *number = ++count;
+        s->domains[column] = *number;
+    }
+}
+
 void situation_init(struct situation *s, const struct code *code,
-                    const struct plan_request *request)
+                    const struct plan_request *request, unsigned turn)
 {
     unsigned lost_symbols[CODE_MAX_COLUMNS];
     *s = (struct situation){.code = code, .request = request, .rebuild = true};
@@ -82,10 +94,9 @@ void situation_init(struct situation *s, const struct code *code,
         s->wanted |= wanted ? column_bit(column) : 0;
         s->held |= held ? column_bit(column) : 0;
         s->rebuild &= !held && (!wanted || wanted == code->shape.alpha);
-        s->domains[column] =
-            request->domains ? request->domains[column] : code_column_group(code, column);
     }
-    order_columns(s, lost_symbols);
+    number_domains(s);
+    order_columns(s, lost_symbols, turn);
 }
 
 /* A program for whole columns, or the finding that the family has none. */
@@ -95,10 +106,16 @@ struct recipe {
     enum method method;
 };
 
+enum recipe_kind {
+    FAMILY_REPAIR,
+    FAMILY_DECODE,
+    GENERAL_DECODE,
+};
+
 union recipe_key {
     struct {
         struct repair repair;
-        bool decode;
+        enum recipe_kind kind;
     };
     uint64_t words[BITSET_WORDS(8 * sizeof(struct repair)) + 1];
 };
@@ -115,13 +132,17 @@ static int write_recipe(const struct code *code, const union recipe_key *key,
 {
     const struct repair *repair = &key->repair;
     unsigned first = columns_first(repair->wanted);
-    if (key->decode) {
-        int status = code_decode(code, repair->lost, repair->wanted, first, builder);
+    if (key->kind == GENERAL_DECODE) {
+        int status = code_solve(code, repair->lost, repair->wanted, first, builder);
         return status ? status : METHOD_DECODE;
+    }
+    if (key->kind == FAMILY_DECODE) {
+        code->family->decode(code, repair->lost, first, builder);
+        return METHOD_DECODE;
     }
 
     /* A lost column that is not wanted has no replacement to play its part. */
-    FOR_COLUMNS(column, repair->lost & ~repair->wanted)
+    FOR_COLUMNS (column, repair->lost & ~repair->wanted)
         builder->host[column] = first;
     return code->family->repair(code, repair, builder);
 }
@@ -195,21 +216,37 @@ static uint64_t leave_k_columns(const struct situation *s, uint64_t erased)
     return erased;
 }
 
-static int offer_column_decode(const struct situation *s, struct cache *cache,
-                               struct candidates *out)
+static int offer_decode_without(const struct situation *s, uint64_t erased, struct cache *cache,
+                                struct candidates *out)
 {
+    const struct code *code = s->code;
+    bool structured = code->family->decode && columns_count(erased) == code->shape.tolerates;
     union recipe_key key = {.words = {0}};
-    key.decode = true;
+    key.kind = structured ? FAMILY_DECODE : GENERAL_DECODE;
+    key.repair.lost = erased;
     key.repair.wanted = s->wanted;
-    key.repair.lost = s->damaged;
-    if (s->code->family->mds) {
-        /* Pruning may steer clear of stray bad symbols on the columns that are left. */
-        uint64_t needed = s->gone | s->wanted;
-        if (columns_count(needed) > s->code->shape.tolerates)
-            return 0;
-        key.repair.lost = leave_k_columns(s, needed);
-    }
     return offer_recipe(s, cache, &key, out);
+}
+
+static int offer_column_decodes(const struct situation *s, struct cache *cache,
+                                struct candidates *out)
+{
+    const struct code_shape *shape = &s->code->shape;
+    if (!s->code->family->mds)
+        return offer_decode_without(s, s->damaged, cache, out);
+
+    /* Pruning may steer clear of stray bad symbols on the columns that are left. */
+    uint64_t needed = s->gone | s->wanted;
+    unsigned count = columns_count(needed);
+    if (count > shape->tolerates)
+        return 0;
+    int status = offer_decode_without(s, leave_k_columns(s, needed), cache, out);
+
+    /* Keeping to K columns can make a few symbols depend on far more than they need to. */
+    bool few_symbols = !s->rebuild && !s->held && shape->alpha > 1 && !shape->whole_reads;
+    if (!status && few_symbols && count > 1 && count < shape->tolerates)
+        status = offer_decode_without(s, needed, cache, out);
+    return status;
 }
 
 /* The symbols that could be read from `columns`, except those that cost nothing. */
@@ -257,7 +294,7 @@ static bool reads_too_much(const struct situation *s, const struct candidates *f
 
 static int offer_decodes(const struct situation *s, struct cache *cache, struct candidates *out)
 {
-    int status = s->wanted ? offer_column_decode(s, cache, out) : 0;
+    int status = s->wanted ? offer_column_decodes(s, cache, out) : 0;
     if (!status && reads_too_much(s, out))
         status = offer_general_decode(s, 0, out);
     if (!status && s->code->family->mds && reads_too_much(s, out))
@@ -274,16 +311,26 @@ static int offer_shared_decode(const struct situation *s, struct candidates *out
     struct builder builder;
     struct program *program;
     builder_init(&builder, &s->code->shape);
-    FOR_COLUMNS(column, s->wanted)
+    FOR_COLUMNS (column, s->wanted)
         builder_add_part(&builder, out->at[0].program, column);
     int status = builder_finish(&builder, 0, &program);
     return status ? status : offer(s, METHOD_COOPERATIVE, program, out);
+}
+
+/* A family's own cooperative repair has more helpers, and so always sends less. */
+static bool wants_shared_decode(const struct situation *s, const struct candidates *found)
+{
+    for (unsigned i = 0; i < found->count; i++)
+        if (found->at[i].method == METHOD_COOPERATIVE)
+            return false;
+    return s->code->family->mds && s->rebuild && columns_count(s->wanted) > 1;
 }
 
 static int offer_repair(const struct situation *s, uint64_t lost, bool save_link,
                         struct cache *cache, struct candidates *out)
 {
     union recipe_key key = {.words = {0}};
+    key.kind = FAMILY_REPAIR;
     key.repair.lost = lost;
     key.repair.wanted = s->wanted;
     key.repair.save_link = save_link;
@@ -310,15 +357,14 @@ static int offer_repairs(const struct situation *s, struct cache *cache, struct 
 
 int candidates_find(const struct situation *s, struct cache *cache, struct candidates *out)
 {
-    const struct family *family = s->code->family;
     out->count = 0;
 
     int status = offer_decodes(s, cache, out);
     if (!status && !out->count)
         status = -EIO;
-    if (!status && family->repair && s->wanted)
+    if (!status && s->code->family->repair && s->wanted)
         status = offer_repairs(s, cache, out);
-    if (!status && family->mds && s->rebuild && columns_count(s->wanted) > 1)
+    if (!status && wants_shared_decode(s, out))
         status = offer_shared_decode(s, out);
     if (status)
         candidates_free(out);

@@ -19,8 +19,9 @@ struct situation {
     uint8_t order[CODE_MAX_COLUMNS]; /* all columns, from the best to read to the worst */
 };
 
+/* `turn` takes the place of the request's own. */
 void situation_init(struct situation *situation, const struct code *code,
-                    const struct plan_request *request);
+                    const struct plan_request *request, unsigned turn);
 
 /* Each program stores exactly the wanted symbols and reads no lost one. The first is a decode. */
 struct candidates {

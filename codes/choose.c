@@ -19,11 +19,15 @@ struct contender {
     struct repair_means repair;
 };
 
+unsigned choice_tolerance(unsigned nodes)
+{
+    return nodes < 4 ? 1 : nodes <= 8 ? 2 : nodes <= 12 ? 3 : 4;
+}
+
 static struct parameters automatic_shape(unsigned nodes)
 {
-    unsigned n = MIN(nodes, MAX_AUTO_COLUMNS);
-    unsigned m = n < 4 ? 1 : n <= 8 ? 2 : n <= 12 ? 3 : 4;
-    return (struct parameters){.value = {n - m, m}};
+    unsigned m = choice_tolerance(nodes);
+    return (struct parameters){.value = {MIN(nodes, MAX_AUTO_COLUMNS) - m, m}};
 }
 
 /* Replaces `best` if this is a code, suits the columns, and rebuilds faster. */

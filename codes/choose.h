@@ -20,3 +20,6 @@ struct choice {
  */
 int code_choose(const char *name, const struct choice_input *input, struct choice *out,
                 struct error *error);
+
+/* The M that "auto" picks for so many nodes. */
+unsigned choice_tolerance(unsigned nodes);

@@ -26,7 +26,7 @@ uint64_t *code_symbols_of(const struct code *code, uint64_t columns, struct aren
     uint64_t *set = arena_alloc(arena, BITSET_WORDS(code_symbol_count(code)), sizeof *set);
     if (!set)
         return NULL;
-    FOR_COLUMNS(column, columns)
+    FOR_COLUMNS (column, columns)
         bitset_add_range(set, column * code->shape.alpha, code->shape.alpha);
     return set;
 }
@@ -40,13 +40,9 @@ static int solve(const struct code *code, struct problem problem, struct builder
     return system_solve(&problem, builder);
 }
 
-int code_decode(const struct code *code, uint64_t erased, uint64_t wanted, unsigned node,
-                struct builder *builder)
+int code_solve(const struct code *code, uint64_t erased, uint64_t wanted, unsigned node,
+               struct builder *builder)
 {
-    if (code->family->decode) {
-        code->family->decode(code, erased, node, builder);
-        return 0;
-    }
     struct problem problem = {
         .unknown = code_symbols_of(code, erased, &builder->arena),
         .wanted = code_symbols_of(code, wanted, &builder->arena),
@@ -61,7 +57,8 @@ static int write_encoder(const struct code *code, struct builder *builder)
     uint64_t all = columns_below(code->shape.columns);
     if (code->family->decode) {
         uint64_t parity = all & ~columns_below(code->parameters.value[DATA_COLUMNS]);
-        return code_decode(code, parity, parity, 0, builder);
+        code->family->decode(code, parity, 0, builder);
+        return 0;
     }
 
     uint64_t *parity = code_symbols_of(code, all, &builder->arena);
@@ -159,9 +156,9 @@ int code_create(const char *name, struct code **out, struct error *error)
     status = code_construct(family, &parameters, out, error);
     if (status == -EINVAL && error) {
         char nearest[CODE_MAX_NAME];
-        name_nearest(family, &parameters, nearest);
-        fail(error, status, "%.100s: %s. The nearest code that works is %s", name, error->text,
-             nearest);
+        bool is_nearest = name_nearest(family, &parameters, nearest);
+        fail(error, status, "%.100s: %s. %s code that works is %s", name, error->text,
+             is_nearest ? "The nearest" : "A smaller", nearest);
     }
     return status;
 }
@@ -245,7 +242,7 @@ bool code_survives(const struct code *code, uint64_t lost_columns)
     /* Only a code that stores more than an MDS one gets here. Out of memory counts as no. */
     struct builder builder;
     builder_init(&builder, &code->shape);
-    int status = code_decode(code, lost_columns, lost_columns, 0, &builder);
+    int status = code_solve(code, lost_columns, lost_columns, 0, &builder);
     return !arena_finish(&builder.arena, status);
 }
 

@@ -5,8 +5,8 @@
 #include <stdint.h>
 
 /* Runs the next statement with `column` set to each member, in rising order. */
-#define FOR_COLUMNS(column, set)                                                                   \
-    for (unsigned column = columns_next(set, 0); (column) < 64;                                    \
+#define FOR_COLUMNS(column, set)                                \
+    for (unsigned column = columns_next(set, 0); (column) < 64; \
          (column) = columns_next(set, (column) + 1))
 
 static inline uint64_t column_bit(unsigned column)

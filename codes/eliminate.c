@@ -16,7 +16,9 @@
 #include "base/bitset.h"
 #include "codes/field.h"
 
-enum { PROBE_BYTES = 16 };
+enum {
+    PROBE_BYTES = 16
+};
 
 struct row {
     struct terms unknowns; /* in rising order of variable */

@@ -17,7 +17,10 @@ struct parameters {
     const struct family *base; /* what `base=` names, or NULL */
 };
 
-enum { DATA_COLUMNS, PARITY_COLUMNS }; /* the places of K and M in a name like rs:K+M */
+enum {
+    DATA_COLUMNS,
+    PARITY_COLUMNS
+}; /* the places of K and M in a name like rs:K+M */
 
 /* A repair of whole columns. Sets of columns have a bit for each. */
 struct repair {
@@ -102,9 +105,9 @@ bool code_equations(const struct code *code, struct arena *arena, struct system 
 /* The set of all symbols in `columns`. NULL if out of memory. */
 uint64_t *code_symbols_of(const struct code *code, uint64_t columns, struct arena *arena);
 
-/* Has `node` compute and store the `wanted` columns, reading none of the `erased` ones. */
-int code_decode(const struct code *code, uint64_t erased, uint64_t wanted, unsigned node,
-                struct builder *builder);
+/* The general decoder: has `node` store the `wanted` columns, reading no `erased` one. */
+int code_solve(const struct code *code, uint64_t erased, uint64_t wanted, unsigned node,
+               struct builder *builder);
 
 static inline unsigned code_symbol_count(const struct code *code)
 {

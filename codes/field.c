@@ -4,7 +4,9 @@
 
 #include "base/util.h"
 
-enum { VECTOR_BYTES = 64 }; /* ISA-L's vector code takes nothing shorter */
+enum {
+    VECTOR_BYTES = 64
+}; /* ISA-L's vector code takes nothing shorter */
 
 uint8_t field_power(uint8_t base, unsigned exponent)
 {

@@ -7,6 +7,8 @@
 
 int generated_begin(struct code *code)
 {
+    if (code->generator)
+        return 0;
     code->generator = arena_alloc(&code->arena, code_symbol_count(code), code->shape.data);
     code->systematic = arena_alloc(&code->arena, code_symbol_count(code), code->shape.data);
     return code->generator && code->systematic ? 0 : -ENOMEM;
@@ -123,7 +125,7 @@ void flow_send_column(struct flow *flow, unsigned from, unsigned to)
 int flow_finish(struct flow *flow, uint64_t wanted, enum method method)
 {
     unsigned alpha = flow->code->shape.alpha;
-    FOR_COLUMNS(column, wanted)
+    FOR_COLUMNS (column, wanted)
         for (unsigned row = 0; row < alpha; row++)
             builder_store(flow->builder, column * alpha + row,
                           compute(flow, column, generated_vector(flow->code, column, row)));

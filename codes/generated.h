@@ -11,7 +11,7 @@
 #include "codes/family.h"
 #include "codes/field.h"
 
-/* Allocates code->generator, all zero. */
+/* Allocates code->generator, all zero, unless a search has done so already. */
 int generated_begin(struct code *code);
 
 static inline uint8_t *generated_vector(const struct code *code, unsigned column, unsigned row)

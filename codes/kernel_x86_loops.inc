@@ -8,6 +8,7 @@
 #define GFNI_FUNCTION __attribute__((target(WIDE_TARGET ",gfni")))
 #define INLINED inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 8") for
+#define FEW_INPUTS 6
 #define UNIT_VECTORS (KERNEL_UNIT / sizeof(VECTOR))
 
 static INLINED GFNI_FUNCTION void NAME(multiply_tile)(const struct product *product, size_t at,
@@ -40,12 +41,16 @@ static INLINED GFNI_FUNCTION void NAME(multiply_tile)(const struct product *prod
     }
 }
 
+/*
+ * With few inputs the limit is the cache, which prefetches best for a loop that takes one line of
+ * each at a time. With many it is arithmetic, and wide tiles load each matrix less often.
+ */
 static INLINED GFNI_FUNCTION void NAME(multiply_rows)(struct product product, size_t length,
                                                       unsigned outputs)
 {
     unsigned vectors = 4 * (outputs + 2) <= REGISTERS ? 4 : 2;
-    size_t at = 0;
-    for (; at + vectors * sizeof(VECTOR) <= length; at += vectors * sizeof(VECTOR))
+    size_t at = 0, wide = product.input_count > FEW_INPUTS ? length : 0;
+    for (; at + vectors * sizeof(VECTOR) <= wide; at += vectors * sizeof(VECTOR))
         NAME(multiply_tile)(&product, at, outputs, vectors);
     for (; at < length; at += KERNEL_UNIT)
         NAME(multiply_tile)(&product, at, outputs, UNIT_VECTORS);
@@ -69,27 +74,36 @@ static GFNI_FUNCTION void NAME(multiply)(const struct product *product, size_t l
     }
 }
 
-static INLINED XOR_FUNCTION void NAME(add_tile)(uint8_t *const *inputs, unsigned count,
-                                                uint8_t *output, size_t at, unsigned vectors)
+/* A constant `count` keeps the pointers in registers, and gives each input a load of its own. */
+static INLINED XOR_FUNCTION void NAME(add_few)(uint8_t *const *inputs, unsigned count,
+                                               uint8_t *output, size_t length)
 {
-    VECTOR sums[8];
-    UNROLLED (unsigned v = 0; v < vectors; v++)
-        sums[v] = ((const VECTOR *)(inputs[0] + at))[v];
-    for (unsigned i = 1; i < count; i++)
-        UNROLLED (unsigned v = 0; v < vectors; v++)
-            sums[v] ^= ((const VECTOR *)(inputs[i] + at))[v];
-    UNROLLED (unsigned v = 0; v < vectors; v++)
-        ((VECTOR *)(output + at))[v] = sums[v];
+    const VECTOR *from[FEW_INPUTS];
+    UNROLLED (unsigned i = 0; i < count; i++)
+        from[i] = (const VECTOR *)inputs[i];
+    for (size_t v = 0; v < length / sizeof(VECTOR); v++) {
+        VECTOR sum = from[0][v];
+        UNROLLED (unsigned i = 1; i < count; i++)
+            sum ^= from[i][v];
+        ((VECTOR *)output)[v] = sum;
+    }
 }
 
 static XOR_FUNCTION void NAME(add)(uint8_t *const *inputs, unsigned count, uint8_t *output,
                                    size_t length)
 {
-    size_t at = 0;
-    for (; at + 4 * sizeof(VECTOR) <= length; at += 4 * sizeof(VECTOR))
-        NAME(add_tile)(inputs, count, output, at, 4);
-    for (; at < length; at += KERNEL_UNIT)
-        NAME(add_tile)(inputs, count, output, at, UNIT_VECTORS);
+    UNROLLED (unsigned few = 1; few <= FEW_INPUTS; few++)
+        if (count == few)
+            NAME(add_few)(inputs, few, output, length);
+
+    for (size_t at = 0; count > FEW_INPUTS && at < length; at += KERNEL_UNIT) {
+        VECTOR sums[UNIT_VECTORS] = {{0}};
+        for (unsigned i = 0; i < count; i++)
+            UNROLLED (unsigned v = 0; v < UNIT_VECTORS; v++)
+                sums[v] ^= ((const VECTOR *)(inputs[i] + at))[v];
+        UNROLLED (unsigned v = 0; v < UNIT_VECTORS; v++)
+            ((VECTOR *)(output + at))[v] = sums[v];
+    }
 }
 
 #undef NAME

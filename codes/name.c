@@ -9,8 +9,9 @@
 
 enum {
     HUGE_PARAMETER = 999999,
-    MAX_NEIGHBOURS = 3000000, /* shapes that name_nearest() measures */
-    MAX_SLOW_SEARCHES = 2,    /* and builds, where that takes long */
+    MAX_NEIGHBOURS = 500000, /* shapes that are measured around one centre */
+    MAX_CENTRES = 8,
+    MAX_SLOW_SEARCHES = 2,
 };
 
 static const struct family *const families[] = {
@@ -164,25 +165,24 @@ int name_measure(const struct family *family, const struct parameters *parameter
 struct neighbourhood {
     const struct family *family;
     struct parameters centre, candidate;
-    unsigned measured, slow_searches;
+    unsigned budget; /* of shapes to measure */
+    unsigned slow_searches;
 };
-
-static bool exhausted(const struct neighbourhood *near)
-{
-    return near->measured >= MAX_NEIGHBOURS || near->slow_searches >= MAX_SLOW_SEARCHES;
-}
 
 static bool candidate_works(struct neighbourhood *near)
 {
     struct code_shape shape;
-    near->measured++;
+    near->budget--;
     if (name_measure(near->family, &near->candidate, &shape, NULL))
         return false;
     if (!near->family->search)
         return true;
 
     struct code *code = NULL;
-    near->slow_searches += near->family->slow_search;
+    if (near->family->slow_search) {
+        near->slow_searches++;
+        near->budget = 0; /* if this one fails, its neighbours are likely to */
+    }
     int status = code_construct(near->family, &near->candidate, &code, NULL);
     code_free(code);
     return !status;
@@ -198,32 +198,45 @@ static bool try_distance(struct neighbourhood *near, unsigned keys, unsigned dis
         return candidate_works(near);
 
     unsigned key = keys - 1, centre = near->centre.value[key];
-    for (unsigned move = key ? 0 : distance; move <= distance && !exhausted(near); move++) {
+    for (unsigned move = key ? 0 : distance; move <= distance && near->budget; move++) {
         near->candidate.value[key] = centre - move;
         if (move < centre && try_distance(near, key, distance - move))
             return true;
         near->candidate.value[key] = centre + move;
-        if (move && centre + move <= CODE_MAX_COLUMNS && !exhausted(near) &&
+        if (move && centre + move <= CODE_MAX_COLUMNS && near->budget &&
             try_distance(near, key, distance - move))
             return true;
     }
     return false;
 }
 
-void name_nearest(const struct family *family, const struct parameters *parameters,
+static bool try_around_centre(struct neighbourhood *near, unsigned first_distance)
+{
+    unsigned keys = key_count(near->family);
+    near->budget = MAX_NEIGHBOURS;
+    for (unsigned distance = first_distance; distance < keys * CODE_MAX_COLUMNS; distance++)
+        if (try_distance(near, keys, distance))
+            return true;
+    return false;
+}
+
+bool name_nearest(const struct family *family, const struct parameters *parameters,
                   char name[CODE_MAX_NAME])
 {
     struct neighbourhood near = {.family = family, .centre = *parameters, .candidate = *parameters};
-    unsigned keys = key_count(family);
-    for (unsigned i = 0; i < keys; i++)
+    for (unsigned i = 0; i < key_count(family); i++)
         near.centre.value[i] = clamp(parameters->value[i], 1, CODE_MAX_COLUMNS);
 
-    bool clamped = memcmp(near.centre.value, parameters->value, sizeof parameters->value) != 0;
-    for (unsigned distance = !clamped; distance < keys * CODE_MAX_COLUMNS; distance++) {
-        if (try_distance(&near, keys, distance)) {
+    for (unsigned round = 0; round < MAX_CENTRES && near.slow_searches < MAX_SLOW_SEARCHES;
+         round++) {
+        bool refused = !memcmp(near.centre.value, parameters->value, sizeof parameters->value);
+        if (try_around_centre(&near, refused)) {
             name_format(family, &near.candidate, name);
-            return;
+            return round == 0;
         }
+        for (unsigned i = 0; i < key_count(family); i++)
+            near.centre.value[i] = divide_up(3 * near.centre.value[i], 4);
     }
     snprintf(name, CODE_MAX_NAME, "%s", family->example);
+    return false;
 }

@@ -15,6 +15,9 @@ void name_format(const struct family *family, const struct parameters *parameter
 int name_measure(const struct family *family, const struct parameters *parameters,
                  struct code_shape *shape, struct error *error);
 
-/* The code that works and differs least from `parameters`, which do not. */
-void name_nearest(const struct family *family, const struct parameters *parameters,
+/*
+ * The code that works and differs least from `parameters`, which do not. If finding it would take
+ * too long, gives one of roughly the same proportions instead, and returns false.
+ */
+bool name_nearest(const struct family *family, const struct parameters *parameters,
                   char name[CODE_MAX_NAME]);

@@ -10,13 +10,16 @@
 #include "codes/candidates.h"
 #include "codes/columns.h"
 
-#define CACHE_LIMIT (16 * MIB) /* for each of the two caches */
+/* Each of the two caches has this much room, or more if a few programs would not fit. */
+#define CACHE_BYTES (16 * MIB)
+#define CACHE_PROGRAMS 6
 
 struct planner {
     const struct code *code;
     struct cache plans; /* by request */
 
-    /* By lost columns. Apart, so that a flood of small reads cannot evict what they are cut from. */
+    /* By lost columns. Apart, so that a flood of small reads cannot evict what they are cut from.
+     */
     struct cache recipes;
 };
 
@@ -47,8 +50,9 @@ struct planner *planner_new(const struct code *code)
     if (!planner)
         return NULL;
     planner->code = code;
-    cache_init(&planner->plans, CACHE_LIMIT);
-    cache_init(&planner->recipes, CACHE_LIMIT);
+    size_t limit = MAX(CACHE_BYTES, CACHE_PROGRAMS * program_bytes(code->encoder));
+    cache_init(&planner->plans, limit);
+    cache_init(&planner->recipes, limit);
     return planner;
 }
 
@@ -202,7 +206,8 @@ static uint64_t *request_key(const struct situation *s, size_t *count)
         request->preference.force_method ? request->preference.method : METHOD_COUNT,
     };
     size_t set_bytes = BITSET_WORDS(code_symbol_count(s->code)) * sizeof(uint64_t);
-    size_t bytes = sizeof numbers + sizeof s->domains + sizeof s->order + (s->held ? 3 : 2) * set_bytes;
+    size_t bytes =
+        sizeof numbers + sizeof s->domains + sizeof s->order + (s->held ? 3 : 2) * set_bytes;
     uint64_t *key = malloc(bytes);
     if (!key)
         return NULL;
@@ -238,22 +243,40 @@ static int make_plan(struct planner *planner, const struct situation *s, struct 
     return 0;
 }
 
-int planner_choose(struct planner *planner, const struct plan_request *request, struct plan **out)
+static int fetch_plan(struct planner *planner, const struct situation *s, struct plan **out)
 {
-    struct situation situation;
-    situation_init(&situation, planner->code, request);
-
-    *out = NULL;
     size_t count;
-    uint64_t *words = request_key(&situation, &count);
+    uint64_t *words = request_key(s, &count);
+    *out = NULL;
     if (!words)
         return -ENOMEM;
 
     struct cache_key key = {words, count};
     *out = (struct plan *)cache_find(&planner->plans, key);
-    int status = *out ? 0 : make_plan(planner, &situation, key, out);
+    int status = *out ? 0 : make_plan(planner, s, key, out);
     free(words);
     return status;
+}
+
+static bool could_use_other_helpers(const struct code *code, const struct plan *plan)
+{
+    bool decodes = plan->source.method == METHOD_DECODE || plan->source.program->parts > 1;
+    return decodes ? code->family->mds : code->family->picks_helpers;
+}
+
+/* Tries without the turn first, so that a plan with no choice of helpers is made only once. */
+int planner_choose(struct planner *planner, const struct plan_request *request, struct plan **out)
+{
+    struct situation situation;
+    situation_init(&situation, planner->code, request, 0);
+    int status = fetch_plan(planner, &situation, out);
+    if (status || !situation.rebuild || !request->turn ||
+        !could_use_other_helpers(planner->code, *out))
+        return status;
+
+    plan_release(*out);
+    situation_init(&situation, planner->code, request, request->turn);
+    return fetch_plan(planner, &situation, out);
 }
 
 int planner_compare(struct planner *planner, const struct plan_request *request,
@@ -261,7 +284,7 @@ int planner_compare(struct planner *planner, const struct plan_request *request,
 {
     struct situation situation;
     struct contest contest;
-    situation_init(&situation, planner->code, request);
+    situation_init(&situation, planner->code, request, request->turn);
     for (enum method method = 0; method < METHOD_COUNT; method++)
         plans[method] = NULL;
     int status = hold_contest(planner, &situation, &contest);

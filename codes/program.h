@@ -3,7 +3,8 @@
  * performed by one node. Node c is the one that holds column c, or that replaces it.
  *
  * Steps work on values, and no value is ever overwritten. Value s, below `symbols`, is symbol s
- * as read from its node. Value `symbols + i` is the result of step i, and lives on that step's node.
+ * as read from its node. Value `symbols + i` is the result of step i, and lives on that step's
+ * node.
  */
 #pragma once
 

@@ -6,7 +6,9 @@
 #include "codes/columns.h"
 #include "codes/family.h"
 
-enum { SYMBOL_BUDGET = 400000 }; /* planning takes time in proportion to the symbols in a stripe */
+enum {
+    SYMBOL_BUDGET = 400000
+}; /* planning takes time in proportion to the symbols in a stripe */
 
 /* False if out of memory. */
 static bool make_request(const struct code *code, const struct scenario *scenario,
@@ -77,8 +79,8 @@ int survey_losses(const struct code *code, const struct scenario *scenario, unsi
     planner_free(planner);
 
     double columns = (double)samples * count, symbols = columns * code->shape.alpha;
-    *out = (struct repair_means){sums.disk / symbols, sums.link / symbols,
-                                 sums.cross_rack / symbols, sums.seeks / columns,
-                                 sums.time / columns};
+    *out =
+        (struct repair_means){sums.disk / symbols, sums.link / symbols, sums.cross_rack / symbols,
+                              sums.seeks / columns, sums.time / columns};
     return status;
 }

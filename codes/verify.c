@@ -8,7 +8,9 @@
 #include "codes/family.h"
 #include "codes/field.h"
 
-enum { SLICE = 512 }; /* data symbols followed at a time, which bounds the memory */
+enum {
+    SLICE = 512
+}; /* data symbols followed at a time, which bounds the memory */
 
 static int check_terms(const struct program *program, uint32_t index, const uint64_t *lost,
                        struct error *error)

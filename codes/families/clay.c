@@ -244,7 +244,7 @@ static void decode(const struct code *code, uint64_t columns, unsigned node,
     const struct layout *layout = code->details;
     bool erased[MAX_POSITIONS] = {0};
     struct solver s;
-    FOR_COLUMNS(column, columns)
+    FOR_COLUMNS (column, columns)
         erased[position_of(layout, column)] = true;
     if (!solver_init(&s, layout, erased, builder))
         return;
@@ -306,7 +306,7 @@ static int repair(const struct code *code, const struct repair *task, struct bui
 {
     const struct layout *layout = code->details;
     unsigned section = section_of(code, columns_first(task->lost));
-    FOR_COLUMNS(column, task->lost)
+    FOR_COLUMNS (column, task->lost)
         if (section_of(code, column) != section || columns_count(task->lost) >= layout->q)
             return -EIO;
 
@@ -317,12 +317,12 @@ static int repair(const struct code *code, const struct repair *task, struct bui
     if (!solver_init(&s, layout, erased, builder))
         return -ENOMEM;
 
-    FOR_COLUMNS(column, task->lost)
+    FOR_COLUMNS (column, task->lost)
         for (unsigned row = 0; row < layout->alpha; row++)
             if (is_plain(layout, (struct cell){position_of(layout, column), row}))
                 repair_row(&s, column, row, task->lost);
 
-    FOR_COLUMNS(column, task->lost) {
+    FOR_COLUMNS (column, task->lost) {
         for (unsigned row = 0; row < layout->alpha; row++) {
             struct cell cell = {position_of(layout, column), row};
             if (!s.stored[slot_of(&s, cell)])

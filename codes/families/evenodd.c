@@ -10,13 +10,17 @@
  * The variables after the symbols are the M - 1 adjusters, then the sums of the M parity columns.
  */
 #include <errno.h>
-#include <string.h>
 
 #include "base/bitset.h"
 #include "codes/array.h"
 #include "codes/columns.h"
+#include "codes/field.h"
 
-enum { MAX_PARITIES = 5, MAX_PRIME = 61 };
+enum {
+    MAX_PARITIES = 5,
+    MAX_PRIME = 61,
+    TRADES = 30000
+};
 
 struct array {
     unsigned k, m, p;
@@ -25,8 +29,10 @@ struct array {
 
 static struct array array_of(const struct code *code)
 {
-    struct array array = {code->parameters.value[DATA_COLUMNS], code->shape.tolerates,
-                          code->shape.alpha + 1, {0, 1, 2, 3, 4}};
+    struct array array = {code->parameters.value[DATA_COLUMNS],
+                          code->shape.tolerates,
+                          code->shape.alpha + 1,
+                          {0, 1, 2, 3, 4}};
     if (code->family == &family_star)
         array.slopes[2] = array.p - 1;
     return array;
@@ -62,7 +68,7 @@ static uint64_t determinant(unsigned p, uint64_t slopes, uint64_t columns, unsig
         return column_bit(exponent % p);
 
     uint64_t sum = 0;
-    FOR_COLUMNS(j, columns)
+    FOR_COLUMNS (j, columns)
         sum ^= determinant(p, slopes & (slopes - 1), columns & ~column_bit(j),
                            exponent + columns_first(slopes) * j);
     return sum;
@@ -145,85 +151,128 @@ static void equations(const struct code *code, struct system *system)
 /*
  * Two data columns are lost and one is wanted. Take just over half the cells of the other column,
  * and the three groups through each. That makes as many equations as there are unknowns in them:
- * the wanted column, those cells, and two adjusters. The cells form an arithmetic progression, and
- * the search is for the one that determines the column from the fewest symbols.
+ * the wanted column, those cells, and two adjusters. The search starts from the best such half
+ * whose cells form an arithmetic progression, and then trades groups for others.
  */
-struct half {
+struct selection {
     uint64_t groups[3]; /* for each of the first three parities, a bit for each group */
     unsigned reads;
 };
 
-static struct half choose_half(const struct array *array, uint64_t lost, unsigned other,
-                               unsigned start, unsigned stride)
-{
-    struct half half = {0};
-    unsigned p = array->p;
-    for (unsigned v = 0; v < 3; v++)
-        for (unsigned cell = 0; cell <= p / 2; cell++)
-            half.groups[v] |= column_bit((start + cell * stride + array->slopes[v] * other) % p);
+struct double_loss {
+    struct array array;
+    unsigned wanted, other;
+    struct selection best;
+};
 
-    FOR_COLUMNS(column, columns_below(array->k + 3) & ~lost) {
+static unsigned count_reads(const struct double_loss *loss, const uint64_t *groups)
+{
+    const struct array *array = &loss->array;
+    uint64_t real = columns_below(array->p - 1);
+    unsigned reads = 0;
+    for (unsigned v = 0; v < 3; v++)
+        reads += columns_count(groups[v] & real);
+
+    for (unsigned column = 0; column < array->k; column++) {
         uint64_t rows = 0;
-        for (unsigned v = 0; v < 3; v++)
-            FOR_COLUMNS(i, half.groups[v])
-                rows |= column_bit(row_in_group(array, v, i, column));
-        half.reads += columns_count(rows & columns_below(p - 1));
+        for (unsigned v = 0; v < 3 && column != loss->wanted && column != loss->other; v++) {
+            unsigned shift = row_in_group(array, v, 0, column);
+            rows |= groups[v] << shift | groups[v] >> (array->p - shift);
+        }
+        reads += columns_count(rows & real);
     }
-    return half;
+    return reads;
 }
 
 /*
  * Elimination over bit masks: the wanted column's rows, then from bit 64 the other's and the
  * adjusters. With the highest bit as pivot, the pivots below 64 involve wanted symbols only.
  */
-static bool half_determines(const struct array *array, const struct half *half, unsigned wanted,
-                            unsigned other)
+static bool determines_wanted(const struct double_loss *loss, const uint64_t *groups)
 {
-    unsigned __int128 pivots[128] = {0}, one = 1;
-    uint64_t real = columns_below(array->p - 1);
+    const struct array *array = &loss->array;
+    uint64_t pivots[128][2] = {{0}}, real = columns_below(array->p - 1);
     unsigned found = 0;
 
     for (unsigned v = 0; v < 3; v++) {
-        FOR_COLUMNS(i, half->groups[v]) {
-            uint64_t high = column_bit(row_in_group(array, v, i, other)) & real;
-            unsigned __int128 row = (unsigned __int128)high << 64 | (v ? one << (125 + v) : 0) |
-                                    (column_bit(row_in_group(array, v, i, wanted)) & real);
-            for (unsigned bit = 128; row && bit-- > 0;) {
-                if (row >> bit & 1 && !pivots[bit]) {
-                    pivots[bit] = row;
-                    found += bit < 64;
+        FOR_COLUMNS (i, groups[v]) {
+            uint64_t low = column_bit(row_in_group(array, v, i, loss->wanted)) & real;
+            uint64_t high = (column_bit(row_in_group(array, v, i, loss->other)) & real) |
+                            (v ? column_bit(MAX_PRIME + v) : 0);
+            while (low | high) {
+                uint64_t *pivot =
+                    pivots[high ? 127 - __builtin_clzll(high) : 63 - __builtin_clzll(low)];
+                if (!(pivot[0] | pivot[1])) {
+                    pivot[0] = low, pivot[1] = high;
+                    found += !high;
                 }
-                row ^= row >> bit & 1 ? pivots[bit] : 0;
+                low ^= pivot[0], high ^= pivot[1];
             }
         }
     }
     return found == array->p - 1;
 }
 
+/* Whether the selection works and reads at most `limit`. Keeps it if it is the best so far. */
+static bool consider(struct double_loss *loss, struct selection *selection, unsigned limit)
+{
+    selection->reads = count_reads(loss, selection->groups);
+    if (selection->reads > limit || !determines_wanted(loss, selection->groups))
+        return false;
+    if (selection->reads < loss->best.reads)
+        loss->best = *selection;
+    return true;
+}
+
+static void try_halves(struct double_loss *loss)
+{
+    unsigned p = loss->array.p;
+    for (unsigned stride = 1; stride <= p / 2; stride++) {
+        for (unsigned start = 0; start < p; start++) {
+            struct selection half = {0};
+            for (unsigned v = 0; v < 3; v++)
+                for (unsigned cell = 0; cell <= p / 2; cell++)
+                    half.groups[v] |= column_bit(
+                        (start + cell * stride + loss->array.slopes[v] * loss->other) % p);
+            consider(loss, &half, loss->best.reads - 1);
+        }
+    }
+}
+
+static void trade_groups(struct double_loss *loss)
+{
+    struct selection current = loss->best;
+    uint64_t seed = 0;
+    for (unsigned move = 0; move < TRADES; move++) {
+        struct selection next = current;
+        for (unsigned flips = 1 + random_below(&seed, 3); flips; flips--)
+            next.groups[random_below(&seed, 3)] ^= column_bit(random_below(&seed, loss->array.p));
+        if (consider(loss, &next, current.reads + (move % 32 == 0)))
+            current = next;
+    }
+}
+
 static int rebuild_one_of_two(const struct code *code, const struct repair *task,
                               struct builder *builder)
 {
-    struct array array = array_of(code);
-    unsigned wanted = columns_first(task->wanted), other = columns_first(task->lost ^ task->wanted);
-    struct half best = {.reads = UINT32_MAX};
-
-    for (unsigned stride = 1; stride <= array.p / 2; stride++) {
-        for (unsigned start = 0; start < array.p; start++) {
-            struct half half = choose_half(&array, task->lost, other, start, stride);
-            if (half.reads < best.reads && half_determines(&array, &half, wanted, other))
-                best = half;
-        }
-    }
-    if (best.reads == UINT32_MAX)
-        return -EIO;
+    struct double_loss loss = {
+        .array = array_of(code),
+        .wanted = columns_first(task->wanted),
+        .other = columns_first(task->lost & ~task->wanted),
+        .best = {{0}, UINT32_MAX},
+    };
+    uint64_t all = columns_below(loss.array.p);
+    consider(&loss, &(struct selection){{all, all, all}, 0}, UINT32_MAX);
+    try_halves(&loss);
+    trade_groups(&loss);
 
     struct system system;
     uint64_t chosen[BITSET_WORDS(MAX_PARITIES * (MAX_PRIME + 2))] = {0};
     if (!code_equations(code, &builder->arena, &system))
         return -ENOMEM;
     for (unsigned v = 0; v < 3; v++)
-        FOR_COLUMNS(i, best.groups[v])
-            bitset_add(chosen, v * array.p + i);
+        FOR_COLUMNS (i, loss.best.groups[v])
+            bitset_add(chosen, v * loss.array.p + i);
     return array_solve(code, &system, chosen, task, builder);
 }
 

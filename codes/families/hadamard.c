@@ -18,7 +18,9 @@
 #include "codes/family.h"
 #include "codes/field.h"
 
-enum { MAX_BITS = 12 }; /* 2^MAX_BITS is CODE_MAX_ALPHA */
+enum {
+    MAX_BITS = 12
+}; /* 2^MAX_BITS is CODE_MAX_ALPHA */
 
 static unsigned odd_part(unsigned number)
 {
@@ -89,7 +91,7 @@ static void solve_pair(struct repairer *r, unsigned owner, unsigned first, unsig
     uint32_t downloads[MAX_BITS];
     unsigned place[MAX_BITS], unknown = 2, known = 0;
 
-    FOR_COLUMNS(column, columns_below(n) & ~column_bit(owner)) {
+    FOR_COLUMNS (column, columns_below(n) & ~column_bit(owner)) {
         place[column] = columns_have(r->helpers, column) ? m + known : unknown++;
         points[place[column]] = point(column, first);
         if (!columns_have(r->helpers, column))
@@ -109,7 +111,7 @@ static void solve_pair(struct repairer *r, unsigned owner, unsigned first, unsig
         builder_add_all(r->builder, downloads, matrix + i * (n + 1) + m, known);
         r->values[owner * alpha + pair->rows[i]] = builder_combine(r->builder, owner);
     }
-    FOR_COLUMNS(column, r->task->wanted & ~column_bit(owner)) {
+    FOR_COLUMNS (column, r->task->wanted & ~column_bit(owner)) {
         builder_add_all(r->builder, downloads, matrix + place[column] * (n + 1) + m, known);
         pair->sums[column] = builder_combine(r->builder, owner);
     }
@@ -119,7 +121,7 @@ static void solve_pair(struct repairer *r, unsigned owner, unsigned first, unsig
 static unsigned syndrome(uint64_t columns, unsigned length, unsigned row)
 {
     unsigned result = 0, x = 0;
-    FOR_COLUMNS(column, columns)
+    FOR_COLUMNS (column, columns)
         if (++x <= length && row >> column & 1)
             result ^= x;
     return result;
@@ -139,7 +141,7 @@ static void solve_edges(struct repairer *r)
         if ((row >> n) % batch)
             continue;
         unsigned edge = 1, class = syndrome(r->task->wanted, syndromes - 1, row);
-        FOR_COLUMNS(column, r->task->wanted) {
+        FOR_COLUMNS (column, r->task->wanted) {
             unsigned instance = edge / syndromes;
             if (class == (instance ? edge % syndromes : 0))
                 solve_pair(r, column, row, (row ^ 1U << column) + (instance << n));
@@ -184,7 +186,7 @@ static int repair(const struct code *code, const struct repair *task, struct bui
         r.helpers |= column_bit(task->helpers[i]);
 
     solve_edges(&r);
-    FOR_COLUMNS(column, task->wanted) {
+    FOR_COLUMNS (column, task->wanted) {
         while (walk_tree(&r, column))
             continue;
         for (unsigned s = column * shape->alpha; s < (column + 1) * shape->alpha; s++)

@@ -7,7 +7,8 @@
  *
  * A cell outside the last group is in two of those sets, unless its row is its group's number. So
  * their sum is one more word, set alpha: all of the last group, and that one row of every other
- * column. Each column thus lies wholly in one set, which rebuilds it with one read from each helper.
+ * column. Each column thus lies wholly in one set, which rebuilds it with one read from each
+ * helper.
  *
  * The coefficients are the v, in symbol order.
  */
@@ -19,12 +20,20 @@
 #include "codes/family.h"
 #include "codes/field.h"
 
-enum { ALPHA = 2 }; /* the third parameter */
+enum {
+    ALPHA = 2
+}; /* the third parameter */
 
+/*
+ * Each way to lose M columns fails for about one choice of elements in 255, so the search succeeds
+ * only while there are not too many. It does for every shape within these limits.
+ */
 enum {
     ELEMENTS = 255,
-    MAX_UNKNOWNS = 25,   /* M * alpha: the size of the matrix that each loss is checked with */
-    MAX_PATTERNS = 2024, /* with more losses to get right, the field is too small to hit on a code */
+    MAX_PARITIES = 8,
+    MAX_UNKNOWNS = 25,        /* M * alpha: the size of the matrix that checks one loss */
+    MAX_PATTERNS = 5000,      /* for M up to 4 */
+    MAX_WIDE_PATTERNS = 2002, /* above that, a swap disturbs a larger share of them */
     MAX_CHECKS = 150000,
 };
 
@@ -41,13 +50,16 @@ static int measure(const struct parameters *parameters, struct code_shape *shape
     unsigned n = shape->columns, m = shape->tolerates;
     if (parameters->value[DATA_COLUMNS] < 2 || shape->alpha < 2 || shape->alpha > m)
         return fail(error, -EINVAL, "LESS needs K >= 2 and 2 <= alpha <= M");
-    if (m * shape->alpha > MAX_UNKNOWNS)
-        return fail(error, -EINVAL, "M * alpha is at most %d", MAX_UNKNOWNS);
-    if (columns_choices(n, m) > MAX_PATTERNS)
+    if (m > MAX_PARITIES || m * shape->alpha > MAX_UNKNOWNS)
+        return fail(error, -EINVAL, "M is at most %d, and M * alpha at most %d", MAX_PARITIES,
+                    MAX_UNKNOWNS);
+
+    int limit = m <= 4 ? MAX_PATTERNS : MAX_WIDE_PATTERNS;
+    if (columns_choices(n, m) > limit)
         return fail(error, -EINVAL,
                     "there are %.0f ways to lose M columns, and LESS coefficients can be found "
                     "for at most %d",
-                    columns_choices(n, m), MAX_PATTERNS);
+                    columns_choices(n, m), limit);
     return 0;
 }
 
@@ -72,7 +84,7 @@ static bool recoverable(const struct code *code, uint64_t lost)
     unsigned alpha = code->shape.alpha, m = code->shape.tolerates, size = m * alpha, unknown = 0;
     uint8_t matrix[MAX_UNKNOWNS * MAX_UNKNOWNS] = {0};
 
-    FOR_COLUMNS(column, lost) {
+    FOR_COLUMNS (column, lost) {
         for (unsigned symbol = column * alpha; symbol < (column + 1) * alpha; symbol++, unknown++) {
             for (unsigned set = 0; set < alpha; set++) {
                 uint8_t power = in_set(code, set, symbol);
@@ -157,7 +169,8 @@ static int search(struct code *code, struct error *error)
     s.failing_count = find_failures(&s, UINT64_MAX, MAX_PATTERNS, s.failing);
     while (s.failing_count && s.checks < MAX_CHECKS)
         try_swap(&s);
-    return s.failing_count ? fail(error, -EINVAL, "no coefficients that make it MDS were found") : 0;
+    return s.failing_count ? fail(error, -EINVAL, "no coefficients that make it MDS were found")
+                           : 0;
 }
 
 static int prepare(struct code *code, struct error *error)
@@ -192,7 +205,7 @@ static int repair_group(const struct code *code, const struct repair *task,
 {
     unsigned alpha = code->shape.alpha, missing = 0;
     uint64_t unread = task->lost, blocks = column_bit(set);
-    FOR_COLUMNS(column, task->lost)
+    FOR_COLUMNS (column, task->lost)
         missing += group_of(code, column) == set ? alpha : 1;
     for (unsigned i = code->shape.columns - columns_count(task->lost); i-- > 0;) {
         if (missing < code->shape.tolerates && group_of(code, task->helpers[i]) != set) {
@@ -219,7 +232,7 @@ static int repair(const struct code *code, const struct repair *task, struct bui
     int status = code_equations(code, &builder->arena, &system) ? 0 : -ENOMEM;
     for (unsigned set = 0; !status && set <= code->shape.alpha; set++) {
         uint64_t wanted = 0;
-        FOR_COLUMNS(column, task->wanted)
+        FOR_COLUMNS (column, task->wanted)
             wanted |= group_of(code, column) == set ? column_bit(column) : 0;
         if (wanted)
             status = repair_group(code, task, &system, set, wanted, builder);

@@ -5,8 +5,10 @@
 #include "codes/columns.h"
 #include "codes/generated.h"
 
-/* Every other symbol is a sum over all the data, so this bounds the work for each byte written. */
-enum { MAX_SYMBOLS = 512 };
+/* Each redundant symbol is a sum over the data, so this bounds the work for each byte written. */
+enum {
+    MAX_REDUNDANT = 600
+};
 
 struct mbcr_point mbcr_stored(const struct mbcr *mbcr, unsigned node, unsigned row)
 {
@@ -45,19 +47,19 @@ static uint64_t nearest_before(const struct mbcr *mbcr, unsigned node, uint64_t 
 void mbcr_schedule(const struct mbcr *mbcr, uint64_t lost, uint64_t wanted, mbcr_send *send,
                    void *context)
 {
-    FOR_COLUMNS(i, lost) {
-        FOR_COLUMNS(j, nearest_before(mbcr, i, ~lost, mbcr->d)) {
+    FOR_COLUMNS (i, lost) {
+        FOR_COLUMNS (j, nearest_before(mbcr, i, ~lost, mbcr->d)) {
             send(context, j, i, (struct mbcr_point){j, i});
             if (columns_have(wanted, i))
                 send(context, j, i, (struct mbcr_point){i, j});
         }
     }
-    FOR_COLUMNS(i, wanted) {
+    FOR_COLUMNS (i, wanted) {
         uint64_t spare = ~lost & ~nearest_before(mbcr, i, ~lost, mbcr->d);
         uint64_t senders = nearest_before(mbcr, i, wanted, mbcr->t - 1);
         senders |= nearest_before(mbcr, i, spare, mbcr->t - 1 - columns_count(senders));
         senders |= nearest_before(mbcr, i, lost & ~wanted, mbcr->t - 1 - columns_count(senders));
-        FOR_COLUMNS(j, senders)
+        FOR_COLUMNS (j, senders)
             send(context, j, i, (struct mbcr_point){i, j});
     }
 }
@@ -74,9 +76,10 @@ static int measure(const struct parameters *parameters, struct code_shape *shape
     struct mbcr mbcr = mbcr_of(parameters);
     if (mbcr.k > mbcr.d || mbcr.d + mbcr.t > mbcr.n)
         return fail(error, -EINVAL, "mbcr needs k <= d <= n - t");
-    if (mbcr.n * mbcr_alpha(&mbcr) > MAX_SYMBOLS)
-        return fail(error, -EINVAL, "a stripe would have n(2d+t-1) = %u symbols, and the limit is %d",
-                    mbcr.n * mbcr_alpha(&mbcr), MAX_SYMBOLS);
+    unsigned redundant = mbcr.n * mbcr_alpha(&mbcr) - mbcr_data(&mbcr);
+    if (redundant > MAX_REDUNDANT)
+        return fail(error, -EINVAL, "a stripe would have %u redundant symbols, and the limit is %d",
+                    redundant, MAX_REDUNDANT);
     *shape = (struct code_shape){.columns = mbcr.n,
                                  .alpha = mbcr_alpha(&mbcr),
                                  .data = mbcr_data(&mbcr),

@@ -10,7 +10,9 @@
 #include "codes/columns.h"
 #include "codes/generated.h"
 
-enum { DELTA = 2 };
+enum {
+    DELTA = 2
+};
 
 static int measure(const struct parameters *parameters, struct code_shape *shape,
                    struct error *error)
@@ -72,11 +74,11 @@ static int repair(const struct code *code, const struct repair *task, struct bui
     if (!flow)
         return -ENOMEM;
 
-    FOR_COLUMNS(i, task->lost)
-        FOR_COLUMNS(helper, columns_below(2 * k) & ~task->lost)
+    FOR_COLUMNS (i, task->lost)
+        FOR_COLUMNS (helper, columns_below(2 * k) & ~task->lost)
             flow_send(flow, helper, i, write_form(flow->vector, k, i, helper, helper >= k));
-    FOR_COLUMNS(i, task->lost)
-        FOR_COLUMNS(j, task->lost & ~column_bit(i))
+    FOR_COLUMNS (i, task->lost)
+        FOR_COLUMNS (j, task->lost & ~column_bit(i))
             flow_send(flow, i, j, write_form(flow->vector, k, i, j, data_lost));
     return flow_finish(flow, task->wanted, METHOD_COOPERATIVE);
 }

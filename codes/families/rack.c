@@ -11,7 +11,8 @@
  * the data, so here each mixes all w.
  *
  * The coefficients are those combinations: for each mixed symbol in stripe order, one weight for
- * each of the rack's s * alpha ingredients, shares first.
+ * each of the rack's s * alpha ingredients, shares first. After them comes a factor for each outer
+ * symbol of the mbcr messages, since the two codes' regular patterns can otherwise cancel.
  */
 #include <errno.h>
 #include <string.h>
@@ -24,12 +25,12 @@
 enum {
     MAX_OUTER = 256,
     MAX_PATTERNS = 13000,
-    MAX_WORK = 12000000, /* row operations that one search may spend */
+    MAX_WORK = 10000000, /* row operations that one search may spend */
 };
 
 struct rack {
     unsigned n, k, racks, size, mixed; /* size is s, and mixed is w */
-    unsigned alpha, data, plain, outer;
+    unsigned alpha, data, plain, outer, weights;
     struct mbcr mbcr;
 };
 
@@ -43,6 +44,7 @@ static struct rack rack_of(const struct parameters *parameters)
     r.data = r.k * r.alpha - r.mixed * r.mbcr.k * (r.mbcr.k - 1);
     r.plain = r.racks * (r.size - r.mixed) * r.alpha;
     r.outer = r.plain + r.mixed * mbcr_data(&r.mbcr);
+    r.weights = r.racks * r.mixed * r.alpha * r.size * r.alpha;
     return r;
 }
 
@@ -56,10 +58,16 @@ static int measure(const struct parameters *parameters, struct code_shape *shape
         return fail(error, -EINVAL, "e/f must be a whole number below the n/racks nodes of a rack");
     if (r.mbcr.k < 1 || r.mbcr.k > r.mbcr.d || r.mbcr.d + r.mbcr.t > r.racks)
         return fail(error, -EINVAL, "it needs 1 <= floor(k*racks/n) <= d <= racks - f");
+    /* Once mu racks are whole the shares are known, and a further rack adds only its plain nodes.
+     */
+    if (r.k % r.size > r.size - r.mixed)
+        return fail(error, -EINVAL,
+                    "k nodes may overrun whole racks by at most n/racks - e/f = %u, not %u",
+                    r.size - r.mixed, r.k % r.size);
     if (r.outer > MAX_OUTER)
         return fail(error, -EINVAL, "its outer code would have %u symbols, and the limit is %d",
                     r.outer, MAX_OUTER);
-    if (r.racks * r.mixed * r.alpha * r.size * r.alpha > CODE_MAX_COEFFICIENTS)
+    if (r.weights + r.outer - r.plain > CODE_MAX_COEFFICIENTS)
         return fail(error, -EINVAL, "it would need more than %d coefficients",
                     CODE_MAX_COEFFICIENTS);
     if (columns_choices(r.n, r.k) > MAX_PATTERNS)
@@ -74,7 +82,7 @@ static int measure(const struct parameters *parameters, struct code_shape *shape
 static size_t coefficient_count(const struct code *code)
 {
     struct rack r = rack_of(&code->parameters);
-    return (size_t)r.racks * r.mixed * r.alpha * r.size * r.alpha;
+    return r.weights + r.outer - r.plain;
 }
 
 static void write_outer(const struct rack *r, unsigned index, uint8_t *vector)
@@ -84,8 +92,8 @@ static void write_outer(const struct rack *r, unsigned index, uint8_t *vector)
 }
 
 /* A value of the mbcr code number `copy`, in terms of the message. */
-static void write_share(const struct rack *r, unsigned copy, struct mbcr_point point,
-                        uint8_t *vector)
+static void write_share(const struct code *code, const struct rack *r, unsigned copy,
+                        struct mbcr_point point, uint8_t *vector)
 {
     uint8_t weights[MAX_OUTER], outer[MAX_OUTER];
     unsigned count = mbcr_data(&r->mbcr);
@@ -93,55 +101,46 @@ static void write_share(const struct rack *r, unsigned copy, struct mbcr_point p
     memset(vector, 0, r->data);
     for (unsigned i = 0; i < count; i++) {
         write_outer(r, r->plain + copy * count + i, outer);
-        vector_add_scaled(vector, outer, weights[i], r->data);
+        uint8_t factor = code->coefficients[r->weights + copy * count + i];
+        vector_add_scaled(vector, outer, field_multiply(weights[i], factor), r->data);
     }
 }
 
 /* A vector for each symbol of the stripe: its own if it is plain, and otherwise a share's. */
-static uint8_t *list_ingredients(const struct rack *r, struct arena *arena)
+static void write_ingredients(const struct code *code, const struct rack *r, uint8_t *ingredients)
 {
-    uint8_t *ingredients = arena_alloc(arena, r->n * r->alpha, r->data);
-    for (unsigned symbol = 0, plain = 0; ingredients && symbol < r->n * r->alpha; symbol++) {
+    for (unsigned symbol = 0, plain = 0; symbol < r->n * r->alpha; symbol++) {
         unsigned column = symbol / r->alpha, place = column % r->size;
         struct mbcr_point point = mbcr_stored(&r->mbcr, column / r->size, symbol % r->alpha);
         if (place < r->mixed)
-            write_share(r, place, point, ingredients + symbol * r->data);
+            write_share(code, r, place, point, ingredients + symbol * r->data);
         else
             write_outer(r, plain++, ingredients + symbol * r->data);
     }
-    return ingredients;
 }
 
-static uint8_t *weights_of(const struct code *code, const struct rack *r, unsigned column)
+static void write_generator(const struct code *code, const struct rack *r, uint8_t *ingredients)
 {
-    unsigned index = column / r->size * r->mixed + column % r->size;
-    return code->coefficients + index * r->alpha * r->size * r->alpha;
-}
+    const uint8_t *weights = code->coefficients;
+    unsigned per_rack = r->size * r->alpha;
+    write_ingredients(code, r, ingredients);
+    memcpy(code->generator, ingredients, r->n * r->alpha * r->data);
 
-static void write_column(const struct code *code, const struct rack *r, const uint8_t *ingredients,
-                         unsigned column)
-{
-    size_t column_bytes = r->alpha * r->data;
-    if (column % r->size >= r->mixed) {
-        memcpy(generated_vector(code, column, 0), ingredients + column * column_bytes, column_bytes);
-        return;
+    for (unsigned symbol = 0; symbol < r->n * r->alpha; symbol++) {
+        if (symbol % per_rack >= r->mixed * r->alpha)
+            continue;
+        uint8_t *vector = memset(code->generator + symbol * r->data, 0, r->data);
+        for (unsigned i = 0; i < per_rack; i++)
+            vector_add_scaled(vector, ingredients + (round_down(symbol, per_rack) + i) * r->data,
+                              *weights++, r->data);
     }
-
-    const uint8_t *weights = weights_of(code, r, column);
-    const uint8_t *own = ingredients + round_down(column, r->size) * column_bytes;
-    memset(generated_vector(code, column, 0), 0, column_bytes);
-    for (unsigned row = 0; row < r->alpha; row++)
-        for (unsigned i = 0; i < r->size * r->alpha; i++)
-            vector_add_scaled(generated_vector(code, column, row), own + i * r->data, *weights++,
-                              r->data);
 }
 
 struct search {
     struct code *code;
     struct rack r;
-    const uint8_t *ingredients;
+    uint8_t *ingredients;
     struct span span;
-    uint64_t seed;
     uint64_t work;
 };
 
@@ -170,86 +169,74 @@ static bool rack_is_sound(struct search *s, unsigned rack)
     if (s->span.rank != stored)
         return false;
 
-    for (uint64_t nodes = columns_below(r->size - r->mixed); nodes && s->work < MAX_WORK;
+    for (uint64_t nodes = columns_below(r->size - r->mixed); nodes;
          nodes = columns_next_choice(nodes, r->size)) {
         s->span.rank = shares;
-        FOR_COLUMNS(node, nodes)
+        FOR_COLUMNS (node, nodes)
             add_vectors(s, generated_vector(s->code, first + node, 0), r->alpha);
-        if (s->span.rank != stored)
+        if (s->span.rank != stored || s->work >= MAX_WORK)
             return false;
     }
     return true;
 }
 
-/* Extends `nodes`, already in the span, from column `next` on. A set of k that falls short, or 0. */
-static uint64_t find_short_set(struct search *s, uint64_t nodes, unsigned next)
+/* Whether the nodes in the span give the data with any `missing` more from column `next` on. */
+static bool any_will_do(struct search *s, unsigned missing, unsigned next)
 {
-    unsigned rank = s->span.rank, missing = s->r.k - columns_count(nodes);
-    if (rank == s->r.data || s->work >= MAX_WORK)
-        return 0;
-    if (!missing)
-        return nodes;
+    unsigned rank = s->span.rank;
+    if (rank == s->r.data)
+        return true;
+    if (!missing || s->work >= MAX_WORK)
+        return false;
 
     for (unsigned column = next; column + missing <= s->r.n; column++) {
         s->span.rank = rank;
         add_vectors(s, generated_vector(s->code, column, 0), s->r.alpha);
-        uint64_t found = find_short_set(s, nodes | column_bit(column), column + 1);
-        if (found)
-            return found;
+        if (!any_will_do(s, missing - 1, column + 1))
+            return false;
     }
-    return 0;
+    return true;
 }
 
-/* The columns to draw again, or 0 if every check passes. */
-static uint64_t find_flaw(struct search *s)
+static bool is_sound(struct search *s)
 {
     for (unsigned rack = 0; rack < s->r.racks; rack++)
         if (!rack_is_sound(s, rack))
-            return columns_below(s->r.size) << rack * s->r.size;
+            return false;
     s->span.rank = 0;
-    return find_short_set(s, 0, 0);
-}
-
-static void draw_column(struct search *s, unsigned column)
-{
-    const struct rack *r = &s->r;
-    for (unsigned i = 0; column % r->size < r->mixed && i < r->alpha * r->size * r->alpha; i++)
-        weights_of(s->code, r, column)[i] = 1 + random_below(&s->seed, 255);
-    write_column(s->code, r, s->ingredients, column);
-    s->work += r->alpha * r->size * r->alpha;
+    return any_will_do(s, s->r.k, 0);
 }
 
 static int search(struct code *code, struct error *error)
 {
     struct arena arena = {0};
     struct search s = {.code = code, .r = rack_of(&code->parameters)};
-    s.ingredients = list_ingredients(&s.r, &arena);
+    s.ingredients = arena_alloc(&arena, code_symbol_count(code), s.r.data);
     if (!s.ingredients || !span_init(&s.span, &arena, s.r.data, false) || generated_begin(code))
         return arena_finish(&arena, -ENOMEM);
 
-    uint64_t flawed = columns_below(s.r.n);
-    while (flawed && s.work < MAX_WORK && !arena.failed) {
-        FOR_COLUMNS(column, flawed)
-            draw_column(&s, column);
-        flawed = find_flaw(&s);
+    for (uint64_t seed = 0; s.work < MAX_WORK && !arena.failed;) {
+        for (size_t i = 0; i < code->coefficient_count; i++)
+            code->coefficients[i] = 1 + random_below(&seed, 255);
+        write_generator(code, &s.r, s.ingredients);
+        s.work += s.r.weights + 4 * s.r.racks * s.r.alpha * (s.r.outer - s.r.plain);
+        if (is_sound(&s))
+            return arena_finish(&arena, 0);
     }
-    if (s.work < MAX_WORK)
-        return arena_finish(&arena, 0);
-    return arena_finish(&arena, fail(error, -EINVAL,
-                                     "no coefficients were found with which any k nodes give the "
-                                     "data: there are too many such sets for a field of 256"));
+    fail(error, -EINVAL,
+         "no coefficients were found with which all %.0f sets of k nodes give the data",
+         columns_choices(s.r.n, s.r.k));
+    return arena_finish(&arena, -EINVAL);
 }
 
 static int prepare(struct code *code, struct error *error)
 {
     struct arena arena = {0};
     struct rack r = rack_of(&code->parameters);
-    const uint8_t *ingredients = list_ingredients(&r, &arena);
+    uint8_t *ingredients = arena_alloc(&arena, code_symbol_count(code), r.data);
     if (!ingredients || generated_begin(code))
         return arena_finish(&arena, -ENOMEM);
-
-    for (unsigned column = 0; column < r.n; column++)
-        write_column(code, &r, ingredients, column);
+    write_generator(code, &r, ingredients);
     return arena_finish(&arena, generated_finish(code, error));
 }
 
@@ -263,7 +250,7 @@ static void send_shares(void *context, unsigned from, unsigned to, struct mbcr_p
 {
     const struct relay *relay = context;
     for (unsigned copy = 0; copy < relay->r.mixed; copy++) {
-        write_share(&relay->r, copy, point, relay->flow->vector);
+        write_share(relay->flow->code, &relay->r, copy, point, relay->flow->vector);
         flow_send(relay->flow, relay->relayer[from], relay->relayer[to], relay->flow->vector);
     }
 }
@@ -282,14 +269,14 @@ static int repair(const struct code *code, const struct repair *task, struct bui
         damaged_racks |= survivors != nodes ? column_bit(rack) : 0;
         wanted_racks |= wanted ? column_bit(rack) : 0;
         relay.relayer[rack] = columns_first(wanted ? wanted : survivors ? survivors : nodes);
-        FOR_COLUMNS(column, survivors & ~column_bit(relay.relayer[rack]))
+        FOR_COLUMNS (column, survivors & ~column_bit(relay.relayer[rack]))
             flow_send_column(relay.flow, column, relay.relayer[rack]);
     }
     if (r->racks - columns_count(damaged_racks) < r->mbcr.d)
         return -EIO;
 
     mbcr_schedule(&r->mbcr, damaged_racks, wanted_racks, send_shares, &relay);
-    FOR_COLUMNS(column, task->wanted) {
+    FOR_COLUMNS (column, task->wanted) {
         unsigned relayer = relay.relayer[column / r->size];
         for (unsigned row = 0; column != relayer && row < r->alpha; row++)
             flow_send(relay.flow, relayer, column, generated_vector(code, column, row));

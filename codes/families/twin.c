@@ -4,8 +4,8 @@
  * The message is a square matrix M. Nodes of type 0 store its rows encoded with one code, and
  * nodes of type 1 its columns encoded with another: node l holds M g(l) or M^T g(l), where g(l) is
  * its part of that code's generator. For nodes f and l of different types, both can compute
- * g(f)^T M g(l). The values that f gets from k such nodes are its own column, encoded with the other
- * type's code.
+ * g(f)^T M g(l). The values that f gets from k such nodes are its own column, encoded with the
+ * other type's code.
  *
  * A base code with nu rows makes g(l) a block of nu vectors and M of side k nu. A node's row
  * r nu + b is then entry r of the product with vector b.
@@ -18,8 +18,14 @@
 #include "codes/name.h"
 #include "codes/verify.h"
 
-enum { K, N0, N1 };
-enum { MAX_SIDE = 42 }; /* of M; the generator grows with its fourth power */
+enum {
+    K,
+    N0,
+    N1
+};
+enum {
+    MAX_SIDE = 42
+}; /* of M; the generator grows with its fourth power */
 
 struct twin {
     unsigned k, first_of_type_1, nu, side;
@@ -162,12 +168,12 @@ static bool rebuild(struct flow *flow, const struct repair *task, unsigned colum
     for (unsigned i = 0; i < survivors && columns_count(helpers) < twin->k; i++)
         helpers |= usable & column_bit(task->helpers[i]);
     for (unsigned pass = 0; pass < 2; pass++)
-        FOR_COLUMNS(other, usable & rebuilt & (pass ? ~task->wanted : task->wanted))
+        FOR_COLUMNS (other, usable & rebuilt & (pass ? ~task->wanted : task->wanted))
             helpers |= columns_count(helpers) < twin->k ? column_bit(other) : 0;
     if (columns_count(helpers) < twin->k)
         return false;
 
-    FOR_COLUMNS(helper, helpers) {
+    FOR_COLUMNS (helper, helpers) {
         for (unsigned pair = 0; pair < twin->nu * twin->nu; pair++) {
             const uint8_t *u = vector_of(twin, column, pair / twin->nu);
             flow_send(flow, helper, column,
@@ -187,7 +193,7 @@ static int repair(const struct code *code, const struct repair *task, struct bui
     uint64_t rebuilt = 0;
     for (unsigned round = 0; round < 2; round++) {
         uint64_t before = rebuilt;
-        FOR_COLUMNS(column, task->lost & ~before)
+        FOR_COLUMNS (column, task->lost & ~before)
             rebuilt |= rebuild(flow, task, column, before) ? column_bit(column) : 0;
     }
     return flow_finish(flow, task->wanted, METHOD_TWIN);

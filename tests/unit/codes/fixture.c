@@ -89,9 +89,9 @@ void fixture_lose(struct fixture *f, uint64_t lost, uint64_t wanted)
     memset(f->lost, 0, bytes);
     memset(f->wanted, 0, bytes);
     memset(f->held, 0, bytes);
-    FOR_COLUMNS(column, lost)
+    FOR_COLUMNS (column, lost)
         bitset_add_range(f->lost, column * f->shape.alpha, f->shape.alpha);
-    FOR_COLUMNS(column, wanted)
+    FOR_COLUMNS (column, wanted)
         bitset_add_range(f->wanted, column * f->shape.alpha, f->shape.alpha);
 }
 

@@ -13,6 +13,7 @@
 
 /* Each test file adds its cases. */
 void add_field_tests(Suite *suite);
+void add_format_tests(Suite *suite);
 void add_recovery_tests(Suite *suite);
 void add_figure_tests(Suite *suite);
 void add_planner_tests(Suite *suite);
@@ -26,10 +27,10 @@ TCase *add_case(Suite *suite, const char *name);
 uint64_t test_seed(void);
 
 /* As ck_assert_msg(), without its write to the runner on success, which hot loops cannot afford. */
-#define EXPECT(condition, ...)                                                                     \
-    do {                                                                                           \
-        if (!(condition))                                                                          \
-            ck_abort_msg(__VA_ARGS__);                                                             \
+#define EXPECT(condition, ...)         \
+    do {                               \
+        if (!(condition))              \
+            ck_abort_msg(__VA_ARGS__); \
     } while (0)
 
 struct fixture {

@@ -28,8 +28,14 @@ int main(void)
     fflush(stdout);
 
     Suite *suite = suite_create("codes");
+    add_field_tests(suite);
+    add_format_tests(suite);
+    add_name_tests(suite);
     add_recovery_tests(suite);
     add_figure_tests(suite);
+    add_planner_tests(suite);
+    add_verifier_tests(suite);
+    add_memory_tests(suite);
 
     SRunner *runner = srunner_create(suite);
     srunner_run_all(runner, CK_ENV);

@@ -1,4 +1,8 @@
 test_codes = executable('test-codes',
-  'figures_test.c', 'fixture.c', 'main.c', 'recovery_test.c',
+  'field_test.c', 'figures_test.c', 'fixture.c', 'format_test.c', 'main.c', 'memory_test.c',
+  'name_test.c', 'planner_test.c', 'recovery_test.c', 'verifier_test.c',
+  link_args: '-Wl,--wrap=malloc,--wrap=calloc,--wrap=aligned_alloc,--wrap=free',
   dependencies: [codes, check])
 test('codes', test_codes, suite: 'unit', timeout: 300)
+
+executable('bench-codec', '../../bench/codec.c', dependencies: codes)
