@@ -18,6 +18,8 @@ jansson = dependency('jansson')
 # Each layer links only the ones before it.
 subdir('base')
 subdir('codes')
+subdir('backend')
+subdir('tools')
 
 if get_option('tests')
   subdir('tests')

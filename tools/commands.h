@@ -17,6 +17,7 @@ int command_explain(int argc, char **argv);
 int command_fsck(int argc, char **argv);
 int command_list(int argc, char **argv);
 int command_mount(int argc, char **argv);
+int command_online(int argc, char **argv);
 int command_policy(int argc, char **argv);
 int command_remove(int argc, char **argv);
 int command_repair(int argc, char **argv);

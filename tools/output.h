@@ -17,6 +17,9 @@ int complain_option(const char *command, int result, char **argv);
 
 void print_json(const json_t *value);
 
+/* Prints bytes of any origin as text, padded to `width`. */
+void print_text(const char *bytes, int width);
+
 enum colour {
     PLAIN,
     BOLD,
@@ -28,6 +31,13 @@ enum colour {
 
 /* The escape sequence, or "" when standard output is no terminal or NO_COLOR is set. */
 const char *colour(enum colour which);
+
+struct bar_text {
+    char text[96];
+};
+
+/* A bar, with the share done and the time left. */
+struct bar_text progress_text(uint64_t done, uint64_t total, double seconds);
 
 /* Redraws a progress bar on standard error if that is a terminal. progress_end() erases it. */
 void progress_show(const char *what, uint64_t done, uint64_t total, double seconds);

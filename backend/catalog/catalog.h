@@ -1,0 +1,103 @@
+/*
+ * The catalog: an SQLite database on the pool's own pages, behind one lock.
+ *
+ * Each operation is one transaction, which is all or nothing but not yet durable. A commit of the
+ * pool takes the lock between two transactions, and so never falls inside an operation.
+ *
+ * Everything below catalog_lock() needs the lock. A statement is prepared once and remembered by
+ * the address of its text, so SQL must be a string constant, and one query may not run twice at
+ * once. What a query returns comes from disk, and is checked before it is used as a size or index.
+ */
+#pragma once
+
+#include "backend/catalog/pages.h"
+
+struct catalog;
+
+/* Borrows the pages. */
+int catalog_open(struct pages *pages, struct catalog **out);
+void catalog_close(struct catalog *catalog);
+
+/* Counts the transactions that changed something. Needs no lock. */
+uint64_t catalog_version(const struct catalog *catalog);
+
+/* Whether a transaction was left half written, so that nothing more may be committed. */
+bool catalog_is_broken(const struct catalog *catalog);
+
+/* A counter as of the last transaction. Needs no lock. */
+uint64_t catalog_peek(const struct catalog *catalog, enum counter counter);
+
+void catalog_lock(struct catalog *catalog);
+bool catalog_lock_until(struct catalog *catalog, uint64_t deadline);
+void catalog_unlock(struct catalog *catalog);
+
+/* Takes the lock, even if it fails, and starts a transaction. */
+int catalog_begin(struct catalog *catalog);
+
+/* Keeps the changes if `result` is not negative, and undoes them if it is. Returns the outcome. */
+int catalog_settle(struct catalog *catalog, int result);
+
+/* catalog_settle(), then catalog_unlock(). */
+int catalog_end(struct catalog *catalog, int result);
+
+/* Within a transaction. The first returns the value before the change. */
+uint64_t catalog_count(struct catalog *catalog, enum counter counter, int64_t change);
+void catalog_set(struct catalog *catalog, enum counter counter, uint64_t value);
+
+/* The integers for ?1, ?2, and so on. */
+struct arguments {
+    const int64_t *values;
+    int count;
+};
+
+#define ARGS(...)                                                                          \
+    (struct arguments)                                                                     \
+    {                                                                                      \
+        (const int64_t[]){__VA_ARGS__}, sizeof((int64_t[]){__VA_ARGS__}) / sizeof(int64_t) \
+    }
+#define NO_ARGS ((struct arguments){0})
+
+/* Runs a statement. Returns how many rows it changed. */
+int catalog_run(struct catalog *catalog, const char *sql, struct arguments arguments);
+
+/* Fills `out` with the integers of the first row. -ENOENT if there is none. */
+int catalog_get(struct catalog *catalog, const char *sql, struct arguments arguments, int64_t *out);
+
+/* 1 if the query has a row, and 0 if not. */
+int catalog_any(struct catalog *catalog, const char *sql, struct arguments arguments);
+
+typedef ARRAY(int64_t) number_list;
+
+/* Appends the integers of all rows. */
+int catalog_list(struct catalog *catalog, const char *sql, struct arguments arguments,
+                 number_list *out);
+
+/* Runs several statements, which are not remembered. */
+int catalog_script(struct catalog *catalog, const char *sql);
+
+/* The first error sticks: query_next() is then false, and query_end() returns it. */
+struct query {
+    struct catalog *catalog;
+    struct sqlite3_stmt *statement;
+    int result;
+};
+
+struct query query_start(struct catalog *catalog, const char *sql, struct arguments arguments);
+
+/* The bytes must last until query_end(). */
+void query_bind(struct query *query, int parameter, const void *bytes, size_t length);
+bool query_next(struct query *query);
+int64_t query_number(const struct query *query, int column);
+
+/* Valid until the next row. Never NULL. */
+const void *query_bytes(struct query *query, int column, size_t *length);
+
+/* Copies a column as a string. One that does not fit, or holds a NUL, is -EUCLEAN. */
+void query_text(struct query *query, int column, char *out, size_t size);
+int query_end(struct query *query);
+
+/* Steps to the end, and returns how many rows changed. */
+int query_run(struct query *query);
+
+/* Gives back up to a batch of unused pages, if there are at least `least`. Takes the lock. */
+int catalog_shrink(struct catalog *catalog, uint32_t least);

@@ -1,0 +1,471 @@
+#include "backend/catalog/pages.h"
+
+#include "backend/catalog/journal.h"
+
+/* Mirrors for this many unused pages are kept, so that a full pool's catalog can still grow. */
+#define SPARE_PAGES 128
+
+#define TAIL_HEADER_BYTES 16
+#define RECORD_FIXED_BYTES (sizeof(struct counters) + 32)
+
+struct pages {
+    struct roster *roster;
+    struct mirrors row;
+    struct tree *tree;
+    struct journal journal;
+    atomic_uint copies;
+
+    /* Under the commit lock. `root` is the latest, apart from its members and mirrors. */
+    struct root *root;
+    atomic_uint_least64_t generation;
+
+    /* Under the catalog's lock. `top` changes only with the commit lock held as well. */
+    pthread_mutex_t lock;
+    struct tree_top top;
+    struct overlay overlay;
+    struct counters counters;
+    atomic_uint page_count, held_pages; /* copies, for those without the lock */
+
+    tail_list tails;
+    struct buffer *replayed;
+};
+
+static void publish_sizes(struct pages *pages)
+{
+    atomic_store_explicit(&pages->page_count, pages->overlay.page_count, memory_order_relaxed);
+    atomic_store_explicit(&pages->held_pages, pages->overlay.pages.count, memory_order_relaxed);
+}
+
+int pages_open(struct roster *roster, struct root *root, struct pages **out)
+{
+    struct pages *pages = calloc(1, sizeof *pages);
+    if (!pages)
+        return -ENOMEM;
+
+    pthread_mutex_init(&pages->lock, NULL);
+    pages->roster = roster;
+    pages->copies = root->copies;
+    pages->generation = lineage_generation(&root->lineage);
+    pages->top = root->top;
+    pages->counters = root->counters;
+    pages->overlay.page_count = root->top.pages;
+    pages->journal.id = root->journal_id;
+    publish_sizes(pages);
+
+    int result = mirrors_load(&pages->row, roster, &root->pages);
+    if (result == 0)
+        result = mirrors_load(&pages->journal.row, roster, &root->journal);
+    pages->tree = tree_new(&pages->row);
+    pages->root = malloc(sizeof *root);
+    if (result == 0 && (!pages->tree || !pages->root))
+        result = -ENOMEM;
+    if (result < 0) {
+        pages_close(pages);
+        return result;
+    }
+    *pages->root = *root;
+    *out = pages;
+    return 0;
+}
+
+int pages_create(struct roster *roster, unsigned copies, uint64_t journal_bytes, struct pages **out)
+{
+    struct root *root = calloc(1, sizeof *root);
+    if (!root)
+        return -ENOMEM;
+    root->copies = copies;
+    root->lineage.promise = 1;
+    lineage_begin_mount(&root->lineage);
+
+    struct pages *pages;
+    int result = pages_open(roster, root, &pages);
+    root_free(root);
+    if (result < 0)
+        return result;
+
+    for (uint64_t bytes = 0; result == 0 && bytes < journal_bytes;
+         bytes += roster->label.column_bytes)
+        result = mirrors_grow(&pages->journal.row, copies, 0);
+    if (result == 0)
+        result = pages_make_room(pages, SPARE_PAGES, 0);
+    if (result < 0)
+        pages_close(pages);
+    else
+        *out = pages;
+    return result;
+}
+
+void pages_close(struct pages *pages)
+{
+    if (!pages)
+        return;
+    pages_forget_tails(pages);
+    overlay_clear(&pages->overlay);
+    tree_free(pages->tree);
+    mirrors_destroy(&pages->row);
+    mirrors_destroy(&pages->journal.row);
+    free(pages->root);
+    free(pages);
+}
+
+static int apply_record(void *context, const uint8_t *record, size_t length)
+{
+    struct pages *pages = context;
+    struct wire wire = wire_over(record, length);
+
+    counters_decode(&pages->counters, &wire);
+    int result = overlay_apply(&pages->overlay, &wire);
+    for (size_t count = wire_get(&wire, 4); result == 0 && count > 0; count--) {
+        struct tail tail;
+        tail.stripe = wire_get(&wire, 8);
+        tail.offset = wire_get(&wire, 4);
+        tail.length = wire_get(&wire, 4);
+        tail.bytes = wire_span(&wire, tail.length);
+        result = wire.overrun ? -EUCLEAN : array_push(&pages->tails, tail);
+    }
+    return result;
+}
+
+int pages_replay(struct pages *pages)
+{
+    if (pages->root->clean)
+        return 0;
+
+    int result = journal_replay(&pages->journal, apply_record, pages, &pages->replayed);
+    publish_sizes(pages);
+    return result == 0 && !pages_journal_is_reachable(pages) ? -EIO : result;
+}
+
+const tail_list *pages_tails(const struct pages *pages)
+{
+    return &pages->tails;
+}
+
+void pages_forget_tails(struct pages *pages)
+{
+    free(pages->tails.items);
+    buffer_release(pages->replayed);
+    pages->tails = (tail_list){0};
+    pages->replayed = NULL;
+}
+
+pthread_mutex_t *pages_lock(struct pages *pages)
+{
+    return &pages->lock;
+}
+
+int pages_read(struct pages *pages, uint32_t number, uint8_t *out)
+{
+    const uint8_t *bytes = overlay_get(&pages->overlay, number);
+    if (!bytes)
+        return tree_read(pages->tree, &pages->top, number, out);
+    memcpy(out, bytes, BLOCK_BYTES);
+    return 0;
+}
+
+int pages_write(struct pages *pages, uint32_t number, const uint8_t *bytes)
+{
+    int result = overlay_put(&pages->overlay, number, bytes);
+    publish_sizes(pages);
+    return result;
+}
+
+void pages_truncate(struct pages *pages, uint32_t count)
+{
+    overlay_truncate(&pages->overlay, count);
+    publish_sizes(pages);
+}
+
+struct counters *pages_counters(struct pages *pages)
+{
+    return &pages->counters;
+}
+
+uint32_t pages_count(const struct pages *pages)
+{
+    return pages->page_count;
+}
+
+size_t pages_held_bytes(const struct pages *pages)
+{
+    return (size_t)pages->held_pages * BLOCK_BYTES;
+}
+
+uint64_t pages_generation(const struct pages *pages)
+{
+    return pages->generation;
+}
+
+const struct lineage *pages_lineage(const struct pages *pages)
+{
+    return &pages->root->lineage;
+}
+
+bool pages_have_room(struct pages *pages, uint32_t extra)
+{
+    return tree_mirrors_for(pages->tree, pages->page_count + extra) <= mirrors_count(&pages->row);
+}
+
+static int grow_to(struct pages *pages, uint32_t page_count, uint32_t keep_free)
+{
+    int result = 0;
+
+    while (result == 0 && mirrors_count(&pages->row) < tree_mirrors_for(pages->tree, page_count)) {
+        size_t mirrors = mirrors_count(&pages->row) + mirrors_count(&pages->journal.row);
+        bool fits = root_has_room(mirrors + (keep_free ? 64 : 1), pages->copies);
+        result = fits ? mirrors_grow(&pages->row, pages->copies, keep_free) : -ENOSPC;
+    }
+    return result;
+}
+
+int pages_make_room(struct pages *pages, uint32_t extra, uint32_t keep_free)
+{
+    return grow_to(pages, pages->page_count + extra, keep_free);
+}
+
+static int encode_root(struct pages *pages, struct envelope *out)
+{
+    struct root *root = pages->root;
+
+    root->copies = pages->copies;
+    for (unsigned i = 0; i < MAX_NODES; i++)
+        root->members[i] = roster_member(pages->roster, i);
+
+    pthread_mutex_lock(&pages->row.lock);
+    root->pages = pages->row.list;
+    root->journal = pages->journal.row.list;
+    int result = root_encode(root, &pages->roster->label, out);
+    pthread_mutex_unlock(&pages->row.lock);
+    return result;
+}
+
+static int for_all_nodes(struct pages *pages, const struct envelope *envelope, bool flush)
+{
+    struct roster *roster = pages->roster;
+    struct batch *batch = batch_new();
+
+    for (unsigned i = 0; i < roster->count; i++) {
+        uint64_t size = pages->root->members[i].size;
+        for (unsigned end = 0; node_is_online(roster, i) && end < (flush ? 1 : 2); end++)
+            node_request(roster, batch, i,
+                         flush ? (struct io){.kind = IO_FLUSH}
+                               : envelope_write(envelope, size, end, !roster->nodes[i].root_place));
+    }
+    int result = nodes_run(roster, batch, PATIENT);
+    batch_free(batch);
+    return result;
+}
+
+static int send_root(struct pages *pages)
+{
+    struct roster *roster = pages->roster;
+    struct envelope envelope;
+
+    pages->generation = lineage_generation(&pages->root->lineage);
+    int result = encode_root(pages, &envelope);
+    if (result < 0)
+        return result;
+    result = for_all_nodes(pages, &envelope, false);
+    if (result == 0)
+        result = for_all_nodes(pages, &envelope, true);
+    buffer_release(envelope.buffer);
+
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; result == 0 && i < roster->count; i++) {
+        if (roster->nodes[i].online) {
+            roster->nodes[i].root_place ^= 1;
+            roster->nodes[i].member.seen = envelope.generation;
+        }
+    }
+    pthread_mutex_unlock(&roster->lock);
+    return result;
+}
+
+int pages_promise(struct pages *pages, uint32_t promised)
+{
+    pages->root->lineage.promise = MAX(promised, pages->root->lineage.promise) + 1;
+    return send_root(pages);
+}
+
+int pages_begin_mount(struct pages *pages)
+{
+    lineage_begin_mount(&pages->root->lineage);
+    return send_root(pages);
+}
+
+int pages_write_root(struct pages *pages)
+{
+    lineage_advance(&pages->root->lineage);
+    return send_root(pages);
+}
+
+int pages_freeze_record(struct pages *pages, const tail_list *tails, struct freeze *out)
+{
+    size_t length = RECORD_FIXED_BYTES + pages->overlay.dirty_bytes;
+    for (size_t i = 0; i < tails->count; i++)
+        length += TAIL_HEADER_BYTES + tails->items[i].length;
+    if (length > journal_room(&pages->journal))
+        return -EFBIG;
+    if (!(out->record = buffer_new(length)))
+        return -ENOMEM;
+
+    struct wire wire = wire_over(out->record->data, length);
+    counters_encode(&pages->counters, &wire);
+    overlay_encode(&pages->overlay, &wire);
+    wire_put(&wire, 4, tails->count);
+    for (size_t i = 0; i < tails->count; i++) {
+        wire_put(&wire, 8, tails->items[i].stripe);
+        wire_put(&wire, 4, tails->items[i].offset);
+        wire_put(&wire, 4, tails->items[i].length);
+        wire_put_bytes(&wire, tails->items[i].bytes, tails->items[i].length);
+    }
+    out->record_length = wire.at - out->record->data;
+    return wire.overrun ? -EOVERFLOW : 0;
+}
+
+int pages_freeze_checkpoint(struct pages *pages, struct freeze *out)
+{
+    out->counters = pages->counters;
+    out->top = pages->top;
+    out->page_count = pages->overlay.page_count;
+    return overlay_snapshot(&pages->overlay, &out->snapshot);
+}
+
+void freeze_free(struct freeze *freeze)
+{
+    buffer_release(freeze->record);
+    freeze->record = NULL;
+    overlay_snapshot_free(&freeze->snapshot);
+}
+
+int pages_write_record(struct pages *pages, const struct freeze *freeze)
+{
+    return journal_append(&pages->journal, freeze->record->data, freeze->record_length);
+}
+
+int pages_write_checkpoint(struct pages *pages, struct freeze *freeze)
+{
+    int result = grow_to(pages, freeze->page_count, 0);
+    return result < 0 ? result
+                      : tree_write(pages->tree, &freeze->top, freeze->page_count,
+                                   freeze->snapshot.images, freeze->snapshot.count);
+}
+
+/* An empty journal moves without copying anything. A mirror that cannot move stays as it is. */
+static void restart_journal(struct pages *pages)
+{
+    struct mirrors *row = &pages->journal.row;
+
+    for (size_t i = 0; i < mirrors_count(row); i++) {
+        mirrors_recruit(row, i, pages->copies);
+        struct mirror mirror = mirrors_get(row, i);
+        for (unsigned copy = 0; copy < mirror.count; copy++)
+            mirrors_set_stale(row, i, mirror.places[copy].node, false);
+        mirrors_note_absences(row, i);
+        mirrors_dismiss(row, i, pages->copies);
+    }
+    pages->journal.id = pages->root->journal_id = random_id();
+    pages->journal.next = 0;
+}
+
+void pages_adopt_checkpoint(struct pages *pages, const struct freeze *freeze, bool clean)
+{
+    pthread_mutex_lock(&pages->lock);
+    pages->top = freeze->top;
+    overlay_drop_unchanged(&pages->overlay);
+    publish_sizes(pages);
+    pthread_mutex_unlock(&pages->lock);
+
+    pages->root->top = freeze->top;
+    pages->root->counters = freeze->counters;
+    pages->root->clean = clean;
+    restart_journal(pages);
+
+    uint32_t kept = MAX(freeze->page_count, pages->page_count) + SPARE_PAGES;
+    mirrors_shrink(&pages->row, tree_mirrors_for(pages->tree, kept));
+}
+
+void pages_release_retired(struct pages *pages)
+{
+    mirrors_release_retired(&pages->row);
+    mirrors_release_retired(&pages->journal.row);
+}
+
+unsigned pages_copies(const struct pages *pages)
+{
+    return pages->copies;
+}
+
+void pages_set_copies(struct pages *pages, unsigned copies)
+{
+    pages->copies = copies;
+}
+
+unsigned pages_fewest_copies(struct pages *pages, bool fresh_only)
+{
+    unsigned of_pages = mirrors_fewest_copies(&pages->row, fresh_only);
+    unsigned of_journal = mirrors_fewest_copies(&pages->journal.row, fresh_only);
+    return MIN(of_pages, of_journal);
+}
+
+bool pages_journal_is_reachable(struct pages *pages)
+{
+    return pages->root->clean || mirrors_fewest_copies(&pages->journal.row, true) > 0;
+}
+
+void pages_distrust(struct pages *pages, unsigned node)
+{
+    for (size_t i = 0; i < mirrors_count(&pages->row); i++)
+        mirrors_set_stale(&pages->row, i, node, true);
+    for (size_t i = 0; i < mirrors_count(&pages->journal.row); i++)
+        mirrors_set_stale(&pages->journal.row, i, node, true);
+}
+
+bool pages_take_alarm(struct pages *pages)
+{
+    return atomic_exchange(&pages->row.spoiled, false);
+}
+
+size_t pages_mirror_count(struct pages *pages)
+{
+    return mirrors_count(&pages->row);
+}
+
+bool pages_mirror_needs_mending(struct pages *pages, size_t mirror)
+{
+    return mirror < mirrors_count(&pages->row) &&
+           mirrors_can_improve(&pages->row, mirror, pages->copies);
+}
+
+bool pages_journal_needs_moving(struct pages *pages)
+{
+    for (size_t i = 0; i < mirrors_count(&pages->journal.row); i++)
+        if (mirrors_can_improve(&pages->journal.row, i, pages->copies))
+            return true;
+    return false;
+}
+
+int pages_mend(struct pages *pages, size_t mirror, bool thorough, struct mend_report *report)
+{
+    if (mirror >= mirrors_count(&pages->row))
+        return 0;
+
+    bool writable = pages->roster->writable;
+    int result = writable ? mirrors_recruit(&pages->row, mirror, pages->copies) : 0;
+    if (result == 0)
+        result = tree_mend(pages->tree, &pages->top, mirror, thorough, report);
+    return result == 0 && writable ? mirrors_dismiss(&pages->row, mirror, pages->copies) : result;
+}
+
+void pages_visit_slots(struct pages *pages, void (*visit)(void *, struct place), void *context)
+{
+    struct mirrors *rows[] = {&pages->row, &pages->journal.row};
+
+    for (size_t row = 0; row < LENGTH(rows); row++) {
+        for (size_t i = 0; i < mirrors_count(rows[row]); i++) {
+            struct mirror mirror = mirrors_get(rows[row], i);
+            for (unsigned copy = 0; copy < mirror.count; copy++)
+                visit(context, mirror.places[copy]);
+        }
+    }
+}

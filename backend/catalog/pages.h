@@ -1,0 +1,117 @@
+/*
+ * The catalog as an array of pages that can be committed: the overlay on top of the tree, with the
+ * journal and the root that make it durable. SQLite sees it as a file.
+ *
+ * Functions marked (L) need the catalog's lock, which is `pages_lock()`. Those marked (C) need the
+ * pool's commit lock, and do I/O without the catalog's.
+ */
+#pragma once
+
+#include "backend/catalog/overlay.h"
+#include "backend/catalog/root.h"
+
+/* New bytes of a stripe that is still being filled. Until it is sealed, the journal holds them. */
+struct tail {
+    uint64_t stripe;
+    uint32_t offset, length;
+    const uint8_t *bytes;
+};
+
+typedef ARRAY(struct tail) tail_list;
+
+/* The state of the catalog at one moment, on its way to the journal or to a checkpoint. */
+struct freeze {
+    struct buffer *record;
+    size_t record_length;
+
+    struct overlay_snapshot snapshot;
+    struct counters counters;
+    struct tree_top top;
+    uint32_t page_count;
+};
+
+struct pages;
+
+/* An empty catalog, with a journal of at least `journal_bytes`. */
+int pages_create(struct roster *roster, unsigned copies, uint64_t journal_bytes,
+                 struct pages **out);
+
+/* Takes the root's mirrors. Call pages_replay() next. */
+int pages_open(struct roster *roster, struct root *root, struct pages **out);
+void pages_close(struct pages *pages);
+
+/* Applies the journal. On -EIO or -EUCLEAN, the pages are those of some earlier commit. */
+int pages_replay(struct pages *pages);
+
+/* The tails that were replayed, oldest first, until pages_forget_tails(). */
+const tail_list *pages_tails(const struct pages *pages);
+void pages_forget_tails(struct pages *pages);
+
+pthread_mutex_t *pages_lock(struct pages *pages);
+
+int pages_read(struct pages *pages, uint32_t number, uint8_t *out);          /* (L) */
+int pages_write(struct pages *pages, uint32_t number, const uint8_t *bytes); /* (L) */
+void pages_truncate(struct pages *pages, uint32_t count);                    /* (L) */
+struct counters *pages_counters(struct pages *pages);                        /* (L) */
+
+uint32_t pages_count(const struct pages *pages);
+size_t pages_held_bytes(const struct pages *pages); /* the memory that a checkpoint would free */
+
+/* The generation of the latest root. It rises before that root is written. */
+uint64_t pages_generation(const struct pages *pages);
+
+const struct lineage *pages_lineage(const struct pages *pages); /* (C) */
+
+/* Whether there are mirrors for `extra` more pages. */
+bool pages_have_room(struct pages *pages, uint32_t extra);
+int pages_make_room(struct pages *pages, uint32_t extra, uint32_t keep_free); /* (C) */
+
+/* (C) Begins a read-write mount, with an epoch above `promised`. See lineage.h. */
+int pages_promise(struct pages *pages, uint32_t promised);
+int pages_begin_mount(struct pages *pages);
+
+/* (C, L) Each freezes what has changed. The first gives -EFBIG if the journal has no room. */
+int pages_freeze_record(struct pages *pages, const tail_list *tails, struct freeze *out);
+int pages_freeze_checkpoint(struct pages *pages, struct freeze *out);
+void freeze_free(struct freeze *freeze);
+
+/* (C) After a failure of any of these, nothing but a checkpoint may follow. */
+int pages_write_record(struct pages *pages, const struct freeze *freeze);
+int pages_write_checkpoint(struct pages *pages, struct freeze *freeze);
+
+/*
+ * (C) Makes a written checkpoint the current one, and starts a new journal. pages_write_root() must
+ * then succeed, on enough nodes, before anything else is written.
+ */
+void pages_adopt_checkpoint(struct pages *pages, const struct freeze *freeze, bool clean);
+
+/* (C) Writes the next root to every online node, and flushes. A node that cannot is offline. */
+int pages_write_root(struct pages *pages);
+
+/* (C) Frees the slots that the root, now durable, no longer names. */
+void pages_release_retired(struct pages *pages);
+
+unsigned pages_copies(const struct pages *pages);
+void pages_set_copies(struct pages *pages, unsigned copies); /* (C) */
+
+/* The fewest online copies of any mirror: all of them, or the fresh ones. */
+unsigned pages_fewest_copies(struct pages *pages, bool fresh_only);
+
+/* Whether the journal is known to be complete on the online nodes. */
+bool pages_journal_is_reachable(struct pages *pages);
+
+/* (C) Marks all of a node's copies stale. */
+void pages_distrust(struct pages *pages, unsigned node);
+
+/* True once after a read has met a bad copy. */
+bool pages_take_alarm(struct pages *pages);
+
+size_t pages_mirror_count(struct pages *pages);
+bool pages_mirror_needs_mending(struct pages *pages, size_t mirror);
+bool pages_journal_needs_moving(struct pages *pages);
+
+/* (C) Gives a mirror its full number of fresh copies, as far as the nodes allow. */
+int pages_mend(struct pages *pages, size_t mirror, bool thorough, struct mend_report *report);
+
+/* Calls `visit` for each slot that the mirrors take. */
+void pages_visit_slots(struct pages *pages, void (*visit)(void *, struct place), void *context);

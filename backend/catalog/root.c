@@ -1,0 +1,224 @@
+#include "backend/catalog/root.h"
+
+#define FLAG_CLEAN 1
+
+#define MEMBER_ROTATING 1
+#define MEMBER_BARRED 2
+#define MEMBER_FILLING 4
+
+#define COPY_BYTES 6
+#define LONGEST_JOURNAL (256 * MIB)
+
+bool root_has_room(size_t mirrors, unsigned copies)
+{
+    size_t fixed = MAX_NODES * sizeof(struct member) + 2 * BLOCK_BYTES;
+    return fixed + mirrors * (1 + (copies + 1) * COPY_BYTES) <= ROOT_MAX_BODY;
+}
+
+void counters_encode(const struct counters *counters, struct wire *wire)
+{
+    uint64_t nonzero = 0;
+
+    for (unsigned i = 0; i < COUNTERS; i++)
+        nonzero |= (uint64_t)(counters->values[i] != 0) << i;
+    wire_put(wire, 8, nonzero);
+    for (unsigned i = 0; i < COUNTERS; i++)
+        if (counters->values[i])
+            wire_put(wire, 8, counters->values[i]);
+}
+
+void counters_decode(struct counters *counters, struct wire *wire)
+{
+    uint64_t nonzero = wire_get(wire, 8);
+
+    for (unsigned i = 0; i < COUNTERS; i++)
+        counters->values[i] = nonzero >> i & 1 ? wire_get(wire, 8) : 0;
+}
+
+static void encode_member(const struct member *member, struct wire *wire)
+{
+    wire_put(wire, 1, member->role);
+    if (member->role == ROLE_VACANT)
+        return;
+
+    wire_put(wire, 1,
+             member->rotating * MEMBER_ROTATING | member->barred * MEMBER_BARRED |
+                 member->filling * MEMBER_FILLING);
+    wire_put(wire, 2, member->id);
+    wire_put_bytes(wire, member->uuid, UUID_BYTES);
+    wire_put(wire, 8, member->size);
+    wire_put(wire, 8, member->seen);
+    wire_put(wire, 8, member->rolled_back);
+    for (int kind = 0; kind < FAULT_KINDS; kind++)
+        wire_put(wire, 8, member->faults[kind]);
+    wire_put_text(wire, member->domain);
+    wire_put_text(wire, member->path);
+}
+
+static void decode_member(struct member *member, struct wire *wire)
+{
+    unsigned role = wire_get(wire, 1);
+    wire->overrun |= role > ROLE_LEAVING;
+    if (role == ROLE_VACANT || wire->overrun)
+        return;
+
+    unsigned flags = wire_get(wire, 1);
+    member->role = role;
+    member->rotating = flags & MEMBER_ROTATING;
+    member->barred = flags & MEMBER_BARRED;
+    member->filling = flags & MEMBER_FILLING;
+    member->id = wire_get(wire, 2);
+    wire_get_bytes(wire, member->uuid, UUID_BYTES);
+    member->size = wire_get(wire, 8);
+    member->seen = wire_get(wire, 8);
+    member->rolled_back = wire_get(wire, 8);
+    for (int kind = 0; kind < FAULT_KINDS; kind++)
+        member->faults[kind] = wire_get(wire, 8);
+    wire_get_text(wire, member->domain, sizeof member->domain);
+    wire_get_text(wire, member->path, sizeof member->path);
+    wire->overrun |= member->size < 2 * LABEL_BYTES || member->size > INT64_MAX;
+}
+
+static void encode_mirrors(const mirror_list *list, struct wire *wire)
+{
+    wire_put(wire, 4, list->count);
+    for (size_t i = 0; i < list->count; i++) {
+        const struct mirror *mirror = &list->items[i];
+        wire_put(wire, 1, mirror->count);
+        for (unsigned copy = 0; copy < mirror->count; copy++) {
+            wire_put(wire, 1, mirror->places[copy].node);
+            wire_put(wire, 1, copy_is_stale(mirror, copy));
+            wire_put(wire, 4, mirror->places[copy].slot);
+        }
+    }
+}
+
+static int decode_mirrors(const struct root *root, const struct label *label, mirror_list *list,
+                          struct wire *wire)
+{
+    for (size_t count = wire_get(wire, 4); count > 0; count--) {
+        struct mirror mirror = {.count = wire_get(wire, 1)};
+        if (mirror.count == 0 || mirror.count > MIRROR_MAX_COPIES)
+            return -EUCLEAN;
+
+        for (unsigned copy = 0; copy < mirror.count; copy++) {
+            struct place *place = &mirror.places[copy];
+            place->node = wire_get(wire, 1);
+            mirror.stale |= (uint32_t)(wire_get(wire, 1) & 1) << copy;
+            place->slot = wire_get(wire, 4);
+            if (place->node >= MAX_NODES ||
+                place->slot >= slots_in(root->members[place->node].size, label->column_bytes))
+                return -EUCLEAN;
+        }
+        if (array_push(list, mirror) < 0)
+            return -ENOMEM;
+    }
+    return 0;
+}
+
+int root_encode(const struct root *root, const struct label *label, struct envelope *out)
+{
+    *out = (struct envelope){.generation = lineage_generation(&root->lineage),
+                             .promise = root->lineage.promise,
+                             .buffer = buffer_new(ROOT_PLACE_BYTES)};
+    if (!out->buffer)
+        return -ENOMEM;
+
+    struct wire wire = wire_over(envelope_body(out), ROOT_MAX_BODY);
+    lineage_encode(&root->lineage, &wire);
+    wire_put(&wire, 1, root->clean ? FLAG_CLEAN : 0);
+    wire_put(&wire, 1, root->copies);
+    wire_put(&wire, 8, root->journal_id);
+    counters_encode(&root->counters, &wire);
+    wire_put(&wire, 4, root->top.pages);
+    for (unsigned i = 0; i < tree_branches_for(root->top.pages); i++)
+        wire_put(&wire, 8, root->top.branches[i]);
+
+    unsigned members = MAX_NODES;
+    while (members && root->members[members - 1].role == ROLE_VACANT)
+        members--;
+    wire_put(&wire, 1, members);
+    for (unsigned i = 0; i < members; i++)
+        encode_member(&root->members[i], &wire);
+    encode_mirrors(&root->journal, &wire);
+    encode_mirrors(&root->pages, &wire);
+
+    if (wire.overrun) {
+        buffer_release(out->buffer);
+        return -ENOSPC;
+    }
+    out->body_length = wire.at - envelope_body(out);
+    envelope_seal(out, label);
+    return 0;
+}
+
+static int decode_lineage(const struct envelope *envelope, struct wire *wire, struct lineage *out)
+{
+    *wire = wire_over(envelope_body(envelope), envelope->body_length);
+    lineage_decode(out, wire);
+    out->promise = envelope->promise;
+    return wire->overrun || lineage_generation(out) != envelope->generation ||
+                   out->promise < out->history[0].epoch || out->promise == UINT32_MAX
+               ? -EUCLEAN
+               : 0;
+}
+
+int root_decode_lineage(const struct envelope *envelope, struct lineage *out)
+{
+    struct wire wire;
+    return decode_lineage(envelope, &wire, out);
+}
+
+static int decode(const struct envelope *envelope, const struct label *label, struct root *root)
+{
+    struct wire wire;
+    if (decode_lineage(envelope, &wire, &root->lineage) < 0)
+        return -EUCLEAN;
+
+    unsigned flags = wire_get(&wire, 1);
+    root->clean = flags & FLAG_CLEAN;
+    root->copies = wire_get(&wire, 1);
+    root->journal_id = wire_get(&wire, 8);
+    counters_decode(&root->counters, &wire);
+    root->top.pages = wire_get(&wire, 4);
+    if (flags & ~FLAG_CLEAN || root->copies == 0 || root->copies > MIRROR_MOST_WANTED ||
+        root->top.pages > TREE_MAX_PAGES)
+        return -EUCLEAN;
+    for (unsigned i = 0; i < tree_branches_for(root->top.pages); i++)
+        root->top.branches[i] = wire_get(&wire, 8);
+
+    unsigned members = wire_get(&wire, 1);
+    if (members > MAX_NODES)
+        return -EUCLEAN;
+    for (unsigned i = 0; i < members; i++)
+        decode_member(&root->members[i], &wire);
+
+    int result = decode_mirrors(root, label, &root->journal, &wire);
+    if (result == 0)
+        result = decode_mirrors(root, label, &root->pages, &wire);
+    if (result == 0 && (wire.overrun || root->journal.count == 0 ||
+                        root->journal.count * label->column_bytes > LONGEST_JOURNAL))
+        result = -EUCLEAN;
+    return result;
+}
+
+int root_decode(const struct envelope *envelope, const struct label *label, struct root **out)
+{
+    struct root *root = calloc(1, sizeof *root);
+    int result = root ? decode(envelope, label, root) : -ENOMEM;
+
+    if (result < 0)
+        root_free(root);
+    else
+        *out = root;
+    return result;
+}
+
+void root_free(struct root *root)
+{
+    if (root) {
+        free(root->journal.items);
+        free(root->pages.items);
+    }
+    free(root);
+}

@@ -1,0 +1,52 @@
+/* The root: all that is needed to find everything else. Each checkpoint writes it to every label.
+ */
+#pragma once
+
+#include "backend/catalog/lineage.h"
+#include "backend/catalog/tree.h"
+
+/* Numbers that change with most operations, kept beside the pages rather than in one of them. */
+enum counter {
+    COUNTER_NEXT_STRIPE,
+    COUNTER_NEXT_INODE,
+    COUNTER_NEXT_COOKIE,
+    COUNTER_INODES,
+    COUNTER_DEFAULT_CODE,
+    COUNTER_SCRUB_CURSOR,    /* the stripe that an unfinished scrub goes on from */
+    COUNTER_SCRUB_TIME,      /* when the last one ended, in seconds since 1970 */
+    COUNTER_LIVE_BYTES = 16, /* one for each code */
+    COUNTER_STRIPES = 40,    /* one for each code */
+    COUNTERS = 64,
+};
+
+#define MAX_CODES (COUNTER_STRIPES - COUNTER_LIVE_BYTES)
+
+struct counters {
+    uint64_t values[COUNTERS];
+};
+
+struct root {
+    struct lineage lineage;
+    bool clean;      /* the journal is empty */
+    unsigned copies; /* that each mirror should have */
+    uint64_t journal_id;
+    struct counters counters;
+    struct tree_top top;
+    struct member members[MAX_NODES];
+    mirror_list journal, pages;
+};
+
+/* Whether a root with this many mirrors fits its place, however many nodes there are. */
+bool root_has_room(size_t mirrors, unsigned copies);
+
+/* Gives a sealed envelope, whose buffer the caller releases. */
+int root_encode(const struct root *root, const struct label *label, struct envelope *out);
+
+/* -EUCLEAN if the body makes no sense. */
+int root_decode(const struct envelope *envelope, const struct label *label, struct root **out);
+int root_decode_lineage(const struct envelope *envelope, struct lineage *out);
+
+void root_free(struct root *root);
+
+void counters_encode(const struct counters *counters, struct wire *wire);
+void counters_decode(struct counters *counters, struct wire *wire);

@@ -1,0 +1,525 @@
+#include "backend/catalog/tree.h"
+
+#include "base/wire.h"
+
+#define FANOUT 512
+#define LEAF_UNITS (1 + FANOUT)
+#define BRANCH_UNITS (1 + FANOUT * LEAF_UNITS)
+#define BRANCH_PAGES (FANOUT * FANOUT)
+#define CACHED_UNITS 1024
+#define SEED_PAGES UINT64_MAX /* in place of a stripe's id */
+
+struct tree {
+    struct mirrors *row;
+    struct roster *roster;
+    uint32_t units_per_mirror;
+
+    /* Branches and leaves. An entry names one content for ever, so nothing here goes stale. */
+    pthread_mutex_t lock;
+    struct cached {
+        uint64_t entry;
+        struct buffer *block;
+    } cache[CACHED_UNITS];
+};
+
+struct tree *tree_new(struct mirrors *row)
+{
+    struct tree *tree = calloc(1, sizeof *tree);
+    if (tree) {
+        tree->row = row;
+        tree->roster = row->roster;
+        tree->units_per_mirror = row->roster->label.column_bytes / BLOCK_BYTES / 2;
+        pthread_mutex_init(&tree->lock, NULL);
+    }
+    return tree;
+}
+
+void tree_free(struct tree *tree)
+{
+    for (size_t i = 0; tree && i < CACHED_UNITS; i++)
+        buffer_release(tree->cache[i].block);
+    free(tree);
+}
+
+static uint32_t branch_unit(uint32_t page)
+{
+    return page / BRANCH_PAGES * BRANCH_UNITS;
+}
+
+static uint32_t leaf_unit(uint32_t page)
+{
+    return branch_unit(page) + 1 + page / FANOUT % FANOUT * LEAF_UNITS;
+}
+
+static uint32_t page_unit(uint32_t page)
+{
+    return leaf_unit(page) + 1 + page % FANOUT;
+}
+
+unsigned tree_branches_for(uint32_t pages)
+{
+    return divide_up(pages, BRANCH_PAGES);
+}
+
+size_t tree_mirrors_for(const struct tree *tree, uint32_t pages)
+{
+    return pages ? page_unit(pages - 1) / tree->units_per_mirror + 1 : 0;
+}
+
+/* Bit 0 is the home. Bit 1 is always set, so that 0 can mean "never written". */
+static uint64_t entry_for(const struct tree *tree, uint32_t unit, const uint8_t *bytes,
+                          unsigned home)
+{
+    uint64_t seed = checksum_seed(tree->roster->seed, SEED_PAGES, unit);
+    return (checksum(bytes, BLOCK_BYTES, seed) & ~UINT64_C(3)) | 2 | home;
+}
+
+static bool matches(const struct tree *tree, uint32_t unit, uint64_t entry, const uint8_t *bytes)
+{
+    return entry == entry_for(tree, unit, bytes, entry & 1);
+}
+
+/* The block within its mirror. */
+static uint32_t home_block(const struct tree *tree, uint32_t unit, uint64_t entry)
+{
+    return (entry & 1) * tree->units_per_mirror + unit % tree->units_per_mirror;
+}
+
+static void note_bad_copy(struct tree *tree, size_t index, const struct mirror *mirror,
+                          unsigned copy, uint64_t wrong_blocks)
+{
+    unsigned node = mirror->places[copy].node;
+    if (copy_is_stale(mirror, copy) || !node_is_online(tree->roster, node))
+        return;
+    node_note_fault(tree->roster, node, FAULT_CHECKSUM, wrong_blocks);
+    mirrors_set_stale(tree->row, index, node, true);
+    tree->row->spoiled = true;
+}
+
+/* Tries the promising copies briefly, and then the rest for as long as it takes. */
+static int read_unit(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **out)
+{
+    size_t index = unit / tree->units_per_mirror;
+    struct mirror mirror = mirrors_get(tree->row, index);
+    uint32_t tried = 0;
+
+    for (unsigned attempt = 0; attempt < 2 * mirror.count; attempt++) {
+        unsigned copy = (attempt + index) % mirror.count;
+        bool patient = attempt >= mirror.count;
+        struct place place = mirror.places[copy];
+        if (tried >> copy & 1 ||
+            (!patient && (copy_is_stale(&mirror, copy) || node_is_slow(tree->roster, place.node))))
+            continue;
+
+        struct buffer *block = buffer_new(BLOCK_BYTES);
+        if (!block)
+            return -ENOMEM;
+        struct io io = {IO_READ,     (uint64_t)home_block(tree, unit, entry) * BLOCK_BYTES,
+                        BLOCK_BYTES, block,
+                        block->data, 0};
+        int result = slot_read(tree->roster, place, io, patient ? PATIENT : IMPATIENT);
+        if (result == 0 && matches(tree, unit, entry, block->data)) {
+            *out = block;
+            return 0;
+        }
+        buffer_release(block);
+        if (result == -ENOMEM)
+            return result;
+        if (result != -EINPROGRESS) {
+            tried |= 1U << copy;
+            note_bad_copy(tree, index, &mirror, copy, result == 0);
+        }
+    }
+    return -EIO;
+}
+
+static struct cached *cache_line(struct tree *tree, uint32_t unit)
+{
+    return &tree->cache[unit % BRANCH_UNITS ? unit % CACHED_UNITS
+                                            : CACHED_UNITS - 1 - unit / BRANCH_UNITS];
+}
+
+static void remember(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer *block)
+{
+    struct cached *line = cache_line(tree, unit);
+
+    pthread_mutex_lock(&tree->lock);
+    struct buffer *old = line->block;
+    *line = (struct cached){entry, buffer_hold(block)};
+    pthread_mutex_unlock(&tree->lock);
+    buffer_release(old);
+}
+
+/* A branch or leaf, which the caller must not change. NULL if it was never written. */
+static int read_parent(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **out)
+{
+    struct cached *line = cache_line(tree, unit);
+
+    pthread_mutex_lock(&tree->lock);
+    *out = entry && line->entry == entry ? buffer_hold(line->block) : NULL;
+    pthread_mutex_unlock(&tree->lock);
+    if (*out || !entry)
+        return 0;
+
+    int result = read_unit(tree, unit, entry, out);
+    if (result == 0)
+        remember(tree, unit, entry, *out);
+    return result;
+}
+
+static int descend(struct tree *tree, uint32_t parent, unsigned child, uint64_t *entry)
+{
+    struct buffer *block;
+    int result = read_parent(tree, parent, *entry, &block);
+
+    *entry = result == 0 && block ? load64(block->data + 8 * child) : 0;
+    if (result == 0)
+        buffer_release(block);
+    return result;
+}
+
+static int find_entry(struct tree *tree, const struct tree_top *top, uint32_t unit, uint64_t *entry)
+{
+    uint32_t branch = unit / BRANCH_UNITS, within = unit % BRANCH_UNITS;
+
+    *entry = branch < tree_branches_for(top->pages) ? top->branches[branch] : 0;
+    if (within == 0)
+        return 0;
+
+    uint32_t leaf = (within - 1) / LEAF_UNITS, page = (within - 1) % LEAF_UNITS;
+    int result = descend(tree, unit - within, leaf, entry);
+    return result < 0 || page == 0 ? result : descend(tree, unit - page, page - 1, entry);
+}
+
+int tree_read(struct tree *tree, const struct tree_top *top, uint32_t page, uint8_t *out)
+{
+    uint64_t entry = 0;
+    int result = page < top->pages ? find_entry(tree, top, page_unit(page), &entry) : 0;
+    if (result < 0 || !entry) {
+        memset(out, 0, BLOCK_BYTES);
+        return result;
+    }
+
+    struct buffer *block;
+    result = read_unit(tree, page_unit(page), entry, &block);
+    if (result == 0) {
+        memcpy(out, block->data, BLOCK_BYTES);
+        buffer_release(block);
+    }
+    return result;
+}
+
+/* A checkpoint in the making. */
+struct update {
+    struct tree *tree;
+    const struct page_image *next, *end;
+    uint32_t pages;
+    bool shrinking;
+    ARRAY(struct placed {
+        uint64_t position; /* the mirror, then the block in it */
+        const uint8_t *bytes;
+        struct buffer *owned;
+    })
+    placed;
+};
+
+/* Gives a unit its other home, and updates its entry. Takes `owned`. */
+static int place(struct update *update, uint32_t unit, uint64_t *entry, const uint8_t *bytes,
+                 struct buffer *owned)
+{
+    struct tree *tree = update->tree;
+
+    *entry = entry_for(tree, unit, bytes, *entry ? !(*entry & 1) : 0);
+    uint64_t position =
+        (uint64_t)(unit / tree->units_per_mirror) << 32 | home_block(tree, unit, *entry);
+    int result = array_push(&update->placed, (struct placed){position, bytes, owned});
+    if (result < 0)
+        buffer_release(owned);
+    else if (owned)
+        remember(tree, unit, *entry, owned);
+    return result;
+}
+
+/* Rewrites whatever changes among the `span` pages from `first` on. Recurses twice. */
+static int rewrite(struct update *update, uint32_t first, uint32_t span, uint64_t *entry)
+{
+    bool changed = update->next < update->end && update->next->number < first + span;
+    bool cut = update->shrinking && first + span > update->pages;
+
+    if (first >= update->pages)
+        *entry = 0;
+    if (first >= update->pages || (!changed && !cut))
+        return 0;
+    if (span == 1)
+        return place(update, page_unit(first), entry, update->next++->bytes, NULL);
+
+    uint32_t unit = span == FANOUT ? leaf_unit(first) : branch_unit(first);
+    struct buffer *old, *block = buffer_zeroed(BLOCK_BYTES);
+    int result = block ? read_parent(update->tree, unit, *entry, &old) : -ENOMEM;
+
+    if (result == 0) {
+        for (unsigned i = 0; result == 0 && i < FANOUT; i++) {
+            uint64_t child = old ? load64(old->data + 8 * i) : 0;
+            result = rewrite(update, first + i * (span / FANOUT), span / FANOUT, &child);
+            store64(block->data + 8 * i, child);
+        }
+        buffer_release(old);
+    }
+    if (result == 0)
+        return place(update, unit, entry, block->data, block);
+    buffer_release(block);
+    return result;
+}
+
+static int by_position(const void *a, const void *b)
+{
+    uint64_t left = ((const struct placed *)a)->position;
+    uint64_t right = ((const struct placed *)b)->position;
+    return (left > right) - (left < right);
+}
+
+/* Neighbours go out in one request. */
+static int write_placed(struct tree *tree, struct placed *placed, size_t count)
+{
+    struct buffer *staging = buffer_new(count * BLOCK_BYTES);
+    if (!staging)
+        return -ENOMEM;
+    qsort(placed, count, sizeof *placed, by_position);
+
+    struct batch *batch = batch_new();
+    struct node_set nodes = {0};
+    for (size_t start = 0, i = 0; i < count; i++) {
+        memcpy(staging->data + i * BLOCK_BYTES, placed[i].bytes, BLOCK_BYTES);
+        if (i + 1 < count && placed[i + 1].position == placed[i].position + 1)
+            continue;
+        struct io io = {IO_WRITE,
+                        (placed[start].position & UINT32_MAX) * BLOCK_BYTES,
+                        (i + 1 - start) * BLOCK_BYTES,
+                        staging,
+                        staging->data + start * BLOCK_BYTES,
+                        0};
+        mirrors_request(tree->row, placed[start].position >> 32, batch, io, &nodes);
+        start = i + 1;
+    }
+    int result = nodes_run(tree->roster, batch, PATIENT);
+    batch_free(batch);
+    buffer_release(staging);
+    if (result == 0)
+        result = nodes_flush(tree->roster, &nodes);
+
+    for (size_t i = 0; result == 0 && i < count; i++) {
+        size_t mirror = placed[i].position >> 32;
+        bool first = i == 0 || mirror != placed[i - 1].position >> 32;
+        if (first && mirrors_note_absences(tree->row, mirror) == 0)
+            result = -EIO;
+    }
+    return result;
+}
+
+int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
+               const struct page_image *images, size_t count)
+{
+    struct update update = {tree, images, images + count, pages, pages < top->pages, {0}};
+    int result = 0;
+
+    for (unsigned i = 0; result == 0 && i < TREE_MAX_BRANCHES; i++)
+        result = rewrite(&update, i * BRANCH_PAGES, BRANCH_PAGES, &top->branches[i]);
+    top->pages = pages;
+    if (result == 0 && update.placed.count)
+        result = write_placed(tree, update.placed.items, update.placed.count);
+
+    for (size_t i = 0; i < update.placed.count; i++)
+        buffer_release(update.placed.items[i].owned);
+    free(update.placed.items);
+    return result;
+}
+
+/* A mirror being mended: the entry of what each block should hold, and the good blocks found. */
+struct mending {
+    struct tree *tree;
+    size_t index;
+    uint32_t blocks;
+    uint64_t *entries; /* 0 where the block is not in use */
+    bool *found;
+    struct buffer *good;
+    struct mend_report *report;
+};
+
+static uint32_t unit_at(const struct mending *mending, uint32_t block)
+{
+    uint32_t units = mending->tree->units_per_mirror;
+    return mending->index * units + block % units;
+}
+
+static int list_entries(struct mending *mending, const struct tree_top *top)
+{
+    for (uint32_t i = 0; i < mending->tree->units_per_mirror; i++) {
+        uint64_t entry;
+        int result = find_entry(mending->tree, top, unit_at(mending, i), &entry);
+        if (result < 0)
+            return result;
+        if (entry)
+            mending->entries[home_block(mending->tree, unit_at(mending, i), entry)] = entry;
+    }
+    return 0;
+}
+
+/* The next run of blocks in use from `*start` on, bridging short gaps. 0 at the end. */
+static uint32_t next_run(const struct mending *mending, uint32_t *start, bool found_only)
+{
+    enum {
+        BRIDGE = 16
+    };
+
+    while (*start < mending->blocks &&
+           (!mending->entries[*start] || (found_only && !mending->found[*start])))
+        ++*start;
+    uint32_t end = *start;
+    for (uint32_t block = end; block < mending->blocks && block < end + BRIDGE; block++) {
+        if (mending->entries[block] && found_only && !mending->found[block])
+            break;
+        if (mending->entries[block])
+            end = block + 1;
+    }
+    return end - *start;
+}
+
+/* Collects a copy's good blocks. Returns how many are bad, or -ENOMEM. */
+static int harvest(struct mending *mending, struct place place)
+{
+    int bad = 0;
+
+    for (uint32_t start = 0, count; (count = next_run(mending, &start, false)); start += count) {
+        struct buffer *run = buffer_new((size_t)count * BLOCK_BYTES);
+        if (!run)
+            return -ENOMEM;
+        struct io io = {
+            IO_READ, (uint64_t)start * BLOCK_BYTES, (uint64_t)count * BLOCK_BYTES, run, run->data,
+            0};
+        int result = slot_read(mending->tree->roster, place, io, PATIENT);
+        mending->report->read_bytes += result == 0 ? io.length : 0;
+
+        for (uint32_t block = start; block < start + count; block++) {
+            const uint8_t *bytes = run->data + (size_t)(block - start) * BLOCK_BYTES;
+            uint64_t entry = mending->entries[block];
+            if (entry && result == 0 &&
+                matches(mending->tree, unit_at(mending, block), entry, bytes)) {
+                memcpy(mending->good->data + (size_t)block * BLOCK_BYTES, bytes, BLOCK_BYTES);
+                mending->found[block] = true;
+            } else {
+                bad += entry != 0;
+            }
+        }
+        buffer_release(run);
+        if (result == -ENOMEM)
+            return result;
+    }
+    return bad;
+}
+
+/* Block by block, for what an I/O error hid or only a stale copy has. Returns how many are lost. */
+static int glean(struct mending *mending)
+{
+    int lost = 0;
+
+    for (uint32_t block = 0; block < mending->blocks; block++) {
+        struct buffer *one;
+        if (!mending->entries[block] || mending->found[block])
+            continue;
+        int result =
+            read_unit(mending->tree, unit_at(mending, block), mending->entries[block], &one);
+        if (result == -ENOMEM)
+            return result;
+        lost += result < 0;
+        if (result == 0) {
+            memcpy(mending->good->data + (size_t)block * BLOCK_BYTES, one->data, BLOCK_BYTES);
+            mending->found[block] = true;
+            buffer_release(one);
+        }
+    }
+    return lost;
+}
+
+static int gather(struct mending *mending, bool thorough)
+{
+    struct tree *tree = mending->tree;
+    struct mirror mirror = mirrors_get(tree->row, mending->index);
+
+    for (unsigned copy = 0; copy < mirror.count; copy++) {
+        if (copy_is_stale(&mirror, copy) || !node_is_online(tree->roster, mirror.places[copy].node))
+            continue;
+        int bad = harvest(mending, mirror.places[copy]);
+        if (bad < 0)
+            return bad;
+        if (bad > 0)
+            note_bad_copy(tree, mending->index, &mirror, copy, bad);
+        mending->report->bad_blocks += bad;
+        if (bad == 0 && !thorough)
+            break;
+    }
+    return glean(mending);
+}
+
+static int fill_copy(struct mending *mending, struct place place)
+{
+    struct roster *roster = mending->tree->roster;
+    struct batch *batch = batch_new();
+    struct node_set node = {0};
+
+    for (uint32_t start = 0, count; (count = next_run(mending, &start, true)); start += count) {
+        size_t offset = (size_t)start * BLOCK_BYTES, length = (size_t)count * BLOCK_BYTES;
+        node_request(roster, batch, place.node,
+                     (struct io){IO_WRITE, slot_offset(roster, place.slot) + offset, length,
+                                 mending->good, mending->good->data + offset, 0});
+        mending->report->written_bytes += length;
+    }
+    int result = nodes_run(roster, batch, PATIENT);
+    batch_free(batch);
+    bitset_add(node.bits, place.node);
+    return result < 0 ? result : nodes_flush(roster, &node);
+}
+
+static int mend(struct mending *mending, bool thorough)
+{
+    struct tree *tree = mending->tree;
+    int lost = gather(mending, thorough);
+    if (lost < 0)
+        return lost;
+    mending->report->lost_blocks += lost;
+
+    struct mirror mirror = mirrors_get(tree->row, mending->index);
+    for (unsigned copy = 0; tree->roster->writable && copy < mirror.count; copy++) {
+        struct place place = mirror.places[copy];
+        if (!copy_is_stale(&mirror, copy) || !node_is_online(tree->roster, place.node))
+            continue;
+        int result = fill_copy(mending, place);
+        if (result < 0)
+            return result;
+        if (!lost && node_is_online(tree->roster, place.node))
+            mirrors_set_stale(tree->row, mending->index, place.node, false);
+    }
+    return lost ? -EIO : 0;
+}
+
+int tree_mend(struct tree *tree, const struct tree_top *top, size_t mirror, bool thorough,
+              struct mend_report *report)
+{
+    uint32_t blocks = 2 * tree->units_per_mirror;
+    struct mending mending = {tree,
+                              mirror,
+                              blocks,
+                              calloc(blocks, sizeof *mending.entries),
+                              calloc(blocks, sizeof *mending.found),
+                              buffer_zeroed((size_t)blocks * BLOCK_BYTES),
+                              report};
+
+    int result = mending.entries && mending.found && mending.good ? 0 : -ENOMEM;
+    if (result == 0 && (result = list_entries(&mending, top)) == -EIO)
+        report->lost_blocks++;
+    if (result == 0)
+        result = mend(&mending, thorough);
+    free(mending.entries);
+    free(mending.found);
+    buffer_release(mending.good);
+    return result;
+}

@@ -1,0 +1,61 @@
+/*
+ * The catalog's pages as of the last checkpoint, under a tree of checksums.
+ *
+ * Every page, and every page of the tree itself, is a *unit* with two fixed homes, one in each half
+ * of a mirror. A checkpoint writes a changed unit to the home that it does not occupy, and its
+ * parent's *entry* records the home and the checksum. So nothing that the root refers to is
+ * overwritten, there is no free space to track, and a checkpoint needs no room in a full pool.
+ *
+ * Units are numbered in the order of a walk from the top:
+ *
+ *     branch 0, leaf 0, pages 0..511, leaf 1, pages 512..1023, ..., branch 1, leaf 512, ...
+ */
+#pragma once
+
+#include "backend/catalog/mirrors.h"
+
+#define TREE_MAX_BRANCHES 256 /* of 1 GiB each */
+#define TREE_MAX_PAGES (TREE_MAX_BRANCHES * 512 * 512)
+
+/* The part that the root holds. */
+struct tree_top {
+    uint32_t pages;
+    uint64_t branches[TREE_MAX_BRANCHES];
+};
+
+struct page_image {
+    uint32_t number;
+    const uint8_t *bytes;
+};
+
+/* What mending read and wrote. */
+struct mend_report {
+    uint64_t read_bytes, written_bytes;
+    uint64_t bad_blocks;  /* in copies that were thought to be fresh */
+    uint64_t lost_blocks; /* good in no copy */
+};
+
+struct tree;
+
+struct tree *tree_new(struct mirrors *row);
+void tree_free(struct tree *tree);
+
+unsigned tree_branches_for(uint32_t pages);
+size_t tree_mirrors_for(const struct tree *tree, uint32_t pages);
+
+/* A page that was never written is zeros. -EIO if no copy is good. */
+int tree_read(struct tree *tree, const struct tree_top *top, uint32_t page, uint8_t *out);
+
+/*
+ * Writes and flushes `images`, which are sorted, and the tree above them. `top` then describes
+ * `pages` pages; until a root says so, the old top stays whole. The mirrors must exist.
+ */
+int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
+               const struct page_image *images, size_t count);
+
+/*
+ * Fills a mirror's stale copies, unless the pool is read-only. With `thorough`, reads every copy
+ * first and marks the bad ones stale. No checkpoint may run meanwhile.
+ */
+int tree_mend(struct tree *tree, const struct tree_top *top, size_t mirror, bool thorough,
+              struct mend_report *report);

@@ -1,0 +1,29 @@
+xxhash = dependency('libxxhash')
+nbd = dependency('libnbd', required: get_option('nbd'))
+backend_libraries = [codes, xxhash, dependency('liburing'), dependency('sqlite3'),
+                     dependency('blkid')]
+
+backend_sources = files(
+  'node/batch.c', 'node/checksum.c', 'node/device.c', 'node/devices.c', 'node/directory.c',
+  'node/file.c', 'node/health.c', 'node/label.c', 'node/probe.c', 'node/ring.c', 'node/roster.c',
+  'node/slots.c', 'node/store.c',
+  'catalog/catalog.c', 'catalog/journal.c', 'catalog/lineage.c', 'catalog/mirrors.c',
+  'catalog/overlay.c', 'catalog/pages.c', 'catalog/root.c', 'catalog/tree.c', 'catalog/vfs.c',
+  'stripe/codec.c', 'stripe/damage.c', 'stripe/fetch.c', 'stripe/image.c', 'stripe/reader.c',
+  'stripe/seal.c', 'stripe/space.c', 'stripe/stripe.c', 'stripe/stripes.c', 'stripe/unflushed.c',
+  'stripe/writer.c',
+  'pool/assemble.c', 'pool/codes.c', 'pool/commit.c', 'pool/create.c', 'pool/handover.c',
+  'pool/members.c', 'pool/mend.c', 'pool/open.c', 'pool/pool.c', 'pool/redundancy.c',
+  'pool/rejoin.c', 'pool/watch.c',
+  'repair/balance.c', 'repair/pace.c', 'repair/rebuild.c', 'repair/repairer.c', 'repair/scrub.c')
+
+backend_arguments = []
+if cc.has_header('xxh_x86dispatch.h') and cc.has_function('XXH3_64bits_withSeed_dispatch',
+                                                          dependencies: xxhash)
+  backend_arguments += '-DHAVE_XXH_DISPATCH'
+endif
+
+backend = declare_dependency(
+  link_with: static_library('backend', backend_sources, c_args: backend_arguments,
+                            dependencies: backend_libraries),
+  dependencies: backend_libraries)

@@ -1,0 +1,262 @@
+/* A block device or an image file as a store. */
+#include <blkid/blkid.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <glob.h>
+#include <linux/fs.h>
+#include <linux/loop.h>
+#include <linux/major.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <sys/sysmacros.h>
+#include <unistd.h>
+
+#include "backend/node/file.h"
+#include "base/buffer.h"
+
+struct device {
+    struct store store;
+    int fd;
+    int claim; /* a block device opened with O_EXCL, which keeps mounts and mkfs out */
+    bool block, writable;
+};
+
+static int locate(struct store *store, uint64_t *offset)
+{
+    (void)offset;
+    return ((struct device *)store)->fd;
+}
+
+static int measure(const struct device *device, uint64_t *size)
+{
+    struct stat status;
+
+    if (device->block)
+        return ioctl(device->fd, BLKGETSIZE64, size) < 0 ? -errno : 0;
+    if (fstat(device->fd, &status) < 0)
+        return -errno;
+    *size = status.st_size;
+    return 0;
+}
+
+/* A device that has vanished may still report success for a flush. */
+static int check(const struct device *device)
+{
+    uint64_t size = 0;
+    int read_only = 0;
+
+    if (measure(device, &size) < 0 || size < device->store.size)
+        return -ENODEV;
+    if (!device->block)
+        return file_still_at(device->fd, device->store.path);
+    if (device->writable && ioctl(device->fd, BLKROGET, &read_only) == 0 && read_only)
+        return -EROFS;
+    return 0;
+}
+
+static int perform(struct store *store, const struct store_request *request)
+{
+    const struct device *device = (struct device *)store;
+
+    switch (request->kind) {
+    case IO_READ:
+    case IO_WRITE:
+        return file_transfer(device->fd, request, request->offset);
+    case IO_FLUSH:
+        return fdatasync(device->fd) < 0 ? -errno : check(device);
+    case IO_RESERVE:
+        /* Checked first, since fallocate() would regrow an image that was cut short. */
+        if (device->block || check(device) < 0)
+            return check(device);
+        return file_reserve(device->fd, request->offset, request->length);
+    case IO_CHECK:
+        return check(device);
+    case IO_DISCARD:
+        break;
+    }
+    return 0;
+}
+
+static int lock(struct store *store)
+{
+    struct device *device = (struct device *)store;
+    if (!device->block)
+        return file_lock(device->fd, device->writable);
+
+    device->claim = open(store->path, O_RDONLY | O_EXCL | O_CLOEXEC);
+    return device->claim < 0 ? -errno : 0;
+}
+
+/* A loop device does not lock its file, so look for one. */
+static bool backs_loop_device(const struct device *device)
+{
+    glob_t found;
+    bool backs = false;
+
+    if (glob("/sys/block/loop*/loop/backing_file", 0, NULL, &found) != 0)
+        return false;
+    for (size_t i = 0; i < found.gl_pathc && !backs; i++) {
+        char path[4096];
+        FILE *file = fopen(found.gl_pathv[i], "re");
+        if (!file)
+            continue;
+        if (fgets(path, sizeof path, file)) {
+            path[strcspn(path, "\n")] = '\0';
+            backs = file_still_at(device->fd, path) == 0;
+        }
+        fclose(file);
+    }
+    globfree(&found);
+    return backs;
+}
+
+/* libblkid reads unaligned, so it gets a descriptor without O_DIRECT. */
+static blkid_probe start_probe(const struct store *store, int flags, int *fd)
+{
+    blkid_probe probe = NULL;
+
+    *fd = open(store->path, flags | O_CLOEXEC);
+    if (*fd >= 0) {
+        posix_fadvise(*fd, 0, 0, POSIX_FADV_DONTNEED);
+        probe = blkid_new_probe();
+    }
+    if (!probe || blkid_probe_set_device(probe, *fd, 0, 0) < 0) {
+        blkid_free_probe(probe);
+        if (*fd >= 0)
+            close(*fd);
+        return NULL;
+    }
+    blkid_probe_set_superblocks_flags(probe, BLKID_SUBLKS_TYPE | BLKID_SUBLKS_MAGIC);
+    blkid_probe_enable_partitions(probe, 1);
+    blkid_probe_set_partitions_flags(probe, BLKID_PARTS_MAGIC);
+    return probe;
+}
+
+/* A wiped disk is full of leftovers, but a file that starts with anything is somebody's file. */
+static bool starts_blank(int fd)
+{
+    uint8_t block[BLOCK_BYTES];
+
+    for (uint64_t offset = 0; offset < LABEL_BYTES; offset += sizeof block) {
+        ssize_t length = pread(fd, block, sizeof block, offset);
+        if (length < 0 || (length > 0 && (block[0] || memcmp(block, block + 1, length - 1) != 0)))
+            return false;
+    }
+    return true;
+}
+
+static int inspect(struct store *store, struct error *error)
+{
+    const struct device *device = (struct device *)store;
+    if (!device->block && backs_loop_device(device))
+        return fail(error, -EBUSY, "it is in use by a loop device");
+
+    int fd, result = 0;
+    blkid_probe probe = start_probe(store, O_RDONLY, &fd);
+    if (!probe)
+        return fail(error, -EIO, "it cannot be searched for other data");
+
+    const char *type;
+    if (blkid_do_probe(probe) == 0) {
+        if (blkid_probe_lookup_value(probe, "TYPE", &type, NULL) == 0)
+            result = fail(error, -EEXIST, "data of type %s", type);
+        else if (blkid_probe_lookup_value(probe, "PTTYPE", &type, NULL) == 0)
+            result = fail(error, -EEXIST, "a %s partition table", type);
+    }
+    if (result == 0 && !device->block && !starts_blank(fd))
+        result = fail(error, -EEXIST, "data");
+    blkid_free_probe(probe);
+    close(fd);
+    return result;
+}
+
+/* Erases other signatures, so that nothing mounts or assembles the store as what it was. */
+static int prepare(struct store *store, struct error *error)
+{
+    const struct device *device = (struct device *)store;
+    int fd, result = 0;
+    blkid_probe probe = start_probe(store, O_RDWR, &fd);
+    if (!probe)
+        return fail(error, -EIO, "it cannot be searched for other data");
+
+    while (result == 0 && blkid_do_probe(probe) == 0)
+        if (blkid_do_wipe(probe, 0) < 0)
+            result = fail(error, -EIO, "an old signature on it cannot be erased");
+    blkid_free_probe(probe);
+    close(fd);
+
+    struct stat status;
+    if (result == 0 && !device->block && fstat(device->fd, &status) == 0)
+        fchmod(device->fd, status.st_mode & S_IRWXU);
+    return result;
+}
+
+static void close_device(struct store *store)
+{
+    struct device *device = (struct device *)store;
+
+    if (device->claim >= 0)
+        close(device->claim);
+    if (device->fd >= 0)
+        close(device->fd);
+    free(device);
+}
+
+static const struct store_ops DEVICE_OPS = {
+    .perform = perform,
+    .locate = locate,
+    .lock = lock,
+    .inspect = inspect,
+    .prepare = prepare,
+    .close = close_device,
+};
+
+static int describe(struct device *device, struct error *error)
+{
+    struct store *store = &device->store;
+    struct stat status;
+    struct loop_info64 loop;
+
+    if (fstat(device->fd, &status) < 0)
+        return fail(error, -errno, "%m");
+    device->block = S_ISBLK(status.st_mode);
+    store->rotating = block_is_rotating(device->block ? status.st_rdev : status.st_dev);
+    store->identity[0] = device->block ? status.st_rdev : status.st_dev;
+    store->identity[1] = device->block ? 0 : status.st_ino;
+
+    /* A loop device is another name for its file. */
+    if (device->block && major(status.st_rdev) == LOOP_MAJOR &&
+        ioctl(device->fd, LOOP_GET_STATUS64, &loop) == 0) {
+        store->identity[0] = loop.lo_device;
+        store->identity[1] = loop.lo_inode;
+        store->identity[2] = loop.lo_offset + block_attribute(status.st_rdev, "start", 0) * 512;
+    }
+
+    int result = measure(device, &store->size);
+    store->size = round_down(store->size, BLOCK_BYTES);
+    if (result == 0)
+        result = check(device);
+    return result < 0 ? fail(error, result, "%s", strerror(-result)) : 0;
+}
+
+int device_open(const char *path, enum store_mode mode, struct store **out, struct error *error)
+{
+    struct device *device = calloc(1, sizeof *device);
+    if (!device)
+        return fail(error, -ENOMEM, "out of memory");
+    store_init(&device->store, &DEVICE_OPS, path);
+    device->claim = -1;
+    device->writable = mode != STORE_READ;
+    device->fd = file_open(AT_FDCWD, path, device->writable ? O_RDWR : O_RDONLY);
+
+    int result = device->fd < 0 ? fail(error, device->fd, "%s", strerror(-device->fd))
+                                : describe(device, error);
+    if (result < 0) {
+        store_release(&device->store);
+        return result;
+    }
+    *out = &device->store;
+    return 0;
+}

@@ -1,0 +1,45 @@
+/*
+ * I/O to the nodes of a roster, and what its outcome says about them.
+ *
+ * A node fails at its first bad write or flush, since nothing written to it can be trusted after
+ * that; when it makes no progress for the deadline; and when its reads keep failing. A single bad
+ * read is a bad sector, which the reader heals.
+ */
+#pragma once
+
+#include "backend/node/roster.h"
+
+/* Adds a request to a batch. Its tag becomes the node's index, plus `tag` * MAX_NODES. */
+void node_request(struct roster *roster, struct batch *batch, unsigned index, struct io io);
+
+static inline unsigned request_node(const struct batch *batch, size_t i)
+{
+    return batch_io(batch, i)->tag % MAX_NODES;
+}
+
+static inline uint64_t request_tag(const struct batch *batch, size_t i)
+{
+    return batch_io(batch, i)->tag / MAX_NODES;
+}
+
+enum patience {
+    PATIENT,   /* wait until the deadline, and then fail the node */
+    IMPATIENT, /* reads only: wait a little, then mark the node slow and leave -EINPROGRESS */
+};
+
+/* Runs a batch of node_request()s. 0 or -ENOMEM; each request has its own result. */
+int nodes_run(struct roster *roster, struct batch *batch, enum patience patience);
+
+/* Flushes what was written to these nodes' slots. A node that cannot is offline afterwards. */
+int nodes_flush(struct roster *roster, const struct node_set *nodes);
+
+/* Makes sure, without waking them, that the online nodes are still there and still answering. */
+void nodes_check(struct roster *roster, enum patience patience);
+
+void node_note_fault(struct roster *roster, unsigned index, enum fault fault, uint64_t count);
+
+/* Whether reads should go around the node for now. */
+bool node_is_slow(struct roster *roster, unsigned index);
+
+/* Takes the node offline, unless it has since come back on another store. */
+void node_fail(struct roster *roster, unsigned index, const struct store *store, int cause);

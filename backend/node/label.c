@@ -1,0 +1,312 @@
+#include "backend/node/label.h"
+
+#include <errno.h>
+
+#include "base/text.h"
+#include "base/wire.h"
+
+#define HEADER_MAGIC "MENDFS\r\n"
+#define ROOT_MAGIC "MENDROOT"
+#define KNOWN_FEATURES UINT64_C(0)
+
+enum {
+    ENDS = 2,
+    PLACES = 2
+};
+
+uint64_t label_pool_seed(const struct label *label)
+{
+    return checksum(label->pool, UUID_BYTES, 0);
+}
+
+uint64_t table_bytes_for(uint32_t column_bytes)
+{
+    return round_up((uint64_t)column_bytes / BLOCK_BYTES * 8, BLOCK_BYTES);
+}
+
+uint64_t slot_bytes_for(uint32_t column_bytes)
+{
+    return column_bytes + table_bytes_for(column_bytes);
+}
+
+uint32_t slots_in(uint64_t node_size, uint32_t column_bytes)
+{
+    return MIN(excess(node_size, 2 * LABEL_BYTES) / slot_bytes_for(column_bytes), INT32_MAX);
+}
+
+static uint64_t end_offset(uint64_t node_size, unsigned end)
+{
+    return end ? node_size - LABEL_BYTES : 0;
+}
+
+static uint64_t place_offset(uint64_t node_size, unsigned end, unsigned place)
+{
+    return end_offset(node_size, end) + 2 * BLOCK_BYTES + place * ROOT_PLACE_BYTES;
+}
+
+/* Headers and envelopes start alike: a magic number, then a checksum of all that follows it. */
+static uint64_t sum_after_prefix(const uint8_t *bytes, size_t length, uint64_t seed)
+{
+    return checksum(bytes + 16, length - 16, seed);
+}
+
+static void label_encode(const struct label *label, uint8_t block[BLOCK_BYTES])
+{
+    struct wire wire = wire_over(block, BLOCK_BYTES);
+
+    wire_put_bytes(&wire, HEADER_MAGIC, 8);
+    wire_put(&wire, 8, 0);
+    wire_put(&wire, 4, FORMAT_VERSION);
+    wire_put(&wire, 4, label->column_bytes);
+    wire_put(&wire, 8, KNOWN_FEATURES);
+    wire_put(&wire, 8, label->size);
+    wire_put_bytes(&wire, label->pool, UUID_BYTES);
+    wire_put_bytes(&wire, label->node, UUID_BYTES);
+    wire_put_text(&wire, label->name);
+    store64(block + 8, sum_after_prefix(block, BLOCK_BYTES, 0));
+}
+
+int label_decode(const uint8_t block[BLOCK_BYTES], struct label *label, struct error *error)
+{
+    if (memcmp(block, HEADER_MAGIC, 8) != 0)
+        return fail(error, -ENODATA, "it has no mendfs label");
+    if (load64(block + 8) != sum_after_prefix(block, BLOCK_BYTES, 0))
+        return fail(error, -EBADMSG, "its mendfs label is damaged");
+
+    struct wire wire = wire_over(block + 16, BLOCK_BYTES - 16);
+    unsigned version = wire_get(&wire, 4);
+    *label = (struct label){.column_bytes = wire_get(&wire, 4)};
+    uint64_t unknown = wire_get(&wire, 8) & ~KNOWN_FEATURES;
+    label->size = wire_get(&wire, 8);
+    wire_get_bytes(&wire, label->pool, UUID_BYTES);
+    wire_get_bytes(&wire, label->node, UUID_BYTES);
+    wire_get_text(&wire, label->name, sizeof label->name);
+
+    if (version != FORMAT_VERSION)
+        return fail(error, -EPROTO, "it has format version %u, and this mendfs knows only %u",
+                    version, FORMAT_VERSION);
+    if (unknown)
+        return fail(error, -EPROTO, "it uses features (%#jx) that need a later mendfs",
+                    (uintmax_t)unknown);
+    if (wire.overrun || label->size % BLOCK_BYTES || label->size < 2 * LABEL_BYTES ||
+        label->size > INT64_MAX || label->column_bytes % BLOCK_BYTES ||
+        label->column_bytes < 2 * BLOCK_BYTES || label->column_bytes > LARGEST_COLUMN)
+        return fail(error, -EBADMSG, "its mendfs label is damaged");
+    return 0;
+}
+
+static int read_range(struct store *store, uint64_t offset, size_t length, uint64_t patience,
+                      struct buffer **out)
+{
+    struct buffer *buffer = buffer_new(length);
+    if (!buffer)
+        return -ENOMEM;
+
+    struct batch *batch = batch_new();
+    batch_add(batch, store, &(struct io){IO_READ, offset, length, buffer, buffer->data, 0});
+    int result = batch_finish(batch, patience);
+    if (result < 0)
+        buffer_release(buffer);
+    else
+        *out = buffer;
+    return result;
+}
+
+/* Errors after which it is pointless, or wrong, to try the next copy. */
+static bool is_final(int result)
+{
+    return result == -ENOMEM || result == -ETIMEDOUT || result == -EPROTO;
+}
+
+static int read_header(struct store *store, uint64_t offset, uint64_t patience, struct label *label,
+                       struct error *error)
+{
+    struct buffer *block;
+    int result = read_range(store, offset, BLOCK_BYTES, patience, &block);
+    if (result == -ENODATA)
+        return fail(error, result, "it has no mendfs label");
+    if (result < 0)
+        return fail(error, result, "its label cannot be read: %s", strerror(-result));
+
+    result = label_decode(block->data, label, error);
+    buffer_release(block);
+    return result;
+}
+
+static int read_headers(struct store *store, uint64_t patience, struct labels *out,
+                        struct error *error)
+{
+    int front = read_header(store, 0, patience, &out->label, error);
+    if (is_final(front))
+        return front;
+    if (front == 0 && store->elastic && store->size != out->label.size)
+        store->size = out->label.size;
+    if (front == 0 && store->size < out->label.size)
+        return fail(error, -ENODEV, "it has shrunk from %s to %s", size_text(out->label.size).text,
+                    size_text(store->size).text);
+
+    struct label other;
+    struct error other_error;
+    uint64_t size = front == 0 ? out->label.size : store->size;
+    int back = read_header(store, end_offset(size, 1), patience, &other, &other_error);
+    if (is_final(back))
+        return fail(error, back, "%s", other_error.text);
+    if (front == 0) {
+        out->flaws += back < 0 || memcmp(other.node, out->label.node, UUID_BYTES) != 0;
+        return 0;
+    }
+
+    /* A label at the end of a disk may be that of its last partition. */
+    if (front == -ENODATA && back == -EBADMSG)
+        return fail(error, back, "%s", other_error.text);
+    if (back < 0 || (!store->elastic && other.size != store->size))
+        return front;
+    out->label = other;
+    out->flaws++;
+    if (store->size != other.size)
+        store->size = other.size;
+    return 0;
+}
+
+static int read_root(struct store *store, const struct label *label, uint64_t offset,
+                     uint64_t patience, struct envelope *root)
+{
+    int result = read_range(store, offset, BLOCK_BYTES, patience, &root->buffer);
+    if (result < 0)
+        return result;
+
+    struct wire wire = wire_over(root->buffer->data + 16, 16);
+    root->generation = wire_get(&wire, 8);
+    root->promise = wire_get(&wire, 4);
+    root->body_length = wire_get(&wire, 4);
+    if (memcmp(root->buffer->data, ROOT_MAGIC, 8) != 0 || root->body_length > ROOT_MAX_BODY)
+        return -ENODATA;
+
+    size_t length = round_up(ROOT_ENVELOPE_BYTES + root->body_length, BLOCK_BYTES);
+    if (length > BLOCK_BYTES) {
+        struct buffer *whole;
+        if ((result = read_range(store, offset, length, patience, &whole)) < 0)
+            return result;
+        buffer_release(root->buffer);
+        root->buffer = whole;
+    }
+    const uint8_t *bytes = root->buffer->data;
+    bool sound = load64(bytes + 8) == sum_after_prefix(bytes, length, label_pool_seed(label)) &&
+                 load64(bytes + 16) == root->generation;
+    return sound ? 0 : -ENODATA;
+}
+
+static int compare_roots(const struct envelope *a, const struct envelope *b)
+{
+    if (a->generation != b->generation)
+        return a->generation < b->generation ? -1 : 1;
+    return (a->promise > b->promise) - (a->promise < b->promise);
+}
+
+static int read_roots(struct store *store, uint64_t patience, struct labels *out)
+{
+    unsigned copies = 0;
+
+    for (unsigned i = 0; i < ENDS * PLACES; i++) {
+        struct envelope root = {0};
+        uint64_t offset = place_offset(out->label.size, i / PLACES, i % PLACES);
+        int result = read_root(store, &out->label, offset, patience, &root);
+        int order = result < 0 ? -1 : out->newest.buffer ? compare_roots(&root, &out->newest) : 1;
+
+        if (order > 0) {
+            buffer_release(out->newest.buffer);
+            out->newest = root;
+            out->place = i % PLACES;
+            copies = 1;
+            continue;
+        }
+        copies += order == 0;
+        buffer_release(root.buffer);
+        if (is_final(result))
+            return result;
+    }
+    out->flaws += excess(ENDS, copies);
+    return 0;
+}
+
+int labels_read(struct store *store, uint64_t patience, struct labels *out, struct error *error)
+{
+    *out = (struct labels){0};
+    if (store->size < 2 * LABEL_BYTES)
+        return fail(error, -ENODATA, "it has no mendfs label");
+
+    int result = read_headers(store, patience, out, error);
+    if (result < 0)
+        return result;
+    result = read_roots(store, patience, out);
+    if (result < 0) {
+        buffer_release(out->newest.buffer);
+        out->newest.buffer = NULL;
+        return fail(error, result, "its label cannot be read: %s", strerror(-result));
+    }
+    return 0;
+}
+
+/* Takes the buffer. One end at a time, so that a power cut cannot tear both. */
+static int write_ends(struct store *store, uint64_t size, struct buffer *buffer, size_t length,
+                      uint64_t patience)
+{
+    int result = buffer ? 0 : -ENOMEM;
+
+    for (unsigned i = 0; result == 0 && i < 2 * ENDS; i++) {
+        struct io write = {IO_WRITE, end_offset(size, i / 2), length, buffer, buffer->data, 0};
+        struct batch *batch = batch_new();
+        batch_add(batch, store, i % 2 ? &(struct io){.kind = IO_FLUSH} : &write);
+        result = batch_finish(batch, patience);
+    }
+    buffer_release(buffer);
+    return result;
+}
+
+int labels_write(struct store *store, const struct label *label, bool fresh, uint64_t patience)
+{
+    /* Old roots go first: under the new header they could pass for this node's own. */
+    int result =
+        fresh ? write_ends(store, label->size, buffer_zeroed(LABEL_BYTES), LABEL_BYTES, patience)
+              : 0;
+    if (result < 0)
+        return result;
+
+    struct buffer *block = buffer_zeroed(BLOCK_BYTES);
+    if (block)
+        label_encode(label, block->data);
+    return write_ends(store, label->size, block, BLOCK_BYTES, patience);
+}
+
+int labels_erase(struct store *store, const struct label *label, uint64_t patience)
+{
+    return write_ends(store, label->size, buffer_zeroed(LABEL_BYTES), LABEL_BYTES, patience);
+}
+
+void envelope_seal(struct envelope *envelope, const struct label *label)
+{
+    uint8_t *bytes = envelope->buffer->data;
+    size_t used = ROOT_ENVELOPE_BYTES + envelope->body_length;
+    size_t length = round_up(used, BLOCK_BYTES);
+    struct wire wire = wire_over(bytes, ROOT_ENVELOPE_BYTES);
+
+    wire_put_bytes(&wire, ROOT_MAGIC, 8);
+    wire_put(&wire, 8, 0);
+    wire_put(&wire, 8, envelope->generation);
+    wire_put(&wire, 4, envelope->promise);
+    wire_put(&wire, 4, envelope->body_length);
+    memset(bytes + used, 0, length - used);
+    store64(bytes + 8, sum_after_prefix(bytes, length, label_pool_seed(label)));
+}
+
+struct io envelope_write(const struct envelope *envelope, uint64_t node_size, unsigned end,
+                         unsigned place)
+{
+    return (struct io){
+        .kind = IO_WRITE,
+        .offset = place_offset(node_size, end, place),
+        .length = round_up(ROOT_ENVELOPE_BYTES + envelope->body_length, BLOCK_BYTES),
+        .buffer = envelope->buffer,
+        .data = envelope->buffer->data,
+    };
+}

@@ -1,0 +1,75 @@
+/*
+ * The labels at both ends of a node. Each is a header, which names the node and never changes, and
+ * two places for a root. Roots alternate between them, so a torn write leaves the one before.
+ * What a root says is the catalog's business. docs/format.md has the bytes.
+ */
+#pragma once
+
+#include "backend/node/batch.h"
+#include "backend/node/checksum.h"
+
+#define FORMAT_VERSION 1
+#define POOL_MAX_NAME 64 /* with the terminator */
+#define LARGEST_COLUMN (64 * MIB)
+
+#define ROOT_PLACE_BYTES ((LABEL_BYTES - 2 * BLOCK_BYTES) / 2)
+#define ROOT_ENVELOPE_BYTES 32
+#define ROOT_MAX_BODY (ROOT_PLACE_BYTES - ROOT_ENVELOPE_BYTES)
+
+struct label {
+    uint8_t pool[UUID_BYTES], node[UUID_BYTES];
+    char name[POOL_MAX_NAME];
+    uint64_t size;         /* of the node; the back label ends here */
+    uint32_t column_bytes; /* what a slot holds, besides its checksum table */
+};
+
+/* A root as labels see it. Of two roots, the later has the greater generation, then promise. */
+struct envelope {
+    uint64_t generation;
+    uint32_t promise;
+    struct buffer *buffer; /* the envelope, then the body; NULL for no root */
+    size_t body_length;
+};
+
+static inline uint8_t *envelope_body(const struct envelope *envelope)
+{
+    return envelope->buffer->data + ROOT_ENVELOPE_BYTES;
+}
+
+/* What both ends of a store say. */
+struct labels {
+    struct label label;
+    struct envelope newest; /* the caller releases its buffer */
+    unsigned place;         /* where `newest` is */
+    unsigned flaws;         /* headers, and copies of the newest root, that are not as written */
+};
+
+/* The seed of every checksum in a pool. */
+uint64_t label_pool_seed(const struct label *label);
+
+/* The bytes that a slot takes: its column and the checksum table behind it. */
+uint64_t slot_bytes_for(uint32_t column_bytes);
+uint64_t table_bytes_for(uint32_t column_bytes);
+uint32_t slots_in(uint64_t node_size, uint32_t column_bytes);
+
+/* -ENODATA if the block is no header, -EBADMSG if a damaged one, -EPROTO if a later release's. */
+int label_decode(const uint8_t block[BLOCK_BYTES], struct label *label, struct error *error);
+
+/* Sets the size of an elastic store. Fails as label_decode() does, or with an I/O error. */
+int labels_read(struct store *store, uint64_t patience, struct labels *out, struct error *error);
+
+/* Writes both headers and flushes. With `fresh`, clears the rest of both labels as well. */
+int labels_write(struct store *store, const struct label *label, bool fresh, uint64_t patience);
+
+/* Clears both headers, so that the store is no longer taken for a node. */
+int labels_erase(struct store *store, const struct label *label, uint64_t patience);
+
+/* Fills in the envelope's first bytes, once its body is written. */
+void envelope_seal(struct envelope *envelope, const struct label *label);
+
+/* The write of a sealed root to one place of one end: 0 for the front, 1 for the back. */
+struct io envelope_write(const struct envelope *envelope, uint64_t node_size, unsigned end,
+                         unsigned place);
+
+/* Where the front label keeps a block for the heartbeat of a pool that other hosts can reach. */
+#define HEARTBEAT_OFFSET BLOCK_BYTES

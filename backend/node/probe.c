@@ -1,0 +1,127 @@
+#include "backend/node/probe.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/clock.h"
+#include "base/text.h"
+
+struct probe {
+    struct job job;
+    store_opener *opener;
+    char path[STORE_MAX_PATH];
+    enum store_mode mode;
+    bool wants_lock;
+    uint64_t patience;
+    struct probe_result found;
+
+    pthread_mutex_t lock;
+    pthread_cond_t finished;
+    bool done, abandoned; /* whichever side comes second frees the probe */
+};
+
+void probe_result_clear(struct probe_result *result)
+{
+    buffer_release(result->labels.newest.buffer);
+    store_release(result->store);
+    result->labels.newest.buffer = NULL;
+    result->store = NULL;
+}
+
+static void destroy(struct probe *probe)
+{
+    pthread_cond_destroy(&probe->finished);
+    pthread_mutex_destroy(&probe->lock);
+    free(probe);
+}
+
+static int examine(struct probe *probe, struct probe_result *found)
+{
+    int result = probe->opener(probe->path, probe->mode, &found->store, &found->error);
+    if (result < 0)
+        return result;
+
+    /* Locked first: labels read before that could be from the middle of someone's commit. */
+    if (probe->wants_lock) {
+        result = found->store->ops->lock ? found->store->ops->lock(found->store) : 0;
+        if (result < 0 && result != -EBUSY)
+            return fail(&found->error, result, "it cannot be locked: %s", strerror(-result));
+        found->locked = result == 0;
+    }
+    return labels_read(found->store, probe->patience, &found->labels, &found->error);
+}
+
+static void run(void *argument)
+{
+    struct probe *probe = argument;
+    probe->found.result = examine(probe, &probe->found);
+
+    pthread_mutex_lock(&probe->lock);
+    probe->done = true;
+    bool abandoned = probe->abandoned;
+    pthread_cond_signal(&probe->finished);
+    pthread_mutex_unlock(&probe->lock);
+
+    if (abandoned) {
+        probe_result_clear(&probe->found);
+        destroy(probe);
+    }
+}
+
+struct probe *probe_start(store_opener *opener, const char *path, enum store_mode mode, bool lock,
+                          uint64_t patience)
+{
+    struct probe *probe = calloc(1, sizeof *probe);
+    if (!probe)
+        return NULL;
+
+    probe->job = (struct job){.run = run, .argument = probe};
+    probe->opener = opener ? opener : store_open;
+    probe->mode = mode;
+    probe->wants_lock = lock;
+    probe->patience = patience;
+    text_copy(probe->path, sizeof probe->path, path);
+    pthread_mutex_init(&probe->lock, NULL);
+    pthread_cond_init(&probe->finished, NULL);
+    background_run(&probe->job);
+    return probe;
+}
+
+bool probe_is_done(struct probe *probe)
+{
+    if (!probe)
+        return true;
+
+    pthread_mutex_lock(&probe->lock);
+    bool done = probe->done;
+    pthread_mutex_unlock(&probe->lock);
+    return done;
+}
+
+int probe_finish(struct probe *probe, uint64_t deadline, struct probe_result *out)
+{
+    *out = (struct probe_result){0};
+    if (!probe)
+        return out->result = fail(&out->error, -ENOMEM, "out of memory");
+
+    pthread_mutex_lock(&probe->lock);
+    while (!probe->done && wait_until(&probe->finished, &probe->lock, deadline))
+        ;
+    bool done = probe->done;
+    probe->abandoned = !done;
+    pthread_mutex_unlock(&probe->lock);
+
+    if (!done)
+        return out->result = fail(&out->error, -ETIMEDOUT, "it does not answer");
+    *out = probe->found;
+    destroy(probe);
+    return out->result;
+}
+
+void probe_abandon(struct probe *probe)
+{
+    struct probe_result unwanted;
+    probe_finish(probe, 0, &unwanted);
+    probe_result_clear(&unwanted);
+}

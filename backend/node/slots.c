@@ -1,0 +1,361 @@
+#include "backend/node/slots.h"
+
+#include <errno.h>
+
+int slots_mark(struct roster *roster, unsigned index, uint64_t word, uint64_t bits)
+{
+    if (index >= MAX_NODES || !bits)
+        return bits ? -EUCLEAN : 0;
+
+    pthread_mutex_lock(&roster->lock);
+    struct node *node = &roster->nodes[index];
+    bool sound = word < BITSET_WORDS(node->slots) &&
+                 word * 64 + 63 - __builtin_clzll(bits) < node->slots &&
+                 !(node->taken[word] & bits);
+    if (sound) {
+        node->taken[word] |= bits;
+        node->free -= __builtin_popcountll(bits);
+    }
+    pthread_mutex_unlock(&roster->lock);
+    return sound ? 0 : -EUCLEAN;
+}
+
+/* The lowest free slot, which keeps a directory's file short and a disk's heads near the edge. */
+static struct place take_slot(struct roster *roster, unsigned index)
+{
+    struct node *node = &roster->nodes[index];
+    size_t word = node->first_free / 64;
+
+    while (node->taken[word] == UINT64_MAX)
+        word++;
+    uint32_t slot = word * 64 + __builtin_ctzll(~node->taken[word]);
+    bitset_add(node->taken, slot);
+    node->first_free = slot + 1;
+    node->free--;
+    return (struct place){index, slot};
+}
+
+void slot_retire(struct roster *roster, struct place place)
+{
+    pthread_mutex_lock(&roster->lock);
+    roster->nodes[place.node].retiring++;
+    pthread_mutex_unlock(&roster->lock);
+}
+
+static int apply_to_slots(struct roster *roster, enum io_kind kind, const struct place *places,
+                          size_t count)
+{
+    struct batch *batch = batch_new();
+
+    for (size_t i = 0; i < count; i++) {
+        struct io io = {kind, slot_offset(roster, places[i].slot), roster->slot_bytes, .tag = 0};
+        node_request(roster, batch, places[i].node, io);
+    }
+    int result = nodes_run(roster, batch, PATIENT);
+    for (size_t i = 0; result == 0 && i < count; i++)
+        if (batch_result(batch, i) == -ENOSPC)
+            result = -ENOSPC;
+    batch_free(batch);
+    return result;
+}
+
+int slot_read(struct roster *roster, struct place place, struct io io, enum patience patience)
+{
+    struct batch *batch = batch_new();
+
+    io.kind = IO_READ;
+    io.offset += slot_offset(roster, place.slot);
+    node_request(roster, batch, place.node, io);
+    int result = nodes_run(roster, batch, patience);
+    if (result == 0)
+        result = batch_result(batch, 0);
+    batch_free(batch);
+    return result;
+}
+
+int slots_reserve(struct roster *roster, const struct place *places, size_t count)
+{
+    return apply_to_slots(roster, IO_RESERVE, places, count);
+}
+
+void slots_release(struct roster *roster, const struct place *places, size_t count, bool retired)
+{
+    apply_to_slots(roster, IO_DISCARD, places, count);
+
+    pthread_mutex_lock(&roster->lock);
+    for (size_t i = 0; i < count; i++) {
+        struct node *node = &roster->nodes[places[i].node];
+        bitset_remove(node->taken, places[i].slot);
+        node->first_free = MIN(node->first_free, places[i].slot);
+        node->free++;
+        node->retiring -= retired;
+    }
+    pthread_mutex_unlock(&roster->lock);
+}
+
+/* The free slots that the node's host has room for, sharing it evenly with other nodes. */
+static uint64_t backed_slots(const struct roster *roster, const struct node *node)
+{
+    if (!node->store || !node->store->host)
+        return node->free;
+
+    unsigned sharing = 0;
+    for (unsigned i = 0; i < roster->count; i++) {
+        const struct node *other = &roster->nodes[i];
+        sharing += other->store && other->store->host == node->store->host &&
+                   (other == node || other->member.role == ROLE_ACTIVE);
+    }
+    return MIN(node->free, node->store->host_free / MAX(sharing, 1) / roster->slot_bytes);
+}
+
+/* What a node can offer to new stripes. A replacement first owes room for what the old one has. */
+static uint64_t room_of(const struct roster *roster, const struct node *node, bool soon)
+{
+    if (node->member.role != ROLE_ACTIVE)
+        return 0;
+
+    uint64_t owed = 0;
+    for (unsigned i = 0; i < roster->count; i++) {
+        const struct node *old = &roster->nodes[i];
+        if (old->member.role == ROLE_LEAVING && old->member.id == node->member.id)
+            owed += old->slots - old->free - old->retiring;
+    }
+    return excess(backed_slots(roster, node) + (soon ? node->retiring : 0), owed);
+}
+
+uint64_t slots_room(struct roster *roster, unsigned node)
+{
+    pthread_mutex_lock(&roster->lock);
+    uint64_t room = room_of(roster, &roster->nodes[node], true);
+    pthread_mutex_unlock(&roster->lock);
+    return room;
+}
+
+static unsigned group_size(const struct code *code, unsigned group)
+{
+    unsigned size = 0;
+    for (unsigned column = 0; column < code_shape(code)->columns; column++)
+        size += code_column_group(code, column) == group;
+    return size;
+}
+
+static unsigned domain_limit(const struct roster *roster, const struct code *code)
+{
+    const struct code_shape *shape = code_shape(code);
+    unsigned sizes[MAX_NODES] = {0};
+
+    for (unsigned i = 0; i < roster->count; i++)
+        sizes[roster->nodes[i].domain] += roster->nodes[i].member.role == ROLE_ACTIVE;
+
+    /* As many as the code can lose, or one group if that is fewer. More only where it must be. */
+    unsigned group = group_size(code, code_column_group(code, shape->columns - 1));
+    unsigned limit = MAX(group > 1 ? MIN(group, shape->tolerates) : shape->tolerates, 1);
+    for (; limit <= shape->columns; limit++) {
+        unsigned columns = 0;
+        for (unsigned domain = 0; domain < roster->count; domain++)
+            columns += MIN(sizes[domain], limit);
+        if (columns >= shape->columns)
+            return limit;
+    }
+    return 0;
+}
+
+unsigned slots_domain_limit(struct roster *roster, const struct code *code)
+{
+    pthread_mutex_lock(&roster->lock);
+    unsigned limit = domain_limit(roster, code);
+    pthread_mutex_unlock(&roster->lock);
+    return limit;
+}
+
+/* The slots that `stripes` stripes could use: one each from a node, `limit` each from a domain. */
+static uint64_t usable_slots(const struct roster *roster, const uint64_t *room, unsigned limit,
+                             uint64_t stripes)
+{
+    uint64_t in_domain[MAX_NODES], total = 0;
+    unsigned count = roster->count;
+
+    for (unsigned i = 0; i < count; i++) {
+        in_domain[i] = 0;
+        in_domain[roster->nodes[i].domain] += MIN(room[i], stripes);
+    }
+    for (unsigned i = 0; i < count; i++)
+        total += MIN(in_domain[i], limit * stripes);
+    return total;
+}
+
+uint64_t slots_stripes_free(struct roster *roster, const struct code *code, bool soon)
+{
+    unsigned columns = code_shape(code)->columns;
+    uint64_t room[MAX_NODES] = {0}, low = 0, high = 0;
+
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++)
+        high += room[i] = room_of(roster, &roster->nodes[i], soon);
+    unsigned limit = domain_limit(roster, code);
+
+    for (high /= columns; low < high;) {
+        uint64_t stripes = (low + high + 1) / 2;
+        if (usable_slots(roster, room, limit, stripes) >= stripes * columns)
+            low = stripes;
+        else
+            high = stripes - 1;
+    }
+    pthread_mutex_unlock(&roster->lock);
+    return low;
+}
+
+/* Picks a stripe's nodes, and returns how many it found. */
+static unsigned choose_nodes(const struct roster *roster, const struct code *code, unsigned turn,
+                             struct node_set *chosen)
+{
+    unsigned count = roster->count, limit = domain_limit(roster, code);
+    unsigned in_domain[MAX_NODES] = {0}, found = 0;
+    uint64_t merit[MAX_NODES];
+
+    for (unsigned i = 0; i < count; i++) {
+        uint64_t room = room_of(roster, &roster->nodes[i], false);
+        merit[i] = room ? room | (uint64_t)roster->nodes[i].online << 32 : 0;
+    }
+    for (; found < code_shape(code)->columns; found++) {
+        int best = -1;
+        for (unsigned k = 0; k < count; k++) {
+            unsigned i = (k + turn) % count;
+            if (merit[i] && in_domain[roster->nodes[i].domain] < limit &&
+                (best < 0 || merit[i] > merit[best]))
+                best = (int)i;
+        }
+        if (best < 0)
+            break;
+        bitset_add(chosen->bits, best);
+        in_domain[roster->nodes[best].domain]++;
+        merit[best] = 0;
+    }
+    return found;
+}
+
+/* Nodes that await a column, in the order of this stripe's rotation. */
+struct queue {
+    unsigned nodes[CODE_MAX_COLUMNS];
+    unsigned count;
+};
+
+/* The first node of the smallest domain that has `wanted` waiting, or else of the largest. */
+static unsigned best_fit(const struct roster *roster, const struct queue *queue, unsigned wanted)
+{
+    unsigned waiting[MAX_NODES] = {0}, best = 0, best_size = 0;
+
+    for (unsigned i = 0; i < queue->count; i++)
+        waiting[roster->nodes[queue->nodes[i]].domain]++;
+    for (unsigned i = 0; i < queue->count; i++) {
+        unsigned size = waiting[roster->nodes[queue->nodes[i]].domain];
+        if (best_size < wanted ? size > best_size : size >= wanted && size < best_size) {
+            best = i;
+            best_size = size;
+        }
+    }
+    return best;
+}
+
+static void assign_group(struct roster *roster, const struct code *code, unsigned group,
+                         struct queue *queue, struct place *out)
+{
+    unsigned size = group_size(code, group), left = size;
+
+    for (unsigned column = 0; left; column++) {
+        if (code_column_group(code, column) != group)
+            continue;
+        unsigned pick = size > 1 ? best_fit(roster, queue, left) : 0;
+        out[column] = take_slot(roster, queue->nodes[pick]);
+        for (queue->count--; pick < queue->count; pick++)
+            queue->nodes[pick] = queue->nodes[pick + 1];
+        left--;
+    }
+}
+
+int slots_place_stripe(struct roster *roster, const struct code *code, unsigned turn,
+                       struct place *out)
+{
+    unsigned columns = code_shape(code)->columns;
+    struct node_set chosen = {0};
+    struct queue queue = {0};
+
+    pthread_mutex_lock(&roster->lock);
+    bool enough = choose_nodes(roster, code, turn, &chosen) == columns;
+    for (unsigned i = 0; enough && i < roster->count; i++)
+        if (bitset_has(chosen.bits, i))
+            queue.nodes[(queue.count++ + turn % columns) % columns] = i;
+
+    /* Large groups choose first. */
+    unsigned sizes[CODE_MAX_COLUMNS] = {0};
+    for (unsigned column = 0; column < columns; column++)
+        sizes[code_column_group(code, column)]++;
+    for (unsigned size = columns; enough && size > 0; size--)
+        for (unsigned group = 0; group < columns; group++)
+            if (sizes[group] == size)
+                assign_group(roster, code, group, &queue, out);
+    pthread_mutex_unlock(&roster->lock);
+    return enough ? 0 : -ENOSPC;
+}
+
+/* How well a node would fill the vacancy: more is better, and 0 is not at all. */
+static uint64_t suitability(const struct roster *roster, const struct vacancy *vacancy,
+                            unsigned index)
+{
+    const struct node *node = &roster->nodes[index];
+    if (node->member.role != ROLE_ACTIVE || (!node->online && !vacancy->absent_too) ||
+        (vacancy->only >= 0 && vacancy->only != (int)index))
+        return 0;
+
+    unsigned neighbours = 0;
+    for (size_t i = 0; i < vacancy->other_count; i++) {
+        const struct node *other = &roster->nodes[vacancy->others[i].node];
+        if (other->member.id == node->member.id)
+            return 0;
+        neighbours += other->domain == node->domain;
+    }
+
+    bool successor = vacancy->successor_of >= 0 &&
+                     roster->nodes[vacancy->successor_of].member.id == node->member.id;
+    uint64_t room = successor ? backed_slots(roster, node)
+                              : excess(room_of(roster, node, false), vacancy->keep_free);
+    bool crowded = vacancy->domain_limit && neighbours >= vacancy->domain_limit;
+    if (!room || (!successor && (vacancy->successor_only || crowded)))
+        return 0;
+
+    uint64_t spread = vacancy->spread ? CODE_MAX_COLUMNS - neighbours : 0;
+    return (uint64_t)node->online << 48 | (uint64_t)successor << 47 | spread << 32 | room;
+}
+
+static int best_node(const struct roster *roster, const struct vacancy *vacancy)
+{
+    uint64_t most = 0;
+    int best = -ENOSPC;
+
+    for (unsigned i = 0; i < roster->count; i++) {
+        uint64_t merit = suitability(roster, vacancy, i);
+        if (merit > most) {
+            most = merit;
+            best = (int)i;
+        }
+    }
+    return best;
+}
+
+int slots_place_one(struct roster *roster, const struct vacancy *vacancy, struct place *out)
+{
+    pthread_mutex_lock(&roster->lock);
+    int best = best_node(roster, vacancy);
+    if (best >= 0)
+        *out = take_slot(roster, best);
+    pthread_mutex_unlock(&roster->lock);
+    return MIN(best, 0);
+}
+
+bool slots_have_place(struct roster *roster, const struct vacancy *vacancy)
+{
+    pthread_mutex_lock(&roster->lock);
+    int best = best_node(roster, vacancy);
+    pthread_mutex_unlock(&roster->lock);
+    return best >= 0;
+}

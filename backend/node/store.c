@@ -1,0 +1,136 @@
+#include "backend/node/store.h"
+
+#include <errno.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/text.h"
+
+bool store_is_uri(const char *path)
+{
+    size_t scheme = strspn(path, "abcdefghijklmnopqrstuvwxyz+");
+    return strncmp(path, "nbd", 3) == 0 && strncmp(path + scheme, "://", 3) == 0;
+}
+
+int store_absolute_path(const char *path, char out[STORE_MAX_PATH], struct error *error)
+{
+    char directory[PATH_MAX] = "";
+    bool uri = store_is_uri(path);
+
+    if (!*path)
+        return fail(error, -EINVAL, "a node's path is empty");
+    if (!uri && *path != '/' && !getcwd(directory, sizeof directory))
+        return fail(error, -errno, "cannot find the current directory: %m");
+    while (strncmp(path, "./", 2) == 0)
+        path += 1 + strspn(path + 1, "/");
+
+    /* Symbolic links stay: /dev/disk/by-id/... is a better name than what it points to. */
+    bool separator = *directory && strcmp(directory, "/") != 0;
+    int length = snprintf(out, STORE_MAX_PATH, "%s%s%s", directory, separator ? "/" : "", path);
+    if (length >= STORE_MAX_PATH)
+        return fail(error, -ENAMETOOLONG, "a node's full path may have at most %d bytes: %.60s...",
+                    STORE_MAX_PATH - 1, out);
+    while (!uri && length > 1 && out[length - 1] == '/')
+        out[--length] = '\0';
+    return 0;
+}
+
+#ifndef HAVE_NBD
+int nbd_open(const char *path, enum store_mode mode, struct store **out, struct error *error)
+{
+    (void)path, (void)mode, (void)out;
+    return fail(error, -ENOTSUP, "this mendfs was built without libnbd");
+}
+#endif
+
+int store_open(const char *path, enum store_mode mode, struct store **out, struct error *error)
+{
+    struct stat status;
+
+    if (store_is_uri(path))
+        return nbd_open(path, mode, out, error);
+    if (stat(path, &status) < 0) {
+        /* A mistyped device must not become a directory in /dev, which is memory. */
+        bool device_name = strncmp(path, "/dev/", 5) == 0 && strncmp(path, "/dev/shm/", 9) != 0;
+        if (errno == ENOENT && mode == STORE_NEW && !device_name)
+            return directory_open(path, mode, out, error);
+        return fail(error, -errno, "%m");
+    }
+    if (S_ISDIR(status.st_mode))
+        return directory_open(path, mode, out, error);
+    if (S_ISBLK(status.st_mode) || S_ISREG(status.st_mode))
+        return device_open(path, mode, out, error);
+    return fail(error, -ENOTBLK, "not a directory, block device or image file");
+}
+
+void store_init(struct store *store, const struct store_ops *ops, const char *path)
+{
+    store->ops = ops;
+    store->references = 1;
+    text_copy(store->path, sizeof store->path, path);
+    pthread_mutex_init(&store->lock, NULL);
+    STAILQ_INIT(&store->queue);
+}
+
+struct store *store_hold(struct store *store)
+{
+    if (store)
+        store->references++;
+    return store;
+}
+
+void store_release(struct store *store)
+{
+    if (store && --store->references == 0) {
+        pthread_mutex_destroy(&store->lock);
+        store->ops->close(store);
+    }
+}
+
+bool store_same(const struct store *a, const struct store *b)
+{
+    return memcmp(a->identity, b->identity, sizeof a->identity) == 0;
+}
+
+static void drain_queue(void *argument)
+{
+    struct store_worker *worker = argument;
+    struct store *store = worker->store;
+
+    pthread_mutex_lock(&store->lock);
+    for (struct store_request *request; (request = STAILQ_FIRST(&store->queue));) {
+        STAILQ_REMOVE_HEAD(&store->queue, link);
+        pthread_mutex_unlock(&store->lock);
+        request->done(request, store->ops->perform(store, request));
+        pthread_mutex_lock(&store->lock);
+    }
+    worker->store = NULL;
+    pthread_mutex_unlock(&store->lock);
+    store_release(store);
+}
+
+/* Each store has its own queue and its own few workers, so one that hangs starves no other. */
+void store_submit(struct store *store, struct store_request *request)
+{
+    if (store->ops->submit) {
+        store->ops->submit(store, request);
+        return;
+    }
+
+    struct store_worker *idle = NULL;
+    pthread_mutex_lock(&store->lock);
+    STAILQ_INSERT_TAIL(&store->queue, request, link);
+    for (unsigned i = 0; i < STORE_MAX_WORKERS && !idle; i++)
+        if (!store->workers[i].store)
+            idle = &store->workers[i];
+    if (idle)
+        *idle = (struct store_worker){{.run = drain_queue, .argument = idle}, store_hold(store)};
+    pthread_mutex_unlock(&store->lock);
+
+    if (idle)
+        background_run(&idle->job);
+}

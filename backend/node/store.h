@@ -1,0 +1,128 @@
+/*
+ * A store is a flat range of bytes: a directory, a block device, an image file or an NBD export.
+ * It knows nothing of pools. A new kind of node is one implementation of `store_ops`.
+ *
+ * Offsets, lengths and buffers are multiples of BLOCK_BYTES. A store is counted, and each request
+ * in flight holds a reference, so a store stays open and locked until its last request has ended.
+ */
+#pragma once
+
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <sys/queue.h>
+
+#include "base/background.h"
+#include "base/error.h"
+#include "base/util.h"
+
+/* The first and last this many bytes of a store hold its labels. */
+#define LABEL_BYTES MIB
+
+#define STORE_MAX_PATH 1024 /* with the terminator */
+#define STORE_MAX_WORKERS 8
+
+enum io_kind {
+    IO_READ,
+    IO_WRITE,
+    IO_FLUSH,   /* makes completed writes durable; at offset LABEL_BYTES, labels may be left out */
+    IO_RESERVE, /* makes sure that writes to a range will find room; may fail with -ENOSPC */
+    IO_DISCARD, /* the range's contents are no longer needed */
+    IO_CHECK,   /* is the store still there? Must not wake a sleeping disk */
+};
+
+struct store_request {
+    enum io_kind kind;
+    uint64_t offset, length;
+    uint8_t *data;
+
+    /* Called once, on any thread, with 0 or an error. -ENODEV means that the store is gone. */
+    void (*done)(struct store_request *request, int result);
+    STAILQ_ENTRY(store_request) link;
+};
+
+struct store;
+
+struct store_ops {
+    /* One of these two: do the request and return its result, or start it and call `done`. */
+    int (*perform)(struct store *store, const struct store_request *request);
+    void (*submit)(struct store *store, struct store_request *request);
+
+    /* Optional: the descriptor that holds `*offset`, which becomes an offset into it. */
+    int (*locate)(struct store *store, uint64_t *offset);
+
+    /* Optional: keeps other users out until close, or fails with -EBUSY at once. */
+    int (*lock)(struct store *store);
+
+    /* Optional: -EEXIST, with what was found, if the store holds something other than a pool. */
+    int (*inspect)(struct store *store, struct error *error);
+
+    /* Optional: makes the store ready for labels, at `size`. The first thing that writes to it. */
+    int (*prepare)(struct store *store, struct error *error);
+
+    /* Optional: removes what `prepare` made, once the store has left its pool. */
+    void (*vacate)(struct store *store);
+
+    void (*close)(struct store *store);
+};
+
+/* An implementation embeds this, and fills in the fields above `references`. */
+struct store {
+    const struct store_ops *ops;
+    char path[STORE_MAX_PATH];
+    char domain[64];      /* the default failure domain, or empty */
+    uint64_t identity[3]; /* equal for two names of one store */
+    uint64_t size;
+    bool rotating;
+    bool elastic; /* a directory: its owner sets `size`, before any I/O outside the labels */
+    bool shared;  /* other hosts can reach it, and no lock keeps them out */
+
+    /* For a store that takes its room from a filesystem as it goes: which one, and what is left. */
+    uint64_t host, host_size;
+    uint64_t most; /* that `size` can be */
+    atomic_uint_least64_t host_free;
+
+    atomic_uint references;
+    atomic_uint abandoned;                 /* requests that nobody waits for any more */
+    atomic_uint_least64_t abandoned_since; /* when that last rose from 0, or one of them ended */
+
+    pthread_mutex_t lock;
+    STAILQ_HEAD(, store_request) queue;
+    struct store_worker {
+        struct job job;
+        struct store *store; /* NULL while idle */
+    } workers[STORE_MAX_WORKERS];
+};
+
+enum store_mode {
+    STORE_READ,
+    STORE_WRITE,
+    STORE_NEW, /* to be handed to a pool: may be a directory that is empty or does not exist yet */
+};
+
+/* Opens a store without changing or locking it. Errors do not repeat the path. */
+typedef int store_opener(const char *path, enum store_mode mode, struct store **out,
+                         struct error *error);
+
+/* Picks the kind of store from the path. */
+store_opener store_open;
+
+store_opener directory_open, device_open, nbd_open;
+
+bool store_is_uri(const char *path);
+
+/* The name under which a store is opened and remembered: absolute, with no trailing slash. */
+int store_absolute_path(const char *path, char out[STORE_MAX_PATH], struct error *error);
+
+/* For implementations: sets up the common fields of a zeroed store, with one reference. */
+void store_init(struct store *store, const struct store_ops *ops, const char *path);
+
+/* Both accept NULL. */
+struct store *store_hold(struct store *store);
+void store_release(struct store *store);
+
+bool store_same(const struct store *a, const struct store *b);
+
+/* Starts a request. The caller holds a reference until it is done. */
+void store_submit(struct store *store, struct store_request *request);

@@ -1,0 +1,242 @@
+#include "backend/pool/assemble.h"
+
+#include <stdio.h>
+
+#include "backend/pool/internal.h"
+#include "base/text.h"
+
+#define MOST_PATHS (2 * MAX_NODES)
+
+/* After a plain umount the daemon is still making its last commit, and may wait for a hung node. */
+#define LOCK_PATIENCE (3 * DEFAULT_DEADLINE)
+
+void candidates_probe(struct candidate *candidates, size_t count, enum store_mode mode,
+                      const struct pool_options *options)
+{
+    struct probe *probes[MOST_PATHS];
+    uint64_t patience = options_deadline(options), deadline = clock_now() + patience;
+
+    for (size_t i = 0; i < count; i++)
+        probe_result_clear(&candidates[i].found);
+    for (size_t i = 0; i < count; i++)
+        probes[i] = probe_start(options->opener, candidates[i].path, mode, true, patience);
+    for (size_t i = 0; i < count; i++)
+        probe_finish(probes[i], deadline, &candidates[i].found);
+}
+
+int candidates_check_distinct(const struct candidate *candidates, size_t count, struct error *error)
+{
+    for (const struct candidate *a = candidates; a < candidates + count; a++) {
+        if (a->found.result == -ENOMEM)
+            return fail(error, -ENOMEM, "out of memory");
+        for (const struct candidate *b = candidates; b < a; b++) {
+            if (strcmp(a->path, b->path) == 0)
+                return fail(error, -EEXIST, "the same node is listed twice: %s", a->path);
+            if (a->found.store && b->found.store && store_same(a->found.store, b->found.store))
+                return fail(error, -EEXIST, "the same node is listed twice, as %s and as %s",
+                            b->path, a->path);
+        }
+    }
+    return 0;
+}
+
+static bool is_node(const struct candidate *candidate)
+{
+    return candidate->found.result == 0;
+}
+
+static const struct label *label_of(const struct candidate *candidate)
+{
+    return &candidate->found.labels.label;
+}
+
+static void tell(const struct pool_options *options, const char *name, const char *text)
+{
+    if (options->listener.hear)
+        options->listener.hear(options->listener.context, &(struct event){name, true, -1, text});
+}
+
+static int lock_nodes(struct assembly *assembly, const struct pool_options *options,
+                      struct error *error)
+{
+    enum store_mode mode = options->read_only ? STORE_READ : STORE_WRITE;
+    uint64_t start = clock_now();
+
+    for (unsigned round = 0;; round++) {
+        candidates_probe(assembly->candidates, assembly->count, mode, options);
+        int result = candidates_check_distinct(assembly->candidates, assembly->count, error);
+
+        const struct candidate *busy = NULL;
+        for (size_t i = 0; i < assembly->count; i++)
+            if (is_node(&assembly->candidates[i]) && !assembly->candidates[i].found.locked)
+                busy = &assembly->candidates[i];
+        if (result == 0 && busy && options->check_busy)
+            result = options->check_busy(label_of(busy)->pool, error);
+        if (result < 0 || !busy)
+            return result;
+        if (clock_now() - start > LOCK_PATIENCE)
+            return fail(error, -EBUSY, "%s is in use by another program", busy->path);
+        if (round == 12)
+            tell(options, "waiting", "the pool is in use; waiting for it");
+
+        /* Holding some locks while waiting for the rest could stall whoever has those. */
+        for (size_t i = 0; i < assembly->count; i++)
+            probe_result_clear(&assembly->candidates[i].found);
+        clock_sleep(MIN(MILLISECOND << MIN(round, 8), 200 * MILLISECOND) +
+                    random_id() % MILLISECOND);
+    }
+}
+
+static bool same_pool(const struct candidate *a, const struct candidate *b)
+{
+    return is_node(a) && is_node(b) &&
+           memcmp(label_of(a)->pool, label_of(b)->pool, UUID_BYTES) == 0 &&
+           label_of(a)->column_bytes == label_of(b)->column_bytes;
+}
+
+/* The pool is the one that most of the nodes belong to. */
+static int choose_pool(struct assembly *assembly, struct error *error)
+{
+    const struct candidate *first = assembly->candidates, *end = first + assembly->count,
+                           *best = NULL;
+    size_t most = 0;
+
+    for (const struct candidate *a = first; a < end; a++) {
+        size_t fellows = 0;
+        if (a->found.result == -EPROTO)
+            return fail(error, -EPROTO, "%s: %s", a->path, a->found.error.text);
+        for (const struct candidate *b = first; b < end; b++)
+            fellows += same_pool(a, b);
+        if (fellows > most) {
+            most = fellows;
+            best = a;
+        }
+    }
+    if (!best)
+        return fail(error, -ENODATA, "%s: %s%s", first->path, first->found.error.text,
+                    assembly->count > 1 ? "; nor is any other path a node of a pool" : "");
+    assembly->label = label_of(best);
+
+    for (const struct candidate *a = first; a < end; a++) {
+        if (is_node(a) && !same_pool(a, best))
+            return fail(error, -EXDEV,
+                        "%s is a node of another pool (%s) than %s (%s); list the nodes of one "
+                        "pool only",
+                        a->path, uuid_text(label_of(a)->pool).text, best->path,
+                        uuid_text(label_of(best)->pool).text);
+        for (const struct candidate *b = first; is_node(a) && b < a; b++)
+            if (is_node(b) && memcmp(label_of(a)->node, label_of(b)->node, UUID_BYTES) == 0)
+                return fail(error, -EEXIST,
+                            "%s and %s are clones: duplicates of the same node; list only the one "
+                            "that the pool should use",
+                            b->path, a->path);
+    }
+    return 0;
+}
+
+static int choose_root(struct assembly *assembly, struct error *error)
+{
+    const struct envelope *newest = NULL;
+
+    for (size_t i = 0; i < assembly->count; i++) {
+        const struct envelope *root = &assembly->candidates[i].found.labels.newest;
+        if (!is_node(&assembly->candidates[i]) || !root->buffer)
+            continue;
+        if (!newest || root->generation > newest->generation ||
+            (root->generation == newest->generation && root->promise > newest->promise))
+            newest = root;
+        assembly->promised = MAX(assembly->promised, root->promise);
+    }
+    if (!newest)
+        return fail(error, -EUCLEAN,
+                    "no node has a readable root; if `create` was interrupted, run it again with "
+                    "--force");
+
+    int result = root_decode(newest, assembly->label, &assembly->root);
+    return result < 0 ? fail(error, result, "the pool's root cannot be used: %s", strerror(-result))
+                      : 0;
+}
+
+static bool has_diverged(const struct assembly *assembly, const struct candidate *candidate)
+{
+    const struct root *root = assembly->root;
+
+    for (unsigned i = 0; is_node(candidate) && i < MAX_NODES; i++)
+        if (root->members[i].role != ROLE_VACANT &&
+            memcmp(root->members[i].uuid, label_of(candidate)->node, UUID_BYTES) == 0)
+            return rejoin_has_diverged(&root->lineage, &candidate->found.labels,
+                                       root->members[i].seen);
+    return false;
+}
+
+static void name_side(const struct assembly *assembly, bool diverged, struct error *error)
+{
+    const char *separator = "";
+
+    for (size_t i = 0; i < assembly->count; i++) {
+        const struct candidate *candidate = &assembly->candidates[i];
+        if (is_node(candidate) && has_diverged(assembly, candidate) == diverged) {
+            error_append(error, "%s%s", separator, candidate->path);
+            separator = ", ";
+        }
+    }
+}
+
+static int check_one_history(const struct assembly *assembly, struct error *error)
+{
+    bool any = false;
+
+    for (size_t i = 0; i < assembly->count; i++)
+        any |= has_diverged(assembly, &assembly->candidates[i]);
+    if (!any)
+        return 0;
+
+    fail(error, 0,
+         "the pool has diverged: two sets of nodes were mounted apart, and both changed. ");
+    error_append(error, "One is ");
+    name_side(assembly, false, error);
+    error_append(error, "; the other is ");
+    name_side(assembly, true, error);
+    error_append(error, ". Nothing was written. Mount the set to keep on its own (-o degraded), "
+                        "and rebuild the others with `mendfs replace --force`");
+    return -ESTALE;
+}
+
+int assemble(const char *const *paths, size_t count, const struct pool_options *options,
+             struct assembly *out, struct error *error)
+{
+    *out = (struct assembly){0};
+    if (count == 0 || count > MOST_PATHS)
+        return fail(error, -EINVAL, "list between 1 and %d nodes", MOST_PATHS);
+    if (!(out->candidates = calloc(count, sizeof *out->candidates)))
+        return fail(error, -ENOMEM, "out of memory");
+    out->count = count;
+
+    int result = 0;
+    for (size_t i = 0; result == 0 && i < count; i++)
+        result = store_absolute_path(paths[i], out->candidates[i].path, error);
+    if (result == 0)
+        result = lock_nodes(out, options, error);
+    if (result == 0)
+        result = choose_pool(out, error);
+
+    for (size_t i = 0; result == 0 && i < count; i++) {
+        struct error warning;
+        if (is_node(&out->candidates[i]))
+            continue;
+        fail(&warning, 0, "%s is left out: %s", out->candidates[i].path,
+             out->candidates[i].found.error.text);
+        tell(options, "not-a-node", warning.text);
+    }
+    if (result == 0)
+        result = choose_root(out, error);
+    return result < 0 ? result : check_one_history(out, error);
+}
+
+void assembly_clear(struct assembly *assembly)
+{
+    for (size_t i = 0; i < assembly->count; i++)
+        probe_result_clear(&assembly->candidates[i].found);
+    free(assembly->candidates);
+    root_free(assembly->root);
+}

@@ -1,0 +1,56 @@
+/* The codes that a pool uses, and the number of copies of the catalog that they call for. */
+#include "backend/pool/internal.h"
+#include "backend/pool/redundancy.h"
+
+/* The catalog must be as safe as the safest data before any such data is committed. */
+static int raise_copies(struct pool *pool, unsigned copies)
+{
+    if (copies <= pages_copies(pool->pages))
+        return 0;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    pages_set_copies(pool->pages, MAX(copies, pages_copies(pool->pages)));
+    pthread_mutex_unlock(&pool->commit_lock);
+
+    int result = 0;
+    for (size_t i = 0; result == 0 && i < pages_mirror_count(pool->pages); i++)
+        result = pool_mend_mirror(pool, i, false, &(struct mend_report){0});
+    return result < 0 ? result : pool_checkpoint(pool);
+}
+
+int pool_add_code(struct pool *pool, struct code *code, const struct codec **out,
+                  struct error *error)
+{
+    unsigned columns = code_shape(code)->columns;
+    unsigned nodes = roster_active_nodes(&pool->roster, NULL);
+
+    int result = pool_admit(pool, INTENT_GROW);
+    if (result < 0)
+        fail(error, result, "the pool cannot be written: %s", strerror(-result));
+    else if (columns > nodes)
+        result = fail(error, -EINVAL, "%s needs %u nodes, and the pool has %u", code_name(code),
+                      columns, nodes);
+    if (result < 0) {
+        code_free(code);
+        return result;
+    }
+
+    pthread_mutex_lock(&pool->commit_lock);
+    result = codecs_add(&pool->stripes.codecs, pool->catalog, pool->roster.label.column_bytes, code,
+                        out, error);
+    pthread_mutex_unlock(&pool->commit_lock);
+    if (result == 0 && (result = raise_copies(pool, (*out)->shape->tolerates + 1)) < 0)
+        fail(error, result, "cannot add copies of the catalog: %s", strerror(-result));
+    return result;
+}
+
+int pool_set_default_code(struct pool *pool, const struct codec *codec)
+{
+    int result = catalog_begin(pool->catalog);
+    if (result == 0)
+        catalog_set(pool->catalog, COUNTER_DEFAULT_CODE, codec->id);
+    result = catalog_end(pool->catalog, result);
+
+    pool->assessed = pool->roster.version - 1;
+    return result;
+}

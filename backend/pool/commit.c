@@ -1,0 +1,277 @@
+/*
+ * Commits. One is either a record in the journal or a checkpoint, and keeps these rules:
+ *
+ *   1. It freezes the catalog between two transactions, with no append under way.
+ *   2. Every column that the frozen catalog refers to is flushed, or marked missing, before the
+ *      record or root is written. The bytes of open stripes are in the record; a checkpoint leaves
+ *      no stripe open.
+ *   3. A checkpoint's pages are flushed before its root is written, and the root before anything
+ *      else is. Only then are the slots that it gave up reused.
+ *   4. If a node comes or goes, or anything fails, the next commit is a checkpoint. So the root
+ *      always says which copies of the journal can be relied on.
+ *   5. Past tolerance nothing is committed, and the last commit stays whole.
+ */
+#include "backend/pool/internal.h"
+#include "backend/pool/redundancy.h"
+#include "backend/stripe/space.h"
+#include "backend/stripe/unflushed.h"
+
+#define CHECKPOINT_BYTES (32 * MIB) /* of changed pages in memory */
+#define GROWTH_MARGIN 64            /* pages that a user's change must find room for */
+#define SHRINK_MARGIN 16
+
+/* Noticed within a tick, and begun at a quiet moment between these two: under 5 seconds in all. */
+#define TICK (500 * MILLISECOND)
+#define EARLIEST (2500 * MILLISECOND)
+#define LATEST (3500 * MILLISECOND)
+
+struct commit {
+    bool checkpoint, last;
+    unsigned roster_version;
+    uint64_t catalog_version;
+    size_t columns; /* unflushed ones that it refers to */
+    struct freeze freeze;
+};
+
+static int freeze_catalog(struct pool *pool, struct commit *commit)
+{
+    tail_list tails = {0};
+    int result = commit->checkpoint ? 0 : writer_tails(pool->writer, &tails);
+
+    catalog_lock(pool->catalog);
+    if (result == 0 && catalog_is_broken(pool->catalog))
+        result = -EIO;
+    if (result == 0)
+        result = commit->checkpoint ? pages_freeze_checkpoint(pool->pages, &commit->freeze)
+                                    : pages_freeze_record(pool->pages, &tails, &commit->freeze);
+    commit->catalog_version = catalog_version(pool->catalog);
+    commit->columns = pool->stripes.unflushed.count;
+    catalog_unlock(pool->catalog);
+
+    if (result == 0)
+        writer_tails_recorded(pool->writer);
+    free(tails.items);
+    return result;
+}
+
+static int prepare(struct pool *pool, struct commit *commit)
+{
+    int result = writer_pause(pool->writer, commit->checkpoint);
+
+    if (result == 0)
+        result = unflushed_review(&pool->stripes);
+
+    /* A bad page in the way of freeing space is no reason not to commit. */
+    if (result == 0)
+        pool->more_dead = stripes_reap(&pool->stripes) > 0;
+    if (result == 0)
+        result = freeze_catalog(pool, commit);
+    writer_resume(pool->writer);
+    return result;
+}
+
+/*
+ * A root that a power cut interrupted may be on some nodes and not on others, so one step of
+ * difference proves nothing. A root that must be told from that is written twice: one that leaves
+ * a node out, which may then be mounted on its own, and the last of a mount.
+ */
+static int write_root(struct pool *pool, bool last)
+{
+    unsigned version = pool->roster.version;
+    int result = pages_write_root(pool->pages);
+
+    if (result == 0 && (last || version != pool->rooted))
+        result = pages_write_root(pool->pages);
+    if (result == 0 && pool_is_past_tolerance(pool))
+        result = -EIO;
+    if (result == 0) {
+        pool->owes_root = false;
+        pool->rooted = version;
+        pages_release_retired(pool->pages);
+    }
+    return result;
+}
+
+/* The checkpoint holds the marks that each rollback led to, so the root need not. */
+static void forget_rollbacks(struct roster *roster)
+{
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++)
+        roster->nodes[i].member.rolled_back = 0;
+    pthread_mutex_unlock(&roster->lock);
+}
+
+static int write_checkpoint(struct pool *pool, struct commit *commit)
+{
+    int result = pages_write_checkpoint(pool->pages, &commit->freeze);
+    if (result == 0 && pool->roster.version != commit->roster_version)
+        result = -EAGAIN;
+    if (result < 0)
+        return result;
+
+    pool->owes_root = true;
+    forget_rollbacks(&pool->roster);
+    pages_adopt_checkpoint(pool->pages, &commit->freeze, commit->last);
+    return write_root(pool, commit->last);
+}
+
+static int attempt(struct pool *pool, struct commit *commit)
+{
+    commit->roster_version = pool->roster.version;
+    commit->checkpoint |= pool->needs_checkpoint || commit->roster_version != pool->rooted ||
+                          pages_held_bytes(pool->pages) > CHECKPOINT_BYTES;
+    if (pool_is_past_tolerance(pool))
+        return -EIO;
+
+    pool->needs_checkpoint = true;
+    int result = pool->owes_root ? write_root(pool, false) : 0;
+    if (result == 0)
+        result = prepare(pool, commit);
+    if (result == 0)
+        result = unflushed_flush(&pool->stripes, commit->columns);
+    if (result == 0)
+        result = commit->checkpoint ? write_checkpoint(pool, commit)
+                                    : pages_write_record(pool->pages, &commit->freeze);
+    freeze_free(&commit->freeze);
+
+    if (result == 0 && pool->roster.version != commit->roster_version)
+        result = -EAGAIN;
+    if (result == 0) {
+        pool->needs_checkpoint = false;
+        pool->durable = commit->catalog_version;
+    }
+    return result;
+}
+
+/* No node comes back while the lock is held, so the attempts run out. */
+static int commit_locked(struct pool *pool, bool checkpoint, bool last)
+{
+    struct commit commit = {.checkpoint = checkpoint, .last = last};
+    int result;
+
+    if (!pool->roster.writable)
+        return -EROFS;
+    do
+        result = attempt(pool, &commit);
+    while (result < 0 && (result == -EFBIG || result == -EAGAIN ||
+                          pool->roster.version != commit.roster_version));
+
+    pool->failing = result < 0 && result != -ENOMEM;
+    return result == -EUCLEAN ? -EIO : result;
+}
+
+int commit_checkpoint(struct pool *pool, bool last)
+{
+    return commit_locked(pool, true, last);
+}
+
+static bool is_durable(const struct pool *pool, uint64_t version)
+{
+    return pool->durable >= version;
+}
+
+static int commit_and_release(struct pool *pool, bool checkpoint, bool always)
+{
+    uint64_t version = catalog_version(pool->catalog);
+    int result = 0;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    if (always || !is_durable(pool, version))
+        result = commit_locked(pool, checkpoint, false);
+    pthread_mutex_unlock(&pool->commit_lock);
+    stripes_release_retired(&pool->stripes, pool->durable);
+    return result;
+}
+
+int pool_commit(struct pool *pool)
+{
+    if (!pool->roster.writable || is_durable(pool, catalog_version(pool->catalog)))
+        return 0;
+    return commit_and_release(pool, false, false);
+}
+
+int pool_checkpoint(struct pool *pool)
+{
+    return commit_and_release(pool, true, true);
+}
+
+int pool_drain_retired(struct pool *pool)
+{
+    int result = commit_and_release(pool, false, pool->more_dead);
+    while (result == 0 && pool->more_dead)
+        result = commit_and_release(pool, false, true);
+
+    /* Readers, or another thread that is freeing them, hold the rest; not for long. */
+    uint64_t version = pool->durable, deadline = clock_now() + pool->roster.deadline;
+    while (result == 0 && stripes_have_retired(&pool->stripes, version) && clock_now() < deadline) {
+        clock_sleep(MILLISECOND);
+        stripes_release_retired(&pool->stripes, version);
+    }
+    return result;
+}
+
+/* In the middle of a stream, wait for a stripe to have just been sealed: its tail is then short. */
+static uint64_t time_to_commit(struct pool *pool)
+{
+    uint64_t now = clock_now();
+
+    if (pool->roster.version != pool->rooted || pool->more_dead)
+        return 0;
+    if (is_durable(pool, catalog_version(pool->catalog))) {
+        pool->dirty_since = 0;
+        return TICK;
+    }
+    if (!pool->dirty_since)
+        pool->dirty_since = now;
+    if (now < pool->dirty_since + EARLIEST)
+        return pool->dirty_since + EARLIEST - now;
+
+    bool streaming = now < pool->stripes.last_use + 100 * MILLISECOND;
+    bool long_tail = writer_tail_bytes(pool->writer) > 2 * MIB;
+    return streaming && long_tail && now < pool->dirty_since + LATEST ? MILLISECOND : 0;
+}
+
+uint64_t commit_round(void *context)
+{
+    struct pool *pool = context;
+    uint64_t wait = time_to_commit(pool);
+
+    if (wait) {
+        stripes_release_retired(&pool->stripes, pool->durable);
+        return wait;
+    }
+    uint64_t started = clock_now();
+    if (commit_and_release(pool, false, true) < 0)
+        return SECOND;
+    pool->dirty_since = is_durable(pool, catalog_version(pool->catalog)) ? 0 : started;
+    return 0;
+}
+
+static int make_room(struct pool *pool, enum intent intent)
+{
+    uint32_t margin = intent == INTENT_GROW ? GROWTH_MARGIN : SHRINK_MARGIN;
+    if (pages_have_room(pool->pages, margin))
+        return 0;
+
+    struct space space = space_for(&pool->stripes, stripes_default_codec(&pool->stripes));
+    if (intent == INTENT_GROW && (space.available == 0 || space.free_stripes <= space.floor))
+        return -ENOSPC;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    int result = pages_make_room(pool->pages, margin, intent == INTENT_GROW);
+    pthread_mutex_unlock(&pool->commit_lock);
+    return intent == INTENT_GROW ? result : 0;
+}
+
+int pool_admit(struct pool *pool, enum intent intent)
+{
+    if (!pool->roster.writable)
+        return -EROFS;
+    if (pool_is_suspended(pool))
+        return -EIO;
+
+    int result = make_room(pool, intent);
+    if (result == 0 && pages_held_bytes(pool->pages) > CHECKPOINT_BYTES)
+        result = pool_commit(pool);
+    return result;
+}

@@ -1,0 +1,167 @@
+#include "backend/pool/handover.h"
+
+#include <ctype.h>
+
+#include "base/path.h"
+#include "base/text.h"
+
+static int check_domain(const char *domain, struct error *error)
+{
+    size_t length = strlen(domain);
+
+    for (size_t i = 0; i < length; i++)
+        if (iscntrl((unsigned char)domain[i]))
+            length = 0;
+    if (length == 0 || length >= DOMAIN_MAX_NAME)
+        return fail(error, -EINVAL,
+                    "'%s' is no name for a domain: it needs 1 to %d printable bytes", domain,
+                    DOMAIN_MAX_NAME - 1);
+    return 0;
+}
+
+int handover_check_apart(const char *a, const char *b, struct error *error)
+{
+    if (store_is_uri(a) || store_is_uri(b))
+        return 0;
+    if (path_is_within(a, b))
+        return fail(error, -EEXIST, "node %s lies inside node %s", a, b);
+    return path_is_within(b, a) ? fail(error, -EEXIST, "node %s lies inside node %s", b, a) : 0;
+}
+
+static bool any_is_busy(const struct handover *handover)
+{
+    for (size_t i = 0; i < handover->count; i++)
+        if (handover->candidates[i].found.store && !handover->candidates[i].found.locked)
+            return true;
+    return false;
+}
+
+static int probe_all(struct handover *handover, const struct pool_options *options,
+                     struct error *error)
+{
+    /* udev, or a pool that has just been unmounted, holds a store for a moment. */
+    for (uint64_t until = clock_now() + 2 * SECOND;; clock_sleep(50 * MILLISECOND)) {
+        candidates_probe(handover->candidates, handover->count, STORE_NEW, options);
+        int result = candidates_check_distinct(handover->candidates, handover->count, error);
+        if (result < 0 || !any_is_busy(handover) || clock_now() > until)
+            return result;
+    }
+}
+
+int handover_open(struct handover *handover, const struct node_spec *specs, size_t count,
+                  const struct pool_options *options, struct error *error)
+{
+    *handover = (struct handover){0};
+    if (count == 0 || count > MAX_NODES)
+        return fail(error, -EINVAL, "a pool has at most %d nodes", MAX_NODES);
+    struct candidate *candidates = calloc(count, sizeof *candidates);
+    if (!candidates)
+        return fail(error, -ENOMEM, "out of memory");
+    *handover = (struct handover){candidates, specs, count};
+
+    int result = 0;
+    for (size_t i = 0; result == 0 && i < count; i++) {
+        result = store_absolute_path(specs[i].path, candidates[i].path, error);
+        if (result == 0 && specs[i].domain)
+            result = check_domain(specs[i].domain, error);
+    }
+    if (result == 0)
+        result = probe_all(handover, options, error);
+    for (size_t i = 0; result == 0 && i < count; i++) {
+        for (size_t j = 0; result == 0 && j < i; j++)
+            result = handover_check_apart(candidates[i].path, candidates[j].path, error);
+        if (result == 0 && !candidates[i].found.store)
+            result =
+                fail(error, -ENODEV, "%s: %s", candidates[i].path, candidates[i].found.error.text);
+    }
+    return result;
+}
+
+void handover_clear(struct handover *handover)
+{
+    for (size_t i = 0; i < handover->count; i++)
+        probe_result_clear(&handover->candidates[i].found);
+    free(handover->candidates);
+    *handover = (struct handover){0};
+}
+
+/* -EEXIST, with what it is, if the store holds anything. */
+static int find_contents(const struct probe_result *found, struct error *what)
+{
+    struct store *store = found->store;
+    int result = store->ops->inspect ? store->ops->inspect(store, what) : 0;
+
+    if (result < 0 && result != -EEXIST)
+        return result;
+    if (found->result == 0)
+        return fail(what, -EEXIST, "a node of the mendfs pool %s",
+                    uuid_text(found->labels.label.pool).text);
+    if (found->result == -EBADMSG || found->result == -EPROTO || found->result == -ENODEV)
+        return fail(what, -EEXIST, "a node of a mendfs pool");
+    if (found->result == -ENODATA || store->elastic)
+        return result;
+    return fail(what, -EIO, "%s", found->error.text);
+}
+
+int handover_check_unused(const struct handover *handover, bool force, struct error *error)
+{
+    for (size_t i = 0; i < handover->count; i++) {
+        const struct candidate *candidate = &handover->candidates[i];
+        struct error what;
+
+        if (!candidate->found.locked)
+            return fail(error, -EBUSY, "%s is in use: it is mounted, or part of a running pool",
+                        candidate->path);
+        int result = find_contents(&candidate->found, &what);
+        if (result == -EEXIST && !force)
+            return fail(error, result, "%s already holds %s; nothing was changed. --force %s",
+                        candidate->path, what.text,
+                        candidate->found.store->elastic && candidate->found.result != 0
+                            ? "uses the directory all the same"
+                            : "erases it");
+        if (result < 0 && result != -EEXIST)
+            return fail(error, result, "%s: %s", candidate->path, what.text);
+    }
+    return 0;
+}
+
+uint64_t handover_size(const struct handover *handover, size_t index, uint64_t cap)
+{
+    const struct store *store = handover->candidates[index].found.store;
+
+    if (!store->elastic)
+        return store->size;
+    return round_down(cap ? MIN(cap, store->most) : MIN(store->host_size, store->most),
+                      BLOCK_BYTES);
+}
+
+struct member handover_member(const struct handover *handover, size_t index, uint64_t cap)
+{
+    const struct store *store = handover->candidates[index].found.store;
+    const char *domain = handover->specs[index].domain;
+    struct member member = {.role = ROLE_ACTIVE, .size = handover_size(handover, index, cap)};
+
+    random_uuid(member.uuid);
+    text_copy(member.domain, sizeof member.domain, domain ? domain : store->domain);
+    text_copy(member.path, sizeof member.path, store->path);
+    return member;
+}
+
+int handover_label(const struct handover *handover, size_t index, const struct roster *roster,
+                   const struct member *member, struct error *error)
+{
+    struct store *store = handover->candidates[index].found.store;
+    struct label label = roster->label;
+    struct error cause;
+
+    memcpy(label.node, member->uuid, UUID_BYTES);
+    store->size = label.size = member->size;
+    int result = store->ops->prepare ? store->ops->prepare(store, &cause) : 0;
+    if (result < 0)
+        return fail(error, result == -EINVAL ? -EIO : result, "%s: %s", store->path, cause.text);
+
+    result = labels_write(store, &label, true, roster->deadline);
+    return result < 0 ? fail(error, result == -ENOMEM ? result : -EIO, "%s cannot be written: %s",
+                             store->path, strerror(-result))
+                      : 0;
+}

@@ -1,0 +1,86 @@
+/* What the files of this folder share. */
+#pragma once
+
+#include "backend/node/probe.h"
+#include "backend/pool/pool.h"
+
+/* A path at which a node of the pool may turn up. */
+struct lookout {
+    char path[STORE_MAX_PATH];
+    struct probe *probe; /* one that has not answered yet */
+    bool listed;         /* by the user, rather than found by a scan */
+    uint64_t retry_at;
+};
+
+struct pool {
+    struct pool_options options;
+    struct roster roster;
+    struct pages *pages;
+    struct catalog *catalog;
+    struct stripes stripes;
+    struct writer *writer;
+    struct reader *reader;
+    bool lost_commits;
+
+    /* commit.c */
+    pthread_mutex_t commit_lock;
+    atomic_uint_least64_t durable;  /* the catalog's version at the last commit */
+    atomic_uint rooted;             /* the roster's version at the last root */
+    atomic_bool needs_checkpoint;   /* the journal cannot take the next commit */
+    bool owes_root;                 /* the current checkpoint's root may not be durable */
+    atomic_bool more_dead, failing; /* after the last commit */
+    uint64_t dirty_since;
+    struct service committer;
+
+    /* redundancy.c */
+    pthread_mutex_t assess_lock;
+    atomic_uint assessed; /* the roster's version that `past_tolerance` is for */
+    atomic_bool past_tolerance;
+
+    /* watch.c */
+    struct service monitor;
+    unsigned watched_version;
+    bool was_suspended;
+    uint64_t checksum_faults[MAX_NODES];
+    pthread_mutex_t hook_lock;
+    void (*hook)(void *);
+    void *hook_context;
+
+    /* rejoin.c */
+    struct service usher;
+    pthread_mutex_t lookout_lock; /* also held while a store is being handed over */
+    ARRAY(struct lookout) lookouts;
+    struct table known_devices;
+};
+
+/* pool.c */
+struct pool *pool_new(const struct pool_options *options, const struct label *label);
+int pool_open_catalog(struct pool *pool);
+int pool_open_data_path(struct pool *pool);
+void pool_call_hook(struct pool *pool);
+uint64_t options_deadline(const struct pool_options *options);
+
+/* commit.c. The first needs the commit lock. */
+int commit_checkpoint(struct pool *pool, bool last);
+uint64_t commit_round(void *pool);
+
+/* watch.c */
+uint64_t watch_round(void *pool);
+
+/* Takes a node offline if its store no longer has its label. */
+void watch_check_identity(struct pool *pool, unsigned index);
+
+/* rejoin.c */
+int rejoin_watch_path(struct pool *pool, const char *path);
+void rejoin_note_devices(struct pool *pool);
+uint64_t rejoin_round(void *pool);
+void rejoin_destroy(struct pool *pool);
+
+/* Whether a node's own root says that it was used apart from this pool. */
+bool rejoin_has_diverged(const struct lineage *lineage, const struct labels *labels, uint64_t seen);
+
+/* Notes in the member if the node has lost roots that it once had, and so perhaps more. */
+void rejoin_note_rollback(struct roster *roster, unsigned index, const struct labels *labels);
+
+/* Lets an absent node back in, from a locked probe. Needs neither of the pool's locks. */
+int rejoin_admit(struct pool *pool, const struct probe_result *found, struct error *error);

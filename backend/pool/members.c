@@ -1,0 +1,490 @@
+#include "backend/pool/members.h"
+
+#include <stdio.h>
+
+#include "backend/pool/handover.h"
+#include "backend/pool/internal.h"
+#include "backend/pool/redundancy.h"
+#include "backend/stripe/space.h"
+#include "base/path.h"
+#include "base/text.h"
+
+static bool is_named(const struct member *member, const char *name, const char *path)
+{
+    char id[16];
+    snprintf(id, sizeof id, "%u", member->id);
+    return strcmp(id, name) == 0 || strcmp(member->path, path) == 0 ||
+           (!store_is_uri(path) && path_is_same(member->path, path));
+}
+
+int members_find(struct pool *pool, const char *name, struct error *error)
+{
+    char path[STORE_MAX_PATH];
+    int found = -1, best = 0;
+
+    if (store_absolute_path(name, path, error) < 0)
+        return -ENOENT;
+
+    /* Device names move, so two nodes may have one last path. The absent one is meant. */
+    for (unsigned i = 0; i < pool->roster.count; i++) {
+        struct member member = roster_member(&pool->roster, i);
+        int rank = 1 + 2 * (member.role != ROLE_LEAVING) + !node_is_online(&pool->roster, i);
+        if (member.role != ROLE_VACANT && rank > best && is_named(&member, name, path)) {
+            found = (int)i;
+            best = rank;
+        }
+    }
+    return found >= 0
+               ? found
+               : fail(error, -ENOENT,
+                      "the pool has no node '%s'; `mendfs status` lists ids and paths", name);
+}
+
+static int check_writable(struct pool *pool, struct error *error)
+{
+    nodes_check(&pool->roster, IMPATIENT);
+    if (!pool->roster.writable)
+        return fail(error, -EROFS, "the pool is mounted read-only");
+    if (pool_is_suspended(pool))
+        return fail(error, -EIO, "the pool is suspended until enough of its nodes are back");
+    return 0;
+}
+
+/* With the commit lock held. */
+static void set_role(struct roster *roster, unsigned index, enum role role)
+{
+    pthread_mutex_lock(&roster->lock);
+    roster->nodes[index].member.role = role;
+    roster_changed(roster);
+    pthread_mutex_unlock(&roster->lock);
+}
+
+/* Releases the commit lock. */
+static int publish(struct pool *pool, struct error *error)
+{
+    int result = commit_checkpoint(pool, false);
+    pthread_mutex_unlock(&pool->commit_lock);
+    pool_call_hook(pool);
+    return result < 0 ? fail(error, result, "the change cannot be committed: %s", strerror(-result))
+                      : 0;
+}
+
+static uint64_t used_slots(struct roster *roster, unsigned index)
+{
+    pthread_mutex_lock(&roster->lock);
+    const struct node *node = &roster->nodes[index];
+    uint64_t used = node->slots - node->free - node->retiring;
+    pthread_mutex_unlock(&roster->lock);
+    return used;
+}
+
+static int check_stores(struct pool *pool, const struct handover *handover, bool force,
+                        struct error *error)
+{
+    struct roster *roster = &pool->roster;
+    unsigned vacant = MAX_NODES - roster->count;
+    int result = 0;
+
+    for (unsigned i = 0; i < roster->count; i++) {
+        struct member member = roster_member(roster, i);
+        struct store *store = roster_store(roster, i);
+        vacant += member.role == ROLE_VACANT;
+
+        for (size_t k = 0; result == 0 && k < handover->count; k++) {
+            const struct candidate *candidate = &handover->candidates[k];
+            const struct probe_result *found = &candidate->found;
+            if (store && store_same(store, found->store))
+                result = fail(error, -EBUSY, "%s is in use: it is node %u of this pool",
+                              candidate->path, member.id);
+            else if (store)
+                result = handover_check_apart(candidate->path, store->path, error);
+            else if (!force && member.role != ROLE_VACANT && found->result == 0 &&
+                     memcmp(found->labels.label.node, member.uuid, UUID_BYTES) == 0)
+                result = fail(error, -EEXIST,
+                              "%s still holds node %u of this pool. `mendfs online` lets it back "
+                              "in; --force erases it",
+                              candidate->path, member.id);
+        }
+        store_release(store);
+    }
+    if (result == 0 && vacant < handover->count)
+        return fail(error, -ENOSPC, "a pool has at most %d nodes", MAX_NODES);
+    return result < 0 ? result : handover_check_unused(handover, force, error);
+}
+
+static int check_size(struct pool *pool, const struct member *member, uint64_t needed_slots,
+                      struct error *error)
+{
+    needed_slots = MAX(needed_slots, LEAST_SLOTS / 2);
+    if (slots_in(member->size, pool->roster.label.column_bytes) >= needed_slots)
+        return 0;
+    return fail(error, -ENOSPC, "%s is too small: it has %s, and needs at least %s", member->path,
+                size_text(member->size).text,
+                size_text(needed_slots * pool->roster.slot_bytes + 2 * LABEL_BYTES).text);
+}
+
+/* With the commit lock held. Returns the index. */
+static int enrol(struct pool *pool, const struct member *member, struct store *store)
+{
+    unsigned index = 0;
+    while (index < pool->roster.count && roster_role(&pool->roster, index) != ROLE_VACANT)
+        index++;
+
+    int result = roster_enrol(&pool->roster, index, member);
+    if (result < 0)
+        return result;
+    roster_attach(&pool->roster, index, store, 0);
+    return (int)index;
+}
+
+/* What a node and those that it is itself replacing hold. */
+static uint64_t seat_slots(struct roster *roster, unsigned id)
+{
+    uint64_t slots = 0;
+
+    for (unsigned i = 0; i < roster->count; i++) {
+        struct member member = roster_member(roster, i);
+        if (member.role != ROLE_VACANT && member.id == id)
+            slots += used_slots(roster, i);
+    }
+    return slots;
+}
+
+static int describe_replacement(struct pool *pool, const struct handover *handover, size_t k,
+                                unsigned old_index, uint64_t cap, struct member *out,
+                                struct error *error)
+{
+    struct member old = roster_member(&pool->roster, old_index);
+
+    pthread_mutex_lock(&pool->roster.lock);
+    bool replaced = old.role == ROLE_LEAVING && roster_successor(&pool->roster, old_index) >= 0;
+    pthread_mutex_unlock(&pool->roster.lock);
+    if (replaced)
+        return fail(error, -EALREADY, "%s is being replaced already; `mendfs repair` finishes that",
+                    old.path);
+
+    *out = handover_member(handover, k, cap ? cap : old.size);
+    out->id = old.id;
+    out->role = old.role == ROLE_SPARE ? ROLE_SPARE : ROLE_ACTIVE;
+    if (!handover->specs[k].domain && !*out->domain)
+        text_copy(out->domain, sizeof out->domain, old.domain);
+    return check_size(pool, out, seat_slots(&pool->roster, old.id), error);
+}
+
+static int replace(struct pool *pool, const struct replacement *replacements,
+                   const struct handover *handover, uint64_t cap, struct member *members,
+                   struct error *error)
+{
+    int result = 0;
+
+    for (size_t k = 0; result == 0 && k < handover->count; k++) {
+        result =
+            describe_replacement(pool, handover, k, replacements[k].old, cap, &members[k], error);
+        for (size_t j = 0; result == 0 && j < k; j++)
+            if (members[j].id == members[k].id)
+                result = fail(error, -EEXIST, "node %u is named twice", members[k].id);
+    }
+    for (size_t k = 0; result == 0 && k < handover->count; k++)
+        if ((result = rejoin_watch_path(pool, members[k].path)) == 0)
+            result = handover_label(handover, k, &pool->roster, &members[k], error);
+    if (result < 0)
+        return result;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    for (size_t k = 0; result >= 0 && k < handover->count; k++) {
+        result = enrol(pool, &members[k], handover->candidates[k].found.store);
+        for (unsigned i = 0; result >= 0 && i < pool->roster.count; i++) {
+            struct member other = roster_member(&pool->roster, i);
+            if ((int)i != result && other.role != ROLE_VACANT && other.id == members[k].id)
+                set_role(&pool->roster, i, ROLE_LEAVING);
+        }
+    }
+    int published = publish(pool, error);
+    return result < 0 ? fail(error, result, "out of memory") : published;
+}
+
+int members_replace(struct pool *pool, const struct replacement *replacements, size_t count,
+                    const struct handover_options *options, struct error *error)
+{
+    struct node_spec *specs = calloc(count, sizeof *specs);
+    struct member *members = calloc(count, sizeof *members);
+    struct handover handover = {0};
+
+    /* A node that was wiped in place is still held, until its labels are missed. */
+    int result =
+        specs && members ? check_writable(pool, error) : fail(error, -ENOMEM, "out of memory");
+    for (size_t k = 0; result == 0 && k < count; k++) {
+        specs[k] = replacements[k].with;
+        watch_check_identity(pool, replacements[k].old);
+    }
+
+    pthread_mutex_lock(&pool->lookout_lock);
+    if (result == 0)
+        result = handover_open(&handover, specs, count, &pool->options, error);
+    if (result == 0)
+        result = check_stores(pool, &handover, options->force, error);
+    if (result == 0)
+        result = replace(pool, replacements, &handover, options->size, members, error);
+    pthread_mutex_unlock(&pool->lookout_lock);
+
+    handover_clear(&handover);
+    free(specs);
+    free(members);
+    return result;
+}
+
+/* With the lookout lock held. */
+static int readmit(struct pool *pool, const struct probe_result *found, struct error *error)
+{
+    struct roster *roster = &pool->roster;
+    int index = roster_find(roster, found->labels.label.node);
+    if (index >= 0 && node_is_online(roster, index))
+        return index;
+    if (!found->locked)
+        return fail(error, -EBUSY, "%s is in use", found->store->path);
+
+    int result = rejoin_watch_path(pool, found->store->path);
+    if (result == 0)
+        result = rejoin_admit(pool, found, error);
+    if (result < 0)
+        return result;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    pthread_mutex_lock(&roster->lock);
+    roster->nodes[index].member.barred = false;
+    memset(roster->nodes[index].departures, 0, sizeof roster->nodes[index].departures);
+    pthread_mutex_unlock(&roster->lock);
+    publish(pool, NULL);
+    return index;
+}
+
+int members_online(struct pool *pool, const char *name, struct error *error)
+{
+    struct member member = {0};
+    struct handover handover;
+
+    int index = members_find(pool, name, NULL);
+    if (index >= 0 && node_is_online(&pool->roster, index))
+        return index;
+    if (index >= 0)
+        member = roster_member(&pool->roster, index);
+
+    pthread_mutex_lock(&pool->lookout_lock);
+    struct node_spec spec = {.path = index >= 0 ? member.path : name};
+    int result = handover_open(&handover, &spec, 1, &pool->options, error);
+    if (result == 0 && handover.candidates->found.result < 0)
+        result = fail(error, -ENODATA, "%s: %s", spec.path, handover.candidates->found.error.text);
+    if (result == 0)
+        result = readmit(pool, &handover.candidates->found, error);
+    pthread_mutex_unlock(&pool->lookout_lock);
+    handover_clear(&handover);
+    return result;
+}
+
+static int add(struct pool *pool, const struct handover *handover, bool spare,
+               const struct handover_options *options, struct error *error)
+{
+    unsigned next_id = 0;
+    uint64_t largest = 0;
+
+    for (unsigned i = 0; i < pool->roster.count; i++) {
+        struct member other = roster_member(&pool->roster, i);
+        next_id = MAX(next_id, other.role == ROLE_VACANT ? 0 : other.id + 1);
+        largest = MAX(largest, other.size);
+    }
+    struct member member = handover_member(handover, 0, options->size ? options->size : largest);
+    member.id = next_id;
+    member.role = spare ? ROLE_SPARE : ROLE_ACTIVE;
+    member.filling = !spare;
+
+    int result = check_stores(pool, handover, options->force, error);
+    if (result == 0)
+        result = check_size(pool, &member, 0, error);
+    if (result == 0 && (result = rejoin_watch_path(pool, member.path)) == 0)
+        result = handover_label(handover, 0, &pool->roster, &member, error);
+    if (result < 0)
+        return result;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    int index = enrol(pool, &member, handover->candidates->found.store);
+    result = publish(pool, error);
+    return index < 0 ? fail(error, index, "out of memory") : result < 0 ? result : index;
+}
+
+int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
+                const struct handover_options *options, struct error *error)
+{
+    struct handover handover;
+
+    pthread_mutex_lock(&pool->lookout_lock);
+    int result = handover_open(&handover, spec, 1, &pool->options, error);
+    if (result == 0) {
+        const struct probe_result *found = &handover.candidates->found;
+        int own = found->result == 0 ? roster_find(&pool->roster, found->labels.label.node) : -1;
+        if (own >= 0 && !node_is_online(&pool->roster, own) && !options->force)
+            result = readmit(pool, found, error);
+        else if ((result = check_writable(pool, error)) == 0)
+            result = add(pool, &handover, spare, options, error);
+    }
+    pthread_mutex_unlock(&pool->lookout_lock);
+    handover_clear(&handover);
+    return result;
+}
+
+/* With the node already marked as leaving. `limits` are each code's domain limit before that. */
+static int check_rest_suffices(struct pool *pool, const unsigned *limits, uint64_t slots,
+                               struct error *error)
+{
+    struct roster *roster = &pool->roster;
+    unsigned nodes = roster_active_nodes(roster, NULL);
+    const struct codec *codec;
+
+    for (unsigned id = 0; (codec = codecs_get(&pool->stripes.codecs, id)); id++) {
+        if (!stripes_use_codec(&pool->stripes, codec))
+            continue;
+        if (nodes < codec->shape->columns)
+            return fail(error, -ENOSPC,
+                        "%s needs %u nodes, and only %u would be left. Use `mendfs replace`, add a "
+                        "node first, or change the code with `mendfs policy --rewrite`",
+                        code_name(codec->code), codec->shape->columns, nodes);
+        if (slots_domain_limit(roster, codec->code) > limits[id])
+            return fail(error, -ENOSPC,
+                        "without it, one failure domain would hold more of each stripe than now");
+    }
+    if (slots && space_for(&pool->stripes, stripes_default_codec(&pool->stripes)).available == 0)
+        return fail(error, -ENOSPC, "the other nodes have no room for its %s of data",
+                    size_text(slots * roster->slot_bytes).text);
+    return 0;
+}
+
+int members_remove(struct pool *pool, unsigned index, struct error *error)
+{
+    struct roster *roster = &pool->roster;
+    unsigned limits[MAX_CODES];
+    const struct codec *codec;
+
+    int result = check_writable(pool, error);
+    if (result < 0)
+        return result;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    struct member member = roster_member(roster, index);
+    for (unsigned id = 0; (codec = codecs_get(&pool->stripes.codecs, id)); id++)
+        limits[id] = slots_domain_limit(roster, codec->code);
+
+    /* With the writer paused, no write sees the pool without the node unless it really goes. */
+    writer_pause(pool->writer, false);
+    if (member.role != ROLE_VACANT)
+        set_role(roster, index, ROLE_LEAVING);
+    if (member.role == ROLE_ACTIVE)
+        result = check_rest_suffices(pool, limits, seat_slots(roster, member.id), error);
+    if (result < 0)
+        set_role(roster, index, member.role);
+    writer_resume(pool->writer);
+
+    if (result == 0)
+        return publish(pool, error);
+    pthread_mutex_unlock(&pool->commit_lock);
+    return fail(error, result, "node %u cannot be removed: %s", member.id,
+                error ? error->text : "");
+}
+
+/* The smallest spare that is large enough, from the node's own domain if there is one. */
+static int find_spare(struct roster *roster, const struct member *absent)
+{
+    uint64_t needed = seat_slots(roster, absent->id), best_cost = UINT64_MAX;
+    int best = -1;
+
+    for (unsigned i = 0; i < roster->count; i++) {
+        struct member spare = roster_member(roster, i);
+        uint64_t slots = slots_in(spare.size, roster->label.column_bytes);
+        uint64_t cost = slots | (uint64_t)(strcmp(spare.domain, absent->domain) != 0) << 32;
+        if (spare.role == ROLE_SPARE && node_is_online(roster, i) && slots >= needed &&
+            cost < best_cost) {
+            best = (int)i;
+            best_cost = cost;
+        }
+    }
+    return best;
+}
+
+int members_use_spares(struct pool *pool)
+{
+    struct roster *roster = &pool->roster;
+    int used = 0;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    for (unsigned i = 0; i < roster->count; i++) {
+        struct member absent = roster_member(roster, i);
+        int spare = absent.role == ROLE_ACTIVE && !node_is_online(roster, i)
+                        ? find_spare(roster, &absent)
+                        : -1;
+        if (spare < 0)
+            continue;
+
+        pthread_mutex_lock(&roster->lock);
+        roster->nodes[spare].member.id = absent.id;
+        roster->nodes[spare].member.role = ROLE_ACTIVE;
+        roster->nodes[i].member.role = ROLE_LEAVING;
+        roster_changed(roster);
+        pthread_mutex_unlock(&roster->lock);
+        roster_announce(roster, "spare-used", true, (int)absent.id,
+                        "the spare %s takes the place of node %u (%s)",
+                        roster_member(roster, spare).path, absent.id, absent.path);
+        used++;
+    }
+    int result = used ? commit_checkpoint(pool, false) : 0;
+    pthread_mutex_unlock(&pool->commit_lock);
+    return result < 0 ? result : used;
+}
+
+/* With the commit lock held. The label goes last: until the root is durable, the node belongs. */
+static int drop(struct pool *pool, unsigned index)
+{
+    struct roster *roster = &pool->roster;
+    struct member member = roster_member(roster, index);
+    struct label label = roster_label(roster, index);
+    struct store *store = roster_store(roster, index);
+
+    roster_drop(roster, index);
+    int result = commit_checkpoint(pool, false);
+    if (result == 0 && store && labels_erase(store, &label, roster->deadline) == 0 &&
+        store->ops->vacate)
+        store->ops->vacate(store);
+    if (result == 0)
+        roster_announce(roster, "node-removed", false, (int)member.id,
+                        "%s is no longer part of the pool", member.path);
+    store_release(store);
+    return result;
+}
+
+int members_drop_drained(struct pool *pool)
+{
+    struct roster *roster = &pool->roster;
+    int remaining = 0, result = 0;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    for (unsigned i = 0; result == 0 && i < roster->count; i++) {
+        pthread_mutex_lock(&roster->lock);
+        const struct node *node = &roster->nodes[i];
+        bool leaving = node->member.role == ROLE_LEAVING, empty = node->free == node->slots;
+        pthread_mutex_unlock(&roster->lock);
+
+        if (leaving && empty)
+            result = drop(pool, i);
+        remaining += leaving && !empty;
+    }
+    pthread_mutex_unlock(&pool->commit_lock);
+    return result < 0 ? result : remaining;
+}
+
+int members_stop_filling(struct pool *pool, unsigned index)
+{
+    pthread_mutex_lock(&pool->commit_lock);
+    pthread_mutex_lock(&pool->roster.lock);
+    pool->roster.nodes[index].member.filling = false;
+    pthread_mutex_unlock(&pool->roster.lock);
+    int result = commit_checkpoint(pool, false);
+    pthread_mutex_unlock(&pool->commit_lock);
+    return result;
+}

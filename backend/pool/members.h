@@ -1,0 +1,40 @@
+/* Changing which nodes a pool has. Each change is durable on return; the repairer does the rest. */
+#pragma once
+
+#include "backend/pool/pool.h"
+
+struct handover_options {
+    bool force;
+    uint64_t size; /* the most that a directory may take, or 0 for as much as its peers */
+};
+
+/* The index of the node with this id or last path. */
+int members_find(struct pool *pool, const char *name, struct error *error);
+
+struct replacement {
+    unsigned old; /* an index */
+    struct node_spec with;
+};
+
+/* All or none. */
+int members_replace(struct pool *pool, const struct replacement *replacements, size_t count,
+                    const struct handover_options *options, struct error *error);
+
+/* Returns the new node's index. An absent node of this pool is let back in instead. */
+int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
+                const struct handover_options *options, struct error *error);
+
+/* Fails if the other nodes cannot hold what this one has. */
+int members_remove(struct pool *pool, unsigned index, struct error *error);
+
+/* Lets a node back in, by its id or any path to it, even one that kept failing. */
+int members_online(struct pool *pool, const char *name, struct error *error);
+
+/* Puts spares in the place of absent nodes. Returns how many. */
+int members_use_spares(struct pool *pool);
+
+/* Drops the leaving nodes that hold nothing any more. Returns how many leaving ones remain. */
+int members_drop_drained(struct pool *pool);
+
+/* Ends the moving of columns onto a node that was added. */
+int members_stop_filling(struct pool *pool, unsigned index);

@@ -1,0 +1,72 @@
+/* Mending what lies outside the stripes: the catalog's mirrors, and the labels. */
+#include "backend/pool/internal.h"
+#include "backend/pool/redundancy.h"
+
+int pool_mend_mirror(struct pool *pool, size_t mirror, bool thorough, struct mend_report *report)
+{
+    pthread_mutex_lock(&pool->commit_lock);
+
+    /* Mending writes over the homes that the current checkpoint has left. */
+    int result = pool->owes_root ? commit_checkpoint(pool, false) : 0;
+    if (result == 0 && pool->roster.writable && pool_is_suspended(pool))
+        result = -EIO;
+    if (result == 0)
+        result = pages_mend(pool->pages, mirror, thorough, report);
+    pthread_mutex_unlock(&pool->commit_lock);
+    return result;
+}
+
+static int count_flaws(struct pool *pool, unsigned index, struct store *store)
+{
+    struct member member = roster_member(&pool->roster, index);
+    struct labels labels;
+
+    int result = labels_read(store, pool->roster.deadline, &labels, NULL);
+    buffer_release(labels.newest.buffer);
+    if (result == -ENOMEM)
+        return result;
+    if (result == -EBADMSG)
+        return 2;
+
+    /* With no trace of a label, or another node's, the store is no longer ours to write. */
+    if (result < 0 || memcmp(labels.label.node, member.uuid, UUID_BYTES) != 0) {
+        node_fail(&pool->roster, index, store, result < 0 ? result : -ENODEV);
+        return 0;
+    }
+    return (int)labels.flaws + (labels.newest.buffer && labels.newest.generation < member.seen);
+}
+
+static int mend_node(struct pool *pool, unsigned index, struct store *store)
+{
+    int flaws = count_flaws(pool, index, store);
+    if (flaws <= 0)
+        return flaws;
+
+    node_note_fault(&pool->roster, index, FAULT_CHECKSUM, flaws);
+    if (pool->roster.writable) {
+        struct label label = roster_label(&pool->roster, index);
+        int result = labels_write(store, &label, false, pool->roster.deadline);
+        if (result == -ENOMEM)
+            return result;
+        if (result < 0)
+            node_fail(&pool->roster, index, store, result);
+    }
+    return flaws;
+}
+
+int pool_mend_labels(struct pool *pool)
+{
+    int flaws = 0, result = 0;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    for (unsigned i = 0; result >= 0 && i < pool->roster.count; i++) {
+        struct store *store = roster_store(&pool->roster, i);
+        if (store && (result = mend_node(pool, i, store)) > 0)
+            flaws += result;
+        store_release(store);
+    }
+    if (result >= 0 && flaws && pool->roster.writable)
+        result = commit_checkpoint(pool, false);
+    pthread_mutex_unlock(&pool->commit_lock);
+    return result < 0 ? result : flaws;
+}

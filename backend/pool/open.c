@@ -1,0 +1,205 @@
+/* Opening a pool: from its assembled nodes to the state of the last commit. */
+#include "backend/pool/assemble.h"
+#include "backend/pool/internal.h"
+#include "backend/pool/redundancy.h"
+#include "backend/stripe/damage.h"
+
+static void attach(struct pool *pool, const struct candidate *candidate)
+{
+    struct roster *roster = &pool->roster;
+    const struct labels *labels = &candidate->found.labels;
+    int index = roster_find(roster, labels->label.node);
+
+    if (index < 0 || roster_member(roster, index).size != labels->label.size) {
+        roster_announce(roster, "not-a-node", true, -1,
+                        "%s is left out: it has been replaced or removed", candidate->path);
+        return;
+    }
+    struct member member = roster_member(roster, index);
+    if (member.barred) {
+        roster->nodes[index].failed = true;
+        strcpy(roster->nodes[index].cause, "it kept failing");
+        roster_announce(roster, "node-failed", true, (int)member.id,
+                        "node %u (%s) kept failing, and stays out until `mendfs online`", member.id,
+                        candidate->path);
+        return;
+    }
+    roster_attach(roster, index, candidate->found.store, labels->place);
+    roster->nodes[index].label_flaws = labels->flaws;
+    rejoin_note_rollback(roster, index, labels);
+}
+
+static int enrol(struct pool *pool, const struct assembly *assembly)
+{
+    int result = 0;
+
+    for (unsigned i = 0; result == 0 && i < MAX_NODES; i++)
+        if (assembly->root->members[i].role != ROLE_VACANT)
+            result = roster_enrol(&pool->roster, i, &assembly->root->members[i]);
+    for (size_t i = 0; result == 0 && i < assembly->count; i++) {
+        if (assembly->candidates[i].found.result == 0)
+            attach(pool, &assembly->candidates[i]);
+        result = rejoin_watch_path(pool, assembly->candidates[i].path);
+    }
+    return result;
+}
+
+static int refuse_absences(struct pool *pool, const char *consequence, struct error *error)
+{
+    struct node_set absent = roster_absent(&pool->roster);
+    size_t count = bitset_count(absent.bits, MAX_NODES), total = 0;
+
+    for (unsigned i = 0; i < pool->roster.count; i++)
+        total += roster_role(&pool->roster, i) != ROLE_VACANT;
+    fail(error, 0, "%zu of %zu nodes %s missing: ", count, total, count == 1 ? "is" : "are");
+    roster_name_nodes(&pool->roster, &absent, error);
+    error_append(error, ". %s", consequence);
+    return -ENXIO;
+}
+
+static int refuse_past_tolerance(struct pool *pool, struct error *error)
+{
+    return refuse_absences(pool,
+                           "That is more than the pool tolerates. Nothing was written, and nothing "
+                           "is lost if they come back. If they will not, mount with -o ro,salvage "
+                           "and copy what is left",
+                           error);
+}
+
+/* Any two majorities share a node, so a majority knows of the latest mount. */
+static bool has_majority(struct roster *roster)
+{
+    unsigned seats = 0, present = 0;
+
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++) {
+        const struct node *node = &roster->nodes[i];
+        if (node->member.role == ROLE_ACTIVE ||
+            (node->member.role == ROLE_LEAVING && roster_successor(roster, i) < 0)) {
+            seats++;
+            present += node->online;
+        }
+    }
+    pthread_mutex_unlock(&roster->lock);
+    return 2 * present > seats;
+}
+
+static int open_pages(struct pool *pool, struct root *root, struct error *error)
+{
+    int result = pages_open(&pool->roster, root, &pool->pages);
+    if (result < 0)
+        return result;
+
+    for (unsigned i = 0; i < pool->roster.count; i++)
+        if (roster_member(&pool->roster, i).rolled_back)
+            pages_distrust(pool->pages, i);
+    if (!pool->options.salvage && pages_fewest_copies(pool->pages, false) == 0)
+        return refuse_past_tolerance(pool, error);
+
+    result = pages_replay(pool->pages);
+    if (result != -EIO && result != -EUCLEAN)
+        return result;
+    pool->lost_commits = true;
+    if (pool->options.salvage)
+        return 0;
+    if (!pages_journal_is_reachable(pool->pages))
+        return refuse_past_tolerance(pool, error);
+    return fail(error, result,
+                "the journal is damaged on every node that has it, so the latest changes are lost. "
+                "Nothing was written. -o ro,salvage gives the pool as it was before them");
+}
+
+static int load(struct pool *pool, struct error *error)
+{
+    int result = pool_open_catalog(pool);
+
+    if (result == 0)
+        result = stripes_load(&pool->stripes, error);
+    if (result == 0)
+        result = pool_open_data_path(pool);
+    for (unsigned i = 0; result == 0 && i < pool->roster.count; i++) {
+        uint64_t rolled_back = roster_member(&pool->roster, i).rolled_back;
+        if (rolled_back)
+            result = stripes_distrust(&pool->stripes, i, rolled_back);
+    }
+
+    struct node_set absent = roster_absent(&pool->roster);
+    if (result == -EIO && bitset_count(absent.bits, MAX_NODES))
+        return refuse_absences(pool, "The catalog cannot be read without them", error);
+    return result;
+}
+
+static int presume(void *stripes, struct stripe *stripe)
+{
+    return damage_presume(stripes, stripe);
+}
+
+static int check_tolerance(struct pool *pool, struct error *error)
+{
+    if (pool_is_past_tolerance(pool)) {
+        if (!pool->options.salvage)
+            return refuse_past_tolerance(pool, error);
+        for (unsigned i = 0; i < pool->roster.count; i++)
+            if (!node_is_online(&pool->roster, i))
+                pool_visit_stripes(pool, i, false, &(uint32_t){0}, presume, &pool->stripes);
+    }
+    if (!pool->options.read_only && !pool->options.degraded && !has_majority(&pool->roster))
+        return refuse_absences(pool,
+                               "The rest are not a majority, so the missing ones may have been "
+                               "mounted without them. If they have not, use -o degraded",
+                               error);
+    return 0;
+}
+
+static int begin_writing(struct pool *pool, uint32_t promised, struct error *error)
+{
+    struct roster *roster = &pool->roster;
+    unsigned flaws = 0;
+
+    for (unsigned i = 0; i < roster->count; i++)
+        flaws += roster->nodes[i].label_flaws;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    int result = pages_promise(pool->pages, promised);
+    if (result == 0 && (result = check_tolerance(pool, error)) == 0)
+        result = pages_begin_mount(pool->pages);
+    if (result == 0 && (result = check_tolerance(pool, error)) == 0)
+        result = commit_checkpoint(pool, false);
+    pthread_mutex_unlock(&pool->commit_lock);
+
+    if (result == 0 && flaws)
+        result = pool_mend_labels(pool);
+    return result < 0 ? result : damage_reconsider(&pool->stripes);
+}
+
+int pool_open(const char *const *paths, size_t count, const struct pool_options *options,
+              struct pool **out, struct error *error)
+{
+    struct assembly assembly;
+    struct error cause = {0};
+    struct pool *pool = NULL;
+
+    int result = assemble(paths, count, options, &assembly, &cause);
+    if (result == 0)
+        result = (pool = pool_new(options, assembly.label)) ? enrol(pool, &assembly) : -ENOMEM;
+    if (result == 0)
+        result = open_pages(pool, assembly.root, &cause);
+    if (result == 0)
+        result = load(pool, &cause);
+    if (result == 0)
+        result = check_tolerance(pool, &cause);
+    if (result == 0 && !options->read_only)
+        result = begin_writing(pool, assembly.promised, &cause);
+    assembly_clear(&assembly);
+
+    if (result == 0) {
+        *out = pool;
+        return 0;
+    }
+    pool_abandon(pool);
+    if (*cause.text)
+        return fail(error, result, "%s", cause.text);
+    if (result == -EUCLEAN || result == -EIO)
+        return fail(error, result, "the pool's catalog is damaged or cannot be read");
+    return fail(error, result, "the pool cannot be opened: %s", strerror(-result));
+}

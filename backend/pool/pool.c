@@ -1,0 +1,145 @@
+#include "backend/pool/internal.h"
+
+uint64_t options_deadline(const struct pool_options *options)
+{
+    return options->deadline ? options->deadline : DEFAULT_DEADLINE;
+}
+
+struct pool *pool_new(const struct pool_options *options, const struct label *label)
+{
+    struct pool *pool = calloc(1, sizeof *pool);
+    if (!pool)
+        return NULL;
+
+    pool->options = *options;
+    roster_init(&pool->roster, label, options_deadline(options));
+    pool->roster.writable = !options->read_only;
+    pool->roster.listener = options->listener;
+    pool->needs_checkpoint = true;
+    pthread_mutex_init(&pool->commit_lock, NULL);
+    pthread_mutex_init(&pool->assess_lock, NULL);
+    pthread_mutex_init(&pool->hook_lock, NULL);
+    pthread_mutex_init(&pool->lookout_lock, NULL);
+    return pool;
+}
+
+int pool_open_catalog(struct pool *pool)
+{
+    int result = catalog_open(pool->pages, &pool->catalog);
+    if (result == 0)
+        stripes_init(&pool->stripes, &pool->roster, pool->pages, pool->catalog);
+    return result;
+}
+
+int pool_open_data_path(struct pool *pool)
+{
+    pool->writer = writer_new(&pool->stripes);
+    pool->reader = reader_new(&pool->stripes);
+    if (!pool->writer || !pool->reader)
+        return -ENOMEM;
+
+    int result = writer_recover(pool->writer, pages_tails(pool->pages));
+    pages_forget_tails(pool->pages);
+    return result;
+}
+
+int pool_start(struct pool *pool)
+{
+    rejoin_note_devices(pool);
+    int result = service_start(&pool->monitor, "mendfs-watch", watch_round, pool);
+    if (result == 0)
+        result = service_start(&pool->usher, "mendfs-rejoin", rejoin_round, pool);
+    if (result == 0 && pool->roster.writable)
+        result = service_start(&pool->committer, "mendfs-commit", commit_round, pool);
+    return result;
+}
+
+static void stop_services(struct pool *pool)
+{
+    service_stop(&pool->usher);
+    service_stop(&pool->monitor);
+    service_stop(&pool->committer);
+}
+
+void pool_abandon(struct pool *pool)
+{
+    if (!pool)
+        return;
+    stop_services(pool);
+    rejoin_destroy(pool);
+    reader_free(pool->reader);
+    writer_free(pool->writer);
+    stripes_destroy(&pool->stripes);
+    catalog_close(pool->catalog);
+    pages_close(pool->pages);
+    roster_destroy(&pool->roster);
+    free(pool);
+}
+
+int pool_close(struct pool *pool)
+{
+    int result = 0;
+
+    stop_services(pool);
+    if (pool->roster.writable) {
+        nodes_check(&pool->roster, IMPATIENT);
+        pthread_mutex_lock(&pool->commit_lock);
+        result = commit_checkpoint(pool, true);
+        pthread_mutex_unlock(&pool->commit_lock);
+        if (result == 0)
+            stripes_release_retired(&pool->stripes, pool->durable);
+    }
+    pool_abandon(pool);
+    return result;
+}
+
+struct roster *pool_roster(struct pool *pool)
+{
+    return &pool->roster;
+}
+
+struct pages *pool_pages(struct pool *pool)
+{
+    return pool->pages;
+}
+
+struct catalog *pool_catalog(struct pool *pool)
+{
+    return pool->catalog;
+}
+
+struct stripes *pool_stripes(struct pool *pool)
+{
+    return &pool->stripes;
+}
+
+struct writer *pool_writer(struct pool *pool)
+{
+    return pool->writer;
+}
+
+struct reader *pool_reader(struct pool *pool)
+{
+    return pool->reader;
+}
+
+bool pool_lost_commits(const struct pool *pool)
+{
+    return pool->lost_commits;
+}
+
+void pool_set_hook(struct pool *pool, void (*hook)(void *), void *context)
+{
+    pthread_mutex_lock(&pool->hook_lock);
+    pool->hook = hook;
+    pool->hook_context = context;
+    pthread_mutex_unlock(&pool->hook_lock);
+}
+
+void pool_call_hook(struct pool *pool)
+{
+    pthread_mutex_lock(&pool->hook_lock);
+    if (pool->hook)
+        pool->hook(pool->hook_context);
+    pthread_mutex_unlock(&pool->hook_lock);
+}

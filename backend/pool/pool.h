@@ -1,0 +1,107 @@
+/*
+ * A pool: opening and closing it, committing it, and keeping watch over its nodes.
+ *
+ * Locks, outermost first: the commit lock, the writer's gate, the catalog's lock, and then any one
+ * of the small ones. Only the first two are held across data I/O or a flush.
+ */
+#pragma once
+
+#include "backend/stripe/reader.h"
+#include "backend/stripe/writer.h"
+#include "base/clock.h"
+
+#define DEFAULT_DEADLINE (20 * SECOND)
+
+struct pool;
+
+/* All zero opens the pool for writing, with the defaults. */
+struct pool_options {
+    bool read_only; /* nothing at all is written */
+    bool degraded;  /* go ahead without a majority of the nodes */
+    bool salvage;   /* with read_only: go ahead past tolerance, or with part of the journal */
+    uint64_t deadline;
+    store_opener *opener; /* NULL for store_open() */
+    struct listener listener;
+
+    /* Asked while the nodes are locked by someone else. Fails if waiting for them is pointless. */
+    int (*check_busy)(const uint8_t uuid[UUID_BYTES], struct error *error);
+};
+
+/* A store that the user hands over. */
+struct node_spec {
+    const char *path;
+    const char *domain; /* may be NULL */
+};
+
+struct pool_spec {
+    const struct node_spec *nodes;
+    size_t count;
+    const char *code; /* as for code_choose() */
+    const char *name; /* may be NULL */
+    uint64_t size;    /* the most that a directory may take, or 0 */
+    bool force;
+};
+
+/*
+ * Labels the nodes and returns the empty pool, which exists once it has been committed or closed.
+ * -EINVAL means a bad code, name or size. `reason` says why the code was picked, if it was.
+ */
+int pool_create(const struct pool_spec *spec, const struct pool_options *options, struct pool **out,
+                char reason[256], struct error *error);
+
+/* The paths may be in any order. One that is not a node is a warning to the listener. */
+int pool_open(const char *const *paths, size_t count, const struct pool_options *options,
+              struct pool **out, struct error *error);
+
+/* Starts the commit timer and the watch over the nodes. */
+int pool_start(struct pool *pool);
+
+/* Commits, unless the pool is read-only, and frees it whatever the result. */
+int pool_close(struct pool *pool);
+
+/* Frees the pool with no final commit, as a crash would. */
+void pool_abandon(struct pool *pool);
+
+struct roster *pool_roster(struct pool *pool);
+struct pages *pool_pages(struct pool *pool);
+struct catalog *pool_catalog(struct pool *pool);
+struct stripes *pool_stripes(struct pool *pool);
+struct writer *pool_writer(struct pool *pool);
+struct reader *pool_reader(struct pool *pool);
+
+/* Whether a salvage had to leave out commits that the journal once held. */
+bool pool_lost_commits(const struct pool *pool);
+
+/* `hook` is called, from any thread, when there may be something new to repair. NULL stops that. */
+void pool_set_hook(struct pool *pool, void (*hook)(void *), void *context);
+
+/* Makes every transaction so far durable. Callers that arrive together share one record. */
+int pool_commit(struct pool *pool);
+
+/* The same, and also writes the root, with any change to the nodes or mirrors. */
+int pool_checkpoint(struct pool *pool);
+
+/* Commits, and waits until the slots of dead stripes and moved columns are free. */
+int pool_drain_retired(struct pool *pool);
+
+enum intent {
+    INTENT_GROW,
+    INTENT_SHRINK, /* must work in a full pool too */
+};
+
+/*
+ * Comes before each change, with no lock held. Fails if the pool cannot be written or the catalog
+ * cannot grow, and waits if too much of it is in memory.
+ */
+int pool_admit(struct pool *pool, enum intent intent);
+
+/* Registers a code that files may then be written in. Takes over `code`. */
+int pool_add_code(struct pool *pool, struct code *code, const struct codec **out,
+                  struct error *error);
+int pool_set_default_code(struct pool *pool, const struct codec *codec);
+
+/* Gives one mirror of the catalog its full redundancy. With `thorough`, checks all its copies. */
+int pool_mend_mirror(struct pool *pool, size_t mirror, bool thorough, struct mend_report *report);
+
+/* Reads every online node's labels, and rewrites bad ones if it may. Returns how many were bad. */
+int pool_mend_labels(struct pool *pool);

@@ -1,0 +1,212 @@
+#include "backend/pool/redundancy.h"
+
+#include "backend/pool/internal.h"
+
+int pool_visit_stripes(struct pool *pool, unsigned node, bool missing_only, uint32_t *slot,
+                       int (*visit)(void *context, struct stripe *stripe), void *context)
+{
+    static const char ALL[] =
+        "SELECT slot, stripe FROM col WHERE node = ?1 AND slot >= ?2 ORDER BY slot";
+    static const char MISSING[] = "SELECT slot, stripe FROM col INDEXED BY col_missing"
+                                  " WHERE node = ?1 AND slot >= ?2 AND missing ORDER BY slot";
+    int result = 0;
+
+    while (result == 0) {
+        struct stripe *stripe = NULL;
+        int64_t row[2];
+
+        catalog_lock(pool->catalog);
+        result = catalog_get(pool->catalog, missing_only ? MISSING : ALL, ARGS(node, *slot), row);
+        if (result == 0 && (row[0] < *slot || row[0] > INT32_MAX))
+            result = -EUCLEAN;
+        int loaded = result == 0 ? stripes_get(&pool->stripes, row[1], &stripe) : 0;
+        catalog_unlock(pool->catalog);
+        if (result < 0)
+            return result == -ENOENT ? 0 : result;
+
+        /* A stripe whose rows make no sense is for fsck to report, and stops nothing else. */
+        *slot = row[0] + 1;
+        if (loaded == 0 && !stripe->memory)
+            result = visit(context, stripe);
+        else if (loaded == -ENOMEM)
+            result = loaded;
+        if (loaded == 0)
+            stripe_release(stripe);
+    }
+    return result;
+}
+
+/* The losses that the weakest code in use tolerates. */
+static int intended_tolerance(struct pool *pool)
+{
+    int least = (int)pages_copies(pool->pages) - 1;
+    const struct codec *codec;
+
+    for (unsigned id = 0; (codec = codecs_get(&pool->stripes.codecs, id)); id++)
+        if (stripes_use_codec(&pool->stripes, codec))
+            least = MIN(least, (int)codec->shape->tolerates);
+    return least;
+}
+
+/* How many columns a new stripe would lack. */
+static int shortfall_for_new(struct pool *pool, const struct codec *codec)
+{
+    struct roster *roster = &pool->roster;
+    unsigned limit = slots_domain_limit(roster, codec->code), in_domain[MAX_NODES] = {0},
+             usable = 0;
+
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++) {
+        const struct node *node = &roster->nodes[i];
+        usable +=
+            node->online && node->member.role == ROLE_ACTIVE && in_domain[node->domain]++ < limit;
+    }
+    pthread_mutex_unlock(&roster->lock);
+    return (int)excess(codec->shape->columns, usable);
+}
+
+/* A node and its replacement never share a stripe, so they count as one. */
+static int count_seats(struct roster *roster, const struct node_set *nodes)
+{
+    int count = 0;
+
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++) {
+        const struct node *node = &roster->nodes[i];
+        bool counts = bitset_has(nodes->bits, i) && node->free < node->slots;
+        for (unsigned j = 0; counts && j < i; j++) {
+            const struct node *other = &roster->nodes[j];
+            counts = !bitset_has(nodes->bits, j) || other->free == other->slots ||
+                     other->member.id != node->member.id;
+        }
+        count += counts;
+    }
+    pthread_mutex_unlock(&roster->lock);
+    return count;
+}
+
+static int is_cut_off(void *context, struct stripe *stripe)
+{
+    uint64_t absent = 0;
+
+    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
+        absent |= (uint64_t)!node_is_online(context, stripe->columns[i].place.node) << i;
+    return !code_survives(stripe->codec->code, absent);
+}
+
+static int assess(struct pool *pool)
+{
+    struct roster *roster = &pool->roster;
+    struct node_set absent = roster_absent(roster);
+    const struct codec *codec = stripes_default_codec(&pool->stripes);
+
+    if (pages_fewest_copies(pool->pages, false) == 0 ||
+        shortfall_for_new(pool, codec) > (int)codec->shape->tolerates)
+        return 1;
+    if (count_seats(roster, &absent) <= intended_tolerance(pool))
+        return 0;
+
+    /* In a pool wider than its stripes, it depends on which nodes they are. */
+    int result = 0;
+    for (unsigned i = 0; result == 0 && i < roster->count; i++)
+        if (bitset_has(absent.bits, i))
+            result = pool_visit_stripes(pool, i, false, &(uint32_t){0}, is_cut_off, roster);
+    return result;
+}
+
+bool pool_is_past_tolerance(struct pool *pool)
+{
+    if (pool->assessed == pool->roster.version)
+        return pool->past_tolerance;
+
+    pthread_mutex_lock(&pool->assess_lock);
+    unsigned version = pool->roster.version;
+    if (pool->assessed != version) {
+        int result = assess(pool);
+        pool->past_tolerance = result != 0;
+        pool->assessed = result == -ENOMEM ? version - 1 : version;
+    }
+    bool past = pool->past_tolerance;
+    pthread_mutex_unlock(&pool->assess_lock);
+    return past;
+}
+
+bool pool_is_suspended(struct pool *pool)
+{
+    return pool_is_past_tolerance(pool) || pool->failing || catalog_is_broken(pool->catalog);
+}
+
+struct search {
+    struct pool *pool;
+    uint64_t deadline;
+    int weakest, worst_case;
+};
+
+static int find_weakest(void *context, struct stripe *stripe)
+{
+    struct search *search = context;
+    uint64_t lost = stripe_lost_columns(stripe);
+    int margin = (int)stripe->codec->shape->tolerates - __builtin_popcountll(lost);
+
+    if (margin < 0 && code_survives(stripe->codec->code, lost))
+        margin = 0;
+    search->weakest = MIN(search->weakest, margin);
+    if (search->weakest <= search->worst_case)
+        return 1;
+    return clock_now() > search->deadline ? -ETIMEDOUT : 0;
+}
+
+/* The nodes that some stripe lacks a column on. */
+static int find_affected(struct pool *pool, uint64_t deadline, struct node_set *affected,
+                         bool *suspicion)
+{
+    if (!catalog_lock_until(pool->catalog, deadline))
+        return -ETIMEDOUT;
+
+    int result = catalog_any(pool->catalog, "SELECT 1 FROM suspect", NO_ARGS);
+    *suspicion = result > 0;
+    for (unsigned i = 0; result >= 0 && i < pool->roster.count; i++) {
+        result = catalog_any(pool->catalog,
+                             node_is_online(&pool->roster, i)
+                                 ? "SELECT 1 FROM col INDEXED BY col_missing"
+                                   " WHERE node = ?1 AND missing"
+                                 : "SELECT 1 FROM col WHERE node = ?1",
+                             ARGS(i));
+        if (result > 0)
+            bitset_add(affected->bits, i);
+    }
+    catalog_unlock(pool->catalog);
+    return MIN(result, 0);
+}
+
+struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline)
+{
+    struct roster *roster = &pool->roster;
+    const struct codec *codec = stripes_default_codec(&pool->stripes);
+    struct redundancy out = {.intended = intended_tolerance(pool)};
+    struct node_set affected = {0};
+
+    int result = find_affected(pool, deadline, &affected, &out.suspicion);
+    if (result < 0)
+        affected = roster_absent(roster);
+    struct search search = {pool, deadline, out.intended,
+                            out.intended - count_seats(roster, &affected)};
+    for (unsigned i = 0; result == 0 && i < roster->count; i++)
+        if (bitset_has(affected.bits, i))
+            result = pool_visit_stripes(pool, i, node_is_online(roster, i), &(uint32_t){0},
+                                        find_weakest, &search);
+
+    int copies = (int)pages_fewest_copies(pool->pages, true);
+    int shortfall = shortfall_for_new(pool, codec);
+    out.tolerates = MIN(result < 0 ? search.worst_case : search.weakest, copies - 1);
+    out.tolerates = MIN(out.tolerates, (int)codec->shape->tolerates - shortfall);
+    out.complete = bitset_count(affected.bits, MAX_NODES) == 0 && shortfall == 0 &&
+                   copies >= (int)pages_copies(pool->pages) &&
+                   (result >= 0 || result == -ETIMEDOUT);
+
+    /* A long assessment is left to the watch, so that this stays quick. */
+    bool known = pool->assessed == roster->version;
+    out.suspended = (known ? pool->past_tolerance : out.tolerates < 0) || pool->failing ||
+                    catalog_is_broken(pool->catalog);
+    return out;
+}

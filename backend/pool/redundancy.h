@@ -1,0 +1,29 @@
+/* How much more the pool can lose. None of this may be called with the catalog's lock held. */
+#pragma once
+
+#include "backend/pool/pool.h"
+
+/* Whether the absent nodes take some stripe or mirror with them, or leave too few for a new one. */
+bool pool_is_past_tolerance(struct pool *pool);
+
+/* Whether writes are refused: past tolerance, or because commits fail. */
+bool pool_is_suspended(struct pool *pool);
+
+struct redundancy {
+    bool suspended;
+    int tolerates; /* more node losses, for the weakest stripe or mirror; negative if one is lost */
+    int intended;  /* what that is when nothing is wrong */
+    bool complete; /* every stripe and mirror has all of its columns and copies */
+    bool suspicion; /* some stripes await a scrub */
+};
+
+/* Answers by `deadline`. If it cannot look at every stripe by then, it assumes the worst. */
+struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline);
+
+/*
+ * Calls `visit` for each stripe with a column on `node`, in the order of the disk, until it returns
+ * something other than 0. With `missing_only`, for each whose column there is marked missing.
+ * `*slot` is where to begin, and ends up past the last stripe visited.
+ */
+int pool_visit_stripes(struct pool *pool, unsigned node, bool missing_only, uint32_t *slot,
+                       int (*visit)(void *context, struct stripe *stripe), void *context);

@@ -1,0 +1,232 @@
+/*
+ * Nodes that come back. While one is absent, the paths that the user listed are tried every second,
+ * and so is any block device that appears. A store is let in by its label alone.
+ */
+#include <stdio.h>
+
+#include "backend/node/devices.h"
+#include "backend/pool/internal.h"
+#include "backend/stripe/damage.h"
+#include "base/text.h"
+
+/* After a node is refused for a reason that will not pass by itself. */
+#define LONG_RETRY (60 * SECOND)
+
+bool rejoin_has_diverged(const struct lineage *lineage, const struct labels *labels, uint64_t seen)
+{
+    struct lineage own;
+    return labels->newest.buffer && root_decode_lineage(&labels->newest, &own) == 0 &&
+           lineage_has_diverged(lineage, &own, seen);
+}
+
+void rejoin_note_rollback(struct roster *roster, unsigned index, const struct labels *labels)
+{
+    uint64_t has = labels->newest.buffer ? labels->newest.generation : 1;
+
+    pthread_mutex_lock(&roster->lock);
+    struct member *member = &roster->nodes[index].member;
+    bool rolled_back = has < member->seen;
+    if (rolled_back)
+        member->rolled_back = member->rolled_back ? MIN(member->rolled_back, has) : has;
+    struct member copy = *member;
+    pthread_mutex_unlock(&roster->lock);
+
+    if (rolled_back)
+        roster_announce(roster, "node-rolled-back", true, (int)copy.id,
+                        "node %u (%s) is an old copy of itself; what it lacks will be rebuilt",
+                        copy.id, copy.path);
+}
+
+/* The absent member that the labels belong to, or -1. */
+static int find_absent(struct pool *pool, const struct labels *labels)
+{
+    if (memcmp(labels->label.pool, pool->roster.label.pool, UUID_BYTES) != 0)
+        return -1;
+    int index = roster_find(&pool->roster, labels->label.node);
+    return index >= 0 && !node_is_online(&pool->roster, index) &&
+                   labels->label.size == roster_member(&pool->roster, index).size
+               ? index
+               : -1;
+}
+
+static int admit_locked(struct pool *pool, const struct probe_result *found, struct error *error)
+{
+    struct roster *roster = &pool->roster;
+    int index = find_absent(pool, &found->labels);
+    if (index < 0)
+        return fail(error, -ENOENT, "%s is not an absent node of this pool", found->store->path);
+
+    struct member member = roster_member(roster, index);
+    if (rejoin_has_diverged(pages_lineage(pool->pages), &found->labels, member.seen))
+        return fail(error, -ESTALE,
+                    "node %u (%s) was mounted apart from this pool, and stays out; to erase and "
+                    "rebuild it, use `mendfs replace --force`",
+                    member.id, found->store->path);
+
+    rejoin_note_rollback(roster, index, &found->labels);
+    uint64_t rolled_back = roster_member(roster, index).rolled_back;
+    if (rolled_back)
+        pages_distrust(pool->pages, index);
+    int result = rolled_back ? stripes_distrust(&pool->stripes, index, rolled_back) : 0;
+    if (result < 0)
+        return fail(error, result, "the catalog cannot be updated: %s", strerror(-result));
+
+    roster_attach(roster, index, found->store, found->labels.place);
+    roster_announce(roster, "node-returned", false, (int)member.id, "node %u (%s) is back",
+                    member.id, found->store->path);
+    return 0;
+}
+
+int rejoin_admit(struct pool *pool, const struct probe_result *found, struct error *error)
+{
+    /* Rewriting the headers proves that it takes writes, before the pool relies on it. */
+    int result =
+        pool->roster.writable && find_absent(pool, &found->labels) >= 0
+            ? labels_write(found->store, &found->labels.label, false, pool->roster.deadline)
+            : 0;
+    if (result < 0)
+        return fail(error, result, "%s cannot be written: %s", found->store->path,
+                    strerror(-result));
+
+    pthread_mutex_lock(&pool->commit_lock);
+    result = admit_locked(pool, found, error);
+    pthread_mutex_unlock(&pool->commit_lock);
+
+    if (result == 0) {
+        damage_reconsider(&pool->stripes);
+        service_wake(&pool->monitor);
+    }
+    return result;
+}
+
+static int add_lookout(struct pool *pool, const char *path, bool listed)
+{
+    struct lookout lookout = {.listed = listed};
+
+    for (size_t i = 0; i < pool->lookouts.count; i++)
+        if (strcmp(pool->lookouts.items[i].path, path) == 0)
+            return 0;
+    text_copy(lookout.path, sizeof lookout.path, path);
+    return array_push(&pool->lookouts, lookout);
+}
+
+int rejoin_watch_path(struct pool *pool, const char *path)
+{
+    return add_lookout(pool, path, true);
+}
+
+static bool is_wanted(struct pool *pool, unsigned index)
+{
+    struct member member = roster_member(&pool->roster, index);
+    return member.role != ROLE_VACANT && !member.barred && !node_is_online(&pool->roster, index);
+}
+
+static void note_device(void *context, const struct block_device *device)
+{
+    struct pool *pool = context;
+    struct table_entry *entry = table_insert(&pool->known_devices, device->number);
+    if (entry)
+        entry->count = device->incarnation;
+}
+
+/* A device that was there all along and not listed was left out on purpose. */
+void rejoin_note_devices(struct pool *pool)
+{
+    if (!pool->options.opener)
+        devices_visit(note_device, pool);
+}
+
+static void consider_device(void *context, const struct block_device *device)
+{
+    struct pool *pool = context;
+    const struct table_entry *known = table_find(&pool->known_devices, device->number);
+    if (known && known->count == device->incarnation)
+        return;
+
+    for (unsigned i = 0; i < pool->roster.count; i++)
+        if (is_wanted(pool, i) &&
+            round_down(device->size, BLOCK_BYTES) == roster_member(&pool->roster, i).size)
+            add_lookout(pool, device->path, false);
+}
+
+static bool is_in_use(struct pool *pool, const char *path)
+{
+    bool used = false;
+
+    pthread_mutex_lock(&pool->roster.lock);
+    for (unsigned i = 0; i < pool->roster.count; i++) {
+        const struct store *store = pool->roster.nodes[i].store;
+        used |= store && strcmp(store->path, path) == 0;
+    }
+    pthread_mutex_unlock(&pool->roster.lock);
+    return used;
+}
+
+static bool is_welcome(struct pool *pool, const struct probe_result *found)
+{
+    int index = found->result == 0 ? find_absent(pool, &found->labels) : -1;
+    return index >= 0 && is_wanted(pool, index);
+}
+
+/* Only a store that has shown our label is opened for writing, or locked. */
+static void try_lookout(struct pool *pool, struct lookout *lookout)
+{
+    struct roster *roster = &pool->roster;
+    struct probe_result found;
+    struct error error;
+
+    int result = probe_finish(lookout->probe, 0, &found);
+    bool welcome = is_welcome(pool, &found);
+    lookout->probe = NULL;
+    probe_result_clear(&found);
+    if (!welcome) {
+        if (result == 0 || !lookout->listed)
+            lookout->retry_at = clock_now() + 5 * SECOND;
+        return;
+    }
+
+    struct probe *probe =
+        probe_start(pool->options.opener, lookout->path,
+                    roster->writable ? STORE_WRITE : STORE_READ, true, roster->deadline);
+    probe_finish(probe, clock_now() + roster->deadline, &found);
+    if (found.locked && is_welcome(pool, &found) && rejoin_admit(pool, &found, &error) == -ESTALE) {
+        roster_announce(roster, "node-diverged", true, -1, "%s", error.text);
+        lookout->retry_at = clock_now() + LONG_RETRY;
+    }
+    probe_result_clear(&found);
+}
+
+uint64_t rejoin_round(void *context)
+{
+    struct pool *pool = context;
+    bool any_wanted = false, waiting = false;
+
+    for (unsigned i = 0; i < pool->roster.count; i++)
+        any_wanted |= is_wanted(pool, i);
+
+    pthread_mutex_lock(&pool->lookout_lock);
+    if (any_wanted && !pool->options.opener)
+        devices_visit(consider_device, pool);
+    for (size_t i = 0; i < pool->lookouts.count && !pool->usher.stopping; i++) {
+        struct lookout *lookout = &pool->lookouts.items[i];
+        if (lookout->probe && probe_is_done(lookout->probe)) {
+            try_lookout(pool, lookout);
+            lookout->retry_at = MAX(lookout->retry_at, clock_now() + SECOND / 2);
+        } else if (!lookout->probe && any_wanted && clock_now() >= lookout->retry_at &&
+                   !is_in_use(pool, lookout->path)) {
+            lookout->probe =
+                probe_start(pool->options.opener, lookout->path, STORE_READ, false, NEVER);
+            waiting = true;
+        }
+    }
+    pthread_mutex_unlock(&pool->lookout_lock);
+    return waiting ? 100 * MILLISECOND : SECOND;
+}
+
+void rejoin_destroy(struct pool *pool)
+{
+    for (size_t i = 0; i < pool->lookouts.count; i++)
+        probe_abandon(pool->lookouts.items[i].probe);
+    free(pool->lookouts.items);
+    table_clear(&pool->known_devices);
+}

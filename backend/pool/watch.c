@@ -1,0 +1,67 @@
+/* The watch: once a second, looks for nodes that have gone and for work that reads have found. */
+#include "backend/pool/internal.h"
+#include "backend/pool/redundancy.h"
+
+void watch_check_identity(struct pool *pool, unsigned index)
+{
+    struct member member = roster_member(&pool->roster, index);
+    struct store *store = roster_store(&pool->roster, index);
+
+    if (store && !store->abandoned) {
+        struct labels labels;
+        int result = labels_read(store, SECOND, &labels, NULL);
+        buffer_release(labels.newest.buffer);
+        if (result == -ENODATA ||
+            (result == 0 && memcmp(labels.label.node, member.uuid, UUID_BYTES) != 0))
+            node_fail(&pool->roster, index, store, -ENODEV);
+    }
+    store_release(store);
+}
+
+/* Bad checksums may mean that the store was wiped or swapped, and is no longer ours to heal. */
+static void check_troubled_nodes(struct pool *pool)
+{
+    for (unsigned i = 0; i < pool->roster.count; i++) {
+        uint64_t faults = roster_member(&pool->roster, i).faults[FAULT_CHECKSUM];
+        if (faults != pool->checksum_faults[i])
+            watch_check_identity(pool, i);
+        pool->checksum_faults[i] = faults;
+    }
+}
+
+static void announce_suspension(struct pool *pool)
+{
+    bool suspended = pool->roster.writable && pool_is_suspended(pool);
+
+    if (suspended && !pool->was_suspended)
+        roster_announce(&pool->roster, "suspended", true, -1,
+                        "the pool cannot commit, so writes now fail; what was committed is safe, "
+                        "and the pool resumes when its nodes are back");
+    else if (!suspended && pool->was_suspended)
+        roster_announce(&pool->roster, "resumed", false, -1, "the pool can be written again");
+    pool->was_suspended = suspended;
+}
+
+uint64_t watch_round(void *context)
+{
+    struct pool *pool = context;
+
+    nodes_check(&pool->roster, IMPATIENT);
+    check_troubled_nodes(pool);
+
+    unsigned version = pool->roster.version;
+    bool resuming = pool->was_suspended;
+    announce_suspension(pool);
+    resuming &= !pool->was_suspended;
+
+    bool alarm = pages_take_alarm(pool->pages) | atomic_exchange(&pool->stripes.alarm, false);
+    if (version != pool->watched_version)
+        service_wake(&pool->committer);
+    if (version != pool->watched_version || alarm || resuming)
+        pool_call_hook(pool);
+    pool->watched_version = version;
+
+    reader_trim(pool->reader);
+    buffer_trim();
+    return SECOND;
+}

@@ -1,0 +1,49 @@
+/*
+ * The repairer. Its queue is the catalog itself, so it needs no state to survive a restart: a
+ * *pass* looks for whatever is short of redundancy and can be helped, and begins again when a node
+ * comes or goes. In a mounted pool it has its own thread; otherwise repairer_finish() does the
+ * work.
+ */
+#pragma once
+
+#include "backend/repair/rebuild.h"
+#include "backend/repair/scrub.h"
+
+#define DEFAULT_REPAIR_DELAY (600 * SECOND)
+
+struct repairer_options {
+    uint64_t delay; /* before an absent node's columns are rebuilt onto the other nodes */
+    uint64_t rate;  /* bytes rebuilt per second, or 0 for no limit */
+};
+
+struct repair_status {
+    bool active;
+    uint64_t done, total; /* columns, in the current pass */
+    uint64_t backlog_bytes;
+    double seconds;
+    struct repair_totals current; /* of the current pass, or else of the last that did anything */
+    struct repair_totals overall; /* since the pool was opened */
+};
+
+struct repairer;
+
+struct repairer *repairer_new(struct pool *pool, const struct repairer_options *options);
+int repairer_start(struct repairer *repairer);
+
+/* Stops after the stripes in flight. */
+void repairer_free(struct repairer *repairer);
+
+struct repair_status repairer_status(struct repairer *repairer);
+
+/* Holds for the next pass that finds work, and until the repairer is next idle. */
+void repairer_prefer(struct repairer *repairer, const struct plan_preference *preference);
+
+/*
+ * Returns after a whole pass. With `impatient`, it does not wait for absent nodes to come back.
+ * -EINTR if `progress` says stop; a repairer with its own thread then carries on.
+ */
+int repairer_finish(struct repairer *repairer, bool impatient, const struct progress *progress);
+
+/* The cost of rebuilding all that is lost. Reads no data and writes nothing. */
+int repair_estimate(struct pool *pool, const struct plan_preference *preference,
+                    struct repair_totals *totals);

@@ -1,0 +1,227 @@
+#include "backend/repair/scrub.h"
+
+#include <time.h>
+
+#include "backend/pool/redundancy.h"
+#include "backend/repair/pace.h"
+#include "backend/repair/rebuild.h"
+#include "backend/stripe/damage.h"
+
+static uint64_t count_blocks(const struct image *image, unsigned column, uint8_t state)
+{
+    const uint8_t *states = image->panes[column].states;
+    uint64_t count = 0;
+
+    for (uint32_t block = 0; states && block < image->blocks; block++)
+        count += (states[block] & state) == state;
+    return count;
+}
+
+/* Encodes the data afresh and compares each column that is at hand. 1 if any differs. */
+static int parity_differs(const struct image *image)
+{
+    const struct code_shape *shape = image->codec->shape;
+    size_t size = image->symbol_bytes, count = (size_t)shape->columns * shape->alpha;
+    uint8_t **symbols = calloc(count, sizeof *symbols);
+    struct buffer *fresh = buffer_new((count - shape->data) * size);
+    int result = symbols && fresh ? 0 : -ENOMEM;
+
+    for (size_t symbol = 0, data = 0; result == 0 && symbol < count; symbol++) {
+        if (data < shape->data && code_data_symbol(image->codec->code, data) == symbol) {
+            symbols[symbol] =
+                image->panes[symbol / shape->alpha].bytes->data + symbol % shape->alpha * size;
+            data++;
+        } else {
+            symbols[symbol] = fresh->data + (symbol - data) * size;
+        }
+    }
+    if (result == 0)
+        result = code_encode(image->codec->code, symbols, size);
+
+    for (unsigned column = 0; result == 0 && column < shape->columns; column++) {
+        for (size_t row = 0; row < shape->alpha && (row || image_has_column(image, column));
+             row++) {
+            const uint8_t *stored = image->panes[column].bytes->data + row * size;
+            const uint8_t *encoded = symbols[column * shape->alpha + row];
+            result |= stored != encoded && memcmp(stored, encoded, size) != 0;
+        }
+    }
+    buffer_release(fresh);
+    free(symbols);
+    return result;
+}
+
+/* Returns whether every block that can be made good now is. */
+static int heal(struct stripes *stripes, struct image *image, struct scrub_report *report)
+{
+    const struct stripe *stripe = image->stripe;
+    struct place places[CODE_MAX_COLUMNS];
+    uint64_t faulty = 0, written = 0;
+
+    for (unsigned i = 0; i < stripe->codec->shape->columns; i++) {
+        const struct pane *pane = &image->panes[i];
+        uint64_t bad = count_blocks(image, i, BLOCK_BAD) + pane->table_bad;
+
+        places[i] = stripe->columns[i].place;
+        if (!pane->gone && (bad || stripe->columns[i].missing))
+            faulty |= UINT64_C(1) << i;
+        if (!pane->gone && !stripe->columns[i].missing)
+            report->bad_blocks += bad;
+    }
+    if (!faulty || !stripes->roster->writable)
+        return !image->troubled;
+
+    int result = rebuild_write(stripes, image, faulty, places, &written);
+    for (unsigned i = 0; i < stripe->codec->shape->columns; i++) {
+        if (faulty >> i & 1 && !stripe->columns[i].missing &&
+            node_is_online(stripes->roster, places[i].node))
+            report->healed_blocks += count_blocks(image, i, BLOCK_BAD | BLOCK_COMPUTED) +
+                                     (image->panes[i].table_bad && written >> i & 1);
+    }
+    return result < 0 && result != -ESTALE ? result : 1;
+}
+
+static int examine(struct stripes *stripes, struct image *image, struct scrub_report *report)
+{
+    const struct stripe *stripe = image->stripe;
+    int obtained = image_obtain(image);
+    if (obtained == -ENOMEM)
+        return obtained;
+    report->stripes++;
+    report->read_bytes += image->costs.read;
+
+    int result = obtained == 0 ? parity_differs(image) : 0;
+    report->bad_parity += result > 0;
+    if (result >= 0)
+        result = heal(stripes, image, report);
+    if (result < 0)
+        return result;
+
+    if (result == 0)
+        damage_suspect(stripes, stripe->id, 0, 0);
+    int64_t lost = damage_record(stripes, stripe, image, result > 0);
+    report->lost_bytes += MAX(lost, 0);
+    return (int)MIN(lost, 0);
+}
+
+int scrub_stripe(struct stripes *stripes, struct stripe *stripe, struct scrub_report *report)
+{
+    struct image *image = NULL;
+    if (stripe->memory)
+        return 0;
+
+    int result = image_of_columns(stripe, &image);
+    if (result == 0) {
+        image->rereads_tables = true;
+        result = image_want_range(image, 0, stripe->symbol_bytes * stripe->codec->shape->data);
+    }
+    for (unsigned i = 0; result == 0 && i < stripe->codec->shape->columns; i++)
+        if (!image->panes[i].gone)
+            result = image_want_column(image, i);
+    if (result == 0)
+        result = examine(stripes, image, report);
+    image_free(image);
+    return result;
+}
+
+int scrub_metadata(struct pool *pool, struct scrub_report *report)
+{
+    bool writable = pool_roster(pool)->writable;
+    struct mend_report mended = {0};
+
+    int result = pool_mend_labels(pool);
+    if (result < 0)
+        return result;
+    report->bad_labels += result;
+    report->healed_blocks += writable ? result : 0;
+
+    for (size_t i = 0; i < pages_mirror_count(pool_pages(pool)); i++) {
+        uint64_t lost = mended.lost_blocks;
+        result = pool_mend_mirror(pool, i, true, &mended);
+        if (result < 0 && mended.lost_blocks == lost)
+            return result;
+    }
+    report->read_bytes += mended.read_bytes;
+    report->bad_pages += mended.bad_blocks;
+    report->lost_pages += mended.lost_blocks;
+    report->healed_blocks += writable && !mended.lost_blocks ? mended.bad_blocks : 0;
+
+    /* A checkpoint empties the journal, which is quicker than checking it. */
+    return writable ? pool_checkpoint(pool) : 0;
+}
+
+static int record_progress(struct catalog *catalog, uint64_t cursor)
+{
+    int result = catalog_begin(catalog);
+
+    if (result == 0)
+        catalog_set(catalog, COUNTER_SCRUB_CURSOR, cursor);
+    if (result == 0 && cursor == 0)
+        catalog_set(catalog, COUNTER_SCRUB_TIME, time(NULL));
+    return catalog_end(catalog, result);
+}
+
+/* The first sealed stripe after `*id`, up to `last`. NULL if its rows make no sense. */
+static int next_stripe(struct stripes *stripes, uint64_t *id, uint64_t last, struct stripe **out)
+{
+    int64_t found = 0;
+
+    catalog_lock(stripes->catalog);
+    int result = catalog_get(
+        stripes->catalog,
+        "SELECT id FROM stripe WHERE id > ?1 AND id <= ?2 AND symbol_bytes > 0 AND live > 0"
+        " ORDER BY id",
+        ARGS(*id, last), &found);
+    *out = NULL;
+    if (result == 0 && (result = stripes_get(stripes, *id = found, out)) == -EUCLEAN)
+        result = 0;
+    catalog_unlock(stripes->catalog);
+    return result;
+}
+
+static int scrub_one(struct pool *pool, struct stripe *stripe, const struct scrub_options *options,
+                     struct scrub_report *report)
+{
+    uint64_t start = clock_now(), bad_parity = report->bad_parity, id = stripe->id;
+
+    /* With too many nodes away, everything would look lost. */
+    int result = pool_roster(pool)->writable ? pool_admit(pool, INTENT_SHRINK) : 0;
+    if (result == 0)
+        result = scrub_stripe(pool_stripes(pool), stripe, report);
+    stripe_release(stripe);
+
+    if (report->bad_parity > bad_parity && options->on_bad_parity)
+        options->on_bad_parity(options->context, id);
+    if (result == 0 && options->resume)
+        result = record_progress(pool_catalog(pool), id);
+    uint64_t rest = pace_rest(pool_stripes(pool), start, 0, 0);
+    if (rest)
+        clock_sleep(rest);
+    return result;
+}
+
+int scrub_data(struct pool *pool, const struct scrub_options *options, struct scrub_report *report)
+{
+    struct catalog *catalog = pool_catalog(pool);
+    uint64_t last = catalog_peek(catalog, COUNTER_NEXT_STRIPE);
+    uint64_t id = options->resume ? catalog_peek(catalog, COUNTER_SCRUB_CURSOR) : 0;
+    int64_t total = 0;
+
+    catalog_lock(catalog);
+    int result =
+        catalog_get(catalog, "SELECT count(*) FROM stripe WHERE id > ?1", ARGS(id), &total);
+    catalog_unlock(catalog);
+
+    for (uint64_t done = 0; result == 0; done++) {
+        struct stripe *stripe;
+        if (!progress_update(options->progress, done, total))
+            return -EINTR;
+        result = next_stripe(pool_stripes(pool), &id, last, &stripe);
+        if (result == 0 && stripe)
+            result = scrub_one(pool, stripe, options, report);
+    }
+    if (result != -ENOENT)
+        return result;
+    result = options->resume ? record_progress(catalog, 0) : 0;
+    return result < 0 ? result : pool_commit(pool);
+}

@@ -1,0 +1,112 @@
+#include "backend/stripe/damage.h"
+
+static const char INSERT_DAMAGE[] =
+    "INSERT OR REPLACE INTO damage SELECT id, ?2, ?3 FROM stripe WHERE id = ?1";
+
+void damage_suspect(struct stripes *stripes, uint64_t id, uint32_t position, uint32_t length)
+{
+    struct catalog *catalog = stripes->catalog;
+    int result = catalog_begin(catalog);
+
+    if (result == 0)
+        result = catalog_any(
+            catalog,
+            "SELECT 1 FROM damage WHERE stripe = ?1 AND position < ?3 AND position + length > ?2"
+            " UNION ALL SELECT 1 FROM suspect WHERE stripe = ?1",
+            ARGS(id, position, (int64_t)position + length));
+    if (result == 0)
+        result = catalog_run(catalog, "INSERT INTO suspect SELECT id FROM stripe WHERE id = ?1",
+                             ARGS(id));
+    catalog_end(catalog, result);
+    stripes->alarm = true;
+}
+
+int damage_reconsider(struct stripes *stripes)
+{
+    int result = catalog_begin(stripes->catalog);
+
+    if (result == 0 &&
+        (result = catalog_any(stripes->catalog, "SELECT 1 FROM damage", NO_ARGS)) > 0)
+        result = catalog_run(stripes->catalog,
+                             "INSERT OR IGNORE INTO suspect SELECT stripe FROM damage", NO_ARGS);
+    return catalog_end(stripes->catalog, MIN(result, 0));
+}
+
+static int next(struct stripes *stripes, const char *sql, uint64_t *id)
+{
+    int64_t found = 0;
+
+    catalog_lock(stripes->catalog);
+    int result = catalog_get(stripes->catalog, sql, ARGS(*id), &found);
+    catalog_unlock(stripes->catalog);
+    if (result == 0)
+        *id = found;
+    return result;
+}
+
+int damage_next_suspect(struct stripes *stripes, uint64_t *id)
+{
+    return next(stripes, "SELECT stripe FROM suspect WHERE stripe > ?1 ORDER BY stripe", id);
+}
+
+int damage_next(struct stripes *stripes, uint64_t *id)
+{
+    return next(stripes, "SELECT stripe FROM damage WHERE stripe > ?1 ORDER BY stripe", id);
+}
+
+/* Looks before it deletes, so that a clean scrub leaves nothing to commit. */
+static int clear(struct catalog *catalog, uint64_t id, bool suspicion)
+{
+    int result = catalog_any(catalog, "SELECT 1 FROM damage WHERE stripe = ?1", ARGS(id));
+    if (result > 0)
+        result = catalog_run(catalog, "DELETE FROM damage WHERE stripe = ?1", ARGS(id));
+    if (result >= 0 && suspicion &&
+        (result = catalog_any(catalog, "SELECT 1 FROM suspect WHERE stripe = ?1", ARGS(id))) > 0)
+        result = catalog_run(catalog, "DELETE FROM suspect WHERE stripe = ?1", ARGS(id));
+    return result;
+}
+
+int64_t damage_record(struct stripes *stripes, const struct stripe *stripe,
+                      const struct image *image, bool cleared)
+{
+    int64_t lost = 0;
+    int result = catalog_begin(stripes->catalog);
+
+    if (result == 0)
+        result = clear(stripes->catalog, stripe->id, cleared);
+    for (uint32_t position = 0, length; result >= 0 && position < stripe->length;
+         position += length) {
+        bool good = true;
+        length = image_run(image, position, stripe->length - position, &good);
+        if (!good) {
+            lost += length;
+            result =
+                catalog_run(stripes->catalog, INSERT_DAMAGE, ARGS(stripe->id, position, length));
+        }
+    }
+    result = catalog_end(stripes->catalog, result);
+    return result < 0 ? result : lost;
+}
+
+int damage_presume(struct stripes *stripes, const struct stripe *stripe)
+{
+    const struct codec *codec = stripe->codec;
+    uint64_t lost = stripe_lost_columns(stripe);
+    if (code_survives(codec->code, lost))
+        return 0;
+
+    int result = catalog_begin(stripes->catalog);
+    if (result == 0)
+        result = clear(stripes->catalog, stripe->id, false);
+    for (uint64_t start = 0, i = 0; result >= 0 && i <= codec->shape->data; i++) {
+        uint64_t end = MIN(i * stripe->symbol_bytes, stripe->length);
+        if (i < codec->shape->data &&
+            lost >> code_data_symbol(codec->code, i) / codec->shape->alpha & 1)
+            continue;
+        if (end > start)
+            result =
+                catalog_run(stripes->catalog, INSERT_DAMAGE, ARGS(stripe->id, start, end - start));
+        start = (i + 1) * stripe->symbol_bytes;
+    }
+    return catalog_end(stripes->catalog, MIN(result, 0));
+}

@@ -1,0 +1,21 @@
+/* The disk side of an image: reading blocks into its panes, and verifying them. */
+#pragma once
+
+#include "backend/stripe/image.h"
+
+/* Gives a pane its memory. */
+int pane_prepare(struct image *image, unsigned column);
+
+/* Whether a block is in memory, or worth reading. */
+static inline bool pane_offers(const struct pane *pane, uint32_t block)
+{
+    uint8_t state = pane->states ? pane->states[block] : 0;
+    return state & BLOCK_GOOD || !(state & BLOCK_BAD || pane->avoided || pane->gone);
+}
+
+/* Reads the queued blocks of all panes together. 1 if any did not turn out good, and 0 if all did.
+ */
+int fetch_queued(struct image *image);
+
+/* For when the blocks that are on offer do not suffice: offers more. 0 if there are none left. */
+int fetch_try_harder(struct image *image);

@@ -1,0 +1,81 @@
+/*
+ * Part of a sealed stripe in memory, verified. The caller says which blocks it wants; the image
+ * reads those that it can, and computes the rest. Every read of file data goes through here: for an
+ * application, a rebuild, a copy or a scrub.
+ *
+ * An image covers a *window*: the same range of bytes in each symbol, since that is what a code
+ * needs. Each column's share is a *pane*, with the windows of its rows one after another.
+ */
+#pragma once
+
+#include "backend/stripe/stripe.h"
+
+enum block_state {
+    BLOCK_WANTED = 1,
+    BLOCK_GOOD = 2,     /* in memory, and right */
+    BLOCK_BAD = 4,      /* what is on disk is wrong or unreadable */
+    BLOCK_COMPUTED = 8, /* good, but not from its own column */
+    BLOCK_QUEUED = 16,
+    BLOCK_IN_BAD_RUN = 32, /* a request for it and its neighbours failed */
+};
+
+struct pane {
+    struct buffer *bytes;
+    uint8_t *states; /* for each block. Both are NULL until the pane is used */
+    struct buffer *table;
+    bool table_bad; /* the one on disk does not match its hash */
+    bool table_redone;
+    bool avoided; /* slow, or marked missing: read only as a last resort */
+    bool gone;
+};
+
+/* What was read, and the plans that ran, in bytes. */
+struct image_costs {
+    uint64_t read, decode_read, link, cross_rack;
+    bool computed;
+    enum method method;
+};
+
+struct image {
+    struct stripe *stripe; /* borrowed, and needed only until image_obtain() returns */
+    const struct codec *codec;
+    uint32_t symbol_bytes;
+    uint32_t offset, width; /* the window */
+    uint32_t blocks;        /* in a pane */
+
+    bool patient;        /* wait for slow nodes rather than go around them */
+    bool rereads_tables; /* rather than trust the ones in memory */
+    struct plan_preference preference;
+
+    bool troubled; /* something that should have been good was not */
+    struct image_costs costs;
+    struct pane panes[];
+};
+
+/* The smallest image that covers a range of the stripe's data, with that range wanted. */
+int image_of_range(struct stripe *stripe, uint32_t position, uint32_t length, struct image **out);
+
+/* An image of whole columns, with nothing wanted yet. It is patient. */
+int image_of_columns(struct stripe *stripe, struct image **out);
+
+void image_free(struct image *image);
+
+int image_want_column(struct image *image, unsigned column);
+int image_want_range(struct image *image, uint32_t position, uint32_t length);
+
+/* Makes every wanted block good that can be. -EIO if some cannot. */
+int image_obtain(struct image *image);
+
+/* Fills in the costs that image_obtain() would have if nothing else failed, and reads nothing. */
+int image_estimate(struct image *image);
+
+/* Frees the panes that hold nothing wanted. */
+void image_trim(struct image *image);
+
+/* Copies a range of the stripe's data. -EIO if any of it is not good. */
+int image_copy(const struct image *image, uint32_t position, uint32_t length, uint8_t *out);
+
+/* How far from `position` on, within `length`, the data is all good or all not. */
+uint32_t image_run(const struct image *image, uint32_t position, uint32_t length, bool *good);
+
+bool image_has_column(const struct image *image, unsigned column);

@@ -1,0 +1,55 @@
+#include "backend/stripe/space.h"
+
+#define LEAST_RESERVE 8
+#define RESERVE_SHARE 32
+
+/* Slots on nodes that are being removed, which the others will have to take. */
+static uint64_t slots_to_absorb(struct roster *roster)
+{
+    uint64_t slots = 0;
+
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++) {
+        const struct node *node = &roster->nodes[i];
+        if (node->member.role == ROLE_LEAVING && roster_successor(roster, i) < 0)
+            slots += node->slots - node->free - node->retiring;
+    }
+    pthread_mutex_unlock(&roster->lock);
+    return slots;
+}
+
+struct space space_for(struct stripes *stripes, const struct codec *codec)
+{
+    struct space space = {.free_stripes = slots_stripes_free(stripes->roster, codec->code, false)};
+    double taken = 0, live = 0; /* in stripes of this code's width */
+
+    const struct codec *other;
+    for (unsigned id = 0; (other = codecs_get(&stripes->codecs, id)); id++) {
+        uint64_t bytes = catalog_peek(stripes->catalog, COUNTER_LIVE_BYTES + id);
+        double width = (double)other->shape->columns / codec->shape->columns;
+
+        space.used += bytes;
+        live += (double)bytes / other->capacity * width;
+        taken += (double)catalog_peek(stripes->catalog, COUNTER_STRIPES + id) * width;
+    }
+
+    double total = taken + (double)slots_stripes_free(stripes->roster, codec->code, true) -
+                   (double)slots_to_absorb(stripes->roster) / codec->shape->columns;
+    double reserve = MAX(LEAST_RESERVE, total / RESERVE_SHARE);
+    space.floor = (uint64_t)MIN(reserve / 2, 1e18);
+    space.dead = (uint64_t)MIN(MAX(taken - live, 0) * codec->capacity, 1e19);
+    space.available = (uint64_t)MIN(MAX(total - reserve - live, 0) * codec->capacity, 1e19);
+    return space;
+}
+
+uint64_t space_raw_used(struct stripes *stripes)
+{
+    struct roster *roster = stripes->roster;
+    uint64_t slots = 0;
+
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++)
+        slots += roster->nodes[i].slots - roster->nodes[i].free - roster->nodes[i].retiring;
+    pthread_mutex_unlock(&roster->lock);
+    return slots * roster->slot_bytes;
+}

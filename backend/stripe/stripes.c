@@ -1,0 +1,508 @@
+#include "backend/stripe/stripes.h"
+
+#define CACHE_BYTES (32 * MIB)
+#define REAP_BATCH 256
+
+/*
+ * An open stripe has symbol_bytes = 0 and no columns. `born` is the generation in which a column
+ * was written. slotmap repeats col's slots, 64 to a row, so that a mount need not read col.
+ */
+const char STRIPE_SCHEMA[] =
+    "CREATE TABLE stripe (id INTEGER PRIMARY KEY, code, live, length, symbol_bytes, salt);"
+    "CREATE INDEX stripe_open ON stripe (id) WHERE symbol_bytes = 0;"
+    "CREATE INDEX stripe_by_live ON stripe (code, live) WHERE symbol_bytes > 0;"
+    "CREATE TABLE col (stripe, position, node, slot, missing, hash, born,"
+    "                  PRIMARY KEY (stripe, position)) WITHOUT ROWID;"
+    "CREATE UNIQUE INDEX col_by_slot ON col (node, slot);"
+    "CREATE INDEX col_missing ON col (node, slot) WHERE missing;"
+    "CREATE TABLE slotmap (node, word, bits, PRIMARY KEY (node, word)) WITHOUT ROWID;"
+    "CREATE TABLE suspect (stripe INTEGER PRIMARY KEY);"
+    "CREATE TABLE damage (stripe, position, length, PRIMARY KEY (stripe, position)) WITHOUT ROWID;";
+
+void stripes_init(struct stripes *stripes, struct roster *roster, struct pages *pages,
+                  struct catalog *catalog)
+{
+    stripes->roster = roster;
+    stripes->pages = pages;
+    stripes->catalog = catalog;
+    pthread_mutex_init(&stripes->lock, NULL);
+    TAILQ_INIT(&stripes->idle);
+    TAILQ_INIT(&stripes->superseded);
+}
+
+void stripes_destroy(struct stripes *stripes)
+{
+    for (size_t i = 0; i < stripes->by_id.capacity; i++)
+        stripe_free(stripes->by_id.entries[i].value);
+    table_clear(&stripes->by_id);
+    free(stripes->unflushed.items);
+    free(stripes->retired.items);
+    codecs_destroy(&stripes->codecs);
+}
+
+int stripes_load(struct stripes *stripes, struct error *error)
+{
+    struct catalog *catalog = stripes->catalog;
+    int result = codecs_load(&stripes->codecs, catalog, stripes->roster->label.column_bytes, error);
+    if (result < 0)
+        return result;
+    if (!stripes_default_codec(stripes))
+        return -EUCLEAN;
+
+    catalog_lock(catalog);
+    struct query query =
+        query_start(catalog, "SELECT node, word, bits FROM slotmap WHERE bits", NO_ARGS);
+    while (query_next(&query))
+        query.result =
+            slots_mark(stripes->roster, MIN((uint64_t)query_number(&query, 0), MAX_NODES),
+                       query_number(&query, 1), query_number(&query, 2));
+    result = query_end(&query);
+    catalog_unlock(catalog);
+    return result;
+}
+
+const struct codec *stripes_default_codec(const struct stripes *stripes)
+{
+    return codecs_get(&stripes->codecs, catalog_peek(stripes->catalog, COUNTER_DEFAULT_CODE));
+}
+
+bool stripes_use_codec(const struct stripes *stripes, const struct codec *codec)
+{
+    return codec && (codec == stripes_default_codec(stripes) ||
+                     catalog_peek(stripes->catalog, COUNTER_STRIPES + codec->id));
+}
+
+/* What a cached stripe takes once its tables are read. */
+static size_t weight(const struct stripe *stripe)
+{
+    return stripe->codec->shape->columns * table_bytes_for(stripe_column_bytes(stripe));
+}
+
+static void leave_idle(struct stripes *stripes, struct stripe *stripe)
+{
+    TAILQ_REMOVE(&stripes->idle, stripe, link);
+    stripes->idle_bytes -= weight(stripe);
+}
+
+static void evict(struct stripes *stripes, struct table_entry *entry)
+{
+    struct stripe *stripe = entry->value;
+
+    table_remove(&stripes->by_id, entry);
+    stripe->current = false;
+    if (stripe->references) {
+        TAILQ_INSERT_TAIL(&stripes->superseded, stripe, link);
+    } else {
+        leave_idle(stripes, stripe);
+        stripe_free(stripe);
+    }
+}
+
+void stripes_forget(struct stripes *stripes, uint64_t id)
+{
+    pthread_mutex_lock(&stripes->lock);
+    struct table_entry *entry = table_find(&stripes->by_id, id);
+    if (entry)
+        evict(stripes, entry);
+    pthread_mutex_unlock(&stripes->lock);
+}
+
+void stripes_forget_all(struct stripes *stripes)
+{
+    pthread_mutex_lock(&stripes->lock);
+    for (size_t i = 0; i < stripes->by_id.capacity; i++) {
+        struct table_entry *entry = &stripes->by_id.entries[i];
+        while (entry->key && !((struct stripe *)entry->value)->memory)
+            evict(stripes, entry);
+    }
+    pthread_mutex_unlock(&stripes->lock);
+}
+
+struct stripe *stripe_hold(struct stripe *stripe)
+{
+    pthread_mutex_lock(&stripe->owner->lock);
+    stripe->references++;
+    pthread_mutex_unlock(&stripe->owner->lock);
+    return stripe;
+}
+
+void stripe_release(struct stripe *stripe)
+{
+    struct stripes *stripes = stripe ? stripe->owner : NULL;
+    if (!stripes) {
+        stripe_free(stripe);
+        return;
+    }
+
+    pthread_mutex_lock(&stripes->lock);
+    if (--stripe->references == 0 && !stripe->current) {
+        TAILQ_REMOVE(&stripes->superseded, stripe, link);
+        stripe_free(stripe);
+    } else if (stripe->references == 0) {
+        TAILQ_INSERT_TAIL(&stripes->idle, stripe, link);
+        stripes->idle_bytes += weight(stripe);
+        while (stripes->idle_bytes > CACHE_BYTES)
+            evict(stripes, table_find(&stripes->by_id, TAILQ_FIRST(&stripes->idle)->id));
+    }
+    pthread_mutex_unlock(&stripes->lock);
+}
+
+static int remember(struct stripes *stripes, struct stripe *stripe)
+{
+    pthread_mutex_lock(&stripes->lock);
+    struct table_entry *entry = table_insert(&stripes->by_id, stripe->id);
+    if (entry) {
+        entry->value = stripe;
+        stripe->owner = stripes;
+        stripe->current = true;
+    }
+    pthread_mutex_unlock(&stripes->lock);
+    return entry ? 0 : -ENOMEM;
+}
+
+static bool is_real_place(struct roster *roster, uint64_t node, uint64_t slot)
+{
+    pthread_mutex_lock(&roster->lock);
+    bool real = node < MAX_NODES && slot < roster->nodes[node].slots;
+    pthread_mutex_unlock(&roster->lock);
+    return real;
+}
+
+static int load_columns(struct stripes *stripes, struct stripe *stripe)
+{
+    unsigned count = 0;
+    struct query query = query_start(
+        stripes->catalog,
+        "SELECT position, node, slot, missing, hash FROM col WHERE stripe = ?1 ORDER BY position",
+        ARGS(stripe->id));
+
+    while (query_next(&query)) {
+        uint64_t node = query_number(&query, 1), slot = query_number(&query, 2);
+        if (query_number(&query, 0) != count || count == stripe->codec->shape->columns ||
+            !is_real_place(stripes->roster, node, slot)) {
+            query.result = -EUCLEAN;
+            break;
+        }
+        struct column *column = &stripe->columns[count++];
+        column->place = (struct place){node, slot};
+        column->missing = query_number(&query, 3);
+        column->hash = query_number(&query, 4);
+    }
+    int result = query_end(&query);
+    return result == 0 && count < stripe->codec->shape->columns ? -EUCLEAN : result;
+}
+
+static int load(struct stripes *stripes, uint64_t id, struct stripe **out)
+{
+    int64_t row[4];
+    int result = catalog_get(stripes->catalog,
+                             "SELECT code, length, symbol_bytes, salt FROM stripe WHERE id = ?1",
+                             ARGS(id), row);
+    if (result < 0)
+        return result;
+
+    const struct codec *codec = codecs_get(&stripes->codecs, row[0]);
+    if (!codec || id == 0 || row[2] <= 0 || row[2] > codec->symbol_bytes ||
+        row[2] % codec->granule || (uint64_t)row[1] > (uint64_t)row[2] * codec->shape->data)
+        return -EUCLEAN;
+
+    struct stripe *stripe = stripe_new(stripes->roster, codec, id);
+    if (!stripe)
+        return -ENOMEM;
+    stripe->length = row[1];
+    stripe->symbol_bytes = row[2];
+    stripe->salt = row[3];
+    result = load_columns(stripes, stripe);
+    if (result == 0)
+        result = remember(stripes, stripe);
+    if (result < 0)
+        stripe_free(stripe);
+    else
+        *out = stripe;
+    return result;
+}
+
+int stripes_get(struct stripes *stripes, uint64_t id, struct stripe **out)
+{
+    pthread_mutex_lock(&stripes->lock);
+    struct stripe *stripe = *out = table_get(&stripes->by_id, id);
+    if (stripe && stripe->references++ == 0)
+        leave_idle(stripes, stripe);
+    pthread_mutex_unlock(&stripes->lock);
+    return stripe ? 0 : load(stripes, id, out);
+}
+
+int stripes_fetch(struct stripes *stripes, uint64_t id, struct stripe **out)
+{
+    catalog_lock(stripes->catalog);
+    int result = stripes_get(stripes, id, out);
+    catalog_unlock(stripes->catalog);
+    return result;
+}
+
+int stripes_add_live(struct stripes *stripes, uint64_t id, int64_t bytes)
+{
+    struct catalog *catalog = stripes->catalog;
+    int64_t row[2];
+
+    int result = catalog_get(catalog, "SELECT code, live FROM stripe WHERE id = ?1", ARGS(id), row);
+    if (result < 0)
+        return result == -ENOENT ? -EUCLEAN : result;
+    if ((uint64_t)row[0] >= MAX_CODES || (uint64_t)row[1] > UINT32_MAX || row[1] + bytes < 0)
+        return -EUCLEAN;
+
+    catalog_count(catalog, COUNTER_LIVE_BYTES + row[0], bytes);
+    result =
+        catalog_run(catalog, "UPDATE stripe SET live = ?2 WHERE id = ?1", ARGS(id, row[1] + bytes));
+    return MIN(result, 0);
+}
+
+int stripes_open(struct stripes *stripes, struct stripe *stripe)
+{
+    struct catalog *catalog = stripes->catalog;
+    int result = catalog_begin(catalog);
+
+    if (result == 0 && !stripe->id) {
+        stripe->id = catalog_count(catalog, COUNTER_NEXT_STRIPE, 1) + 1;
+        catalog_count(catalog, COUNTER_STRIPES + stripe->codec->id, 1);
+        result = catalog_run(catalog, "INSERT INTO stripe VALUES (?1, ?2, 0, 0, 0, 0)",
+                             ARGS(stripe->id, stripe->codec->id));
+    }
+    if (result >= 0)
+        result = remember(stripes, stripe);
+    result = catalog_settle(catalog, result);
+    if (result < 0 && stripe->owner)
+        stripes_forget(stripes, stripe->id);
+    catalog_unlock(catalog);
+    return result;
+}
+
+static int map_slot(struct catalog *catalog, struct place place, bool taken)
+{
+    int64_t bit = (int64_t)(UINT64_C(1) << place.slot % 64);
+    int result = catalog_run(catalog,
+                             "INSERT INTO slotmap VALUES (?1, ?2, ?4)"
+                             " ON CONFLICT DO UPDATE SET bits = bits & ~?3 | ?4",
+                             ARGS(place.node, place.slot / 64, bit, taken ? bit : 0));
+    return MIN(result, 0);
+}
+
+static int insert_column(struct stripes *stripes, const struct stripe *stripe, unsigned position)
+{
+    const struct column *column = &stripe->columns[position];
+    int result =
+        catalog_run(stripes->catalog, "INSERT INTO col VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)",
+                    ARGS(stripe->id, position, column->place.node, column->place.slot,
+                         column->missing, column->hash, pages_generation(stripes->pages)));
+    return result < 0 ? result : map_slot(stripes->catalog, column->place, true);
+}
+
+int stripes_seal(struct stripes *stripes, const struct stripe *sealed, const unsigned *lives)
+{
+    struct catalog *catalog = stripes->catalog;
+    unsigned columns = sealed->codec->shape->columns;
+
+    int result = catalog_begin(catalog);
+    if (result == 0)
+        result = array_reserve(&stripes->unflushed, columns);
+    if (result == 0)
+        result = catalog_run(
+            catalog, "UPDATE stripe SET length = ?2, symbol_bytes = ?3, salt = ?4 WHERE id = ?1",
+            ARGS(sealed->id, sealed->length, sealed->symbol_bytes, sealed->salt));
+    for (unsigned i = 0; result >= 0 && i < columns; i++)
+        result = insert_column(stripes, sealed, i);
+
+    result = catalog_settle(catalog, result);
+    for (unsigned i = 0; result == 0 && i < columns; i++)
+        if (!sealed->columns[i].missing)
+            stripes->unflushed.items[stripes->unflushed.count++] =
+                (struct unflushed){sealed->id, i, sealed->columns[i].place, lives[i], true};
+    if (result == 0)
+        stripes_forget(stripes, sealed->id);
+    catalog_unlock(catalog);
+    return result;
+}
+
+int stripes_discard(struct stripes *stripes, const struct stripe *stripe)
+{
+    struct catalog *catalog = stripes->catalog;
+    int result = catalog_begin(catalog);
+
+    if (result == 0)
+        result =
+            catalog_run(catalog, "DELETE FROM stripe WHERE id = ?1 AND live = 0", ARGS(stripe->id));
+    if (result > 0)
+        catalog_count(catalog, COUNTER_STRIPES + stripe->codec->id, -1);
+    result = catalog_settle(catalog, result);
+    if (result > 0)
+        stripes_forget(stripes, stripe->id);
+    catalog_unlock(catalog);
+    return result;
+}
+
+/* Room is made before a transaction ends, so that what follows it cannot fail. */
+static int reserve_retired(struct stripes *stripes, size_t count)
+{
+    pthread_mutex_lock(&stripes->lock);
+    int result = array_reserve(&stripes->retired, count);
+    pthread_mutex_unlock(&stripes->lock);
+    return result;
+}
+
+static void retire(struct stripes *stripes, uint64_t id, struct place place)
+{
+    slot_retire(stripes->roster, place);
+    pthread_mutex_lock(&stripes->lock);
+    stripes->retired.items[stripes->retired.count++] =
+        (struct retired){place, id, catalog_version(stripes->catalog)};
+    pthread_mutex_unlock(&stripes->lock);
+}
+
+int stripes_rewrote(struct stripes *stripes, const struct stripe *stripe, unsigned column,
+                    struct place place, unsigned life)
+{
+    struct catalog *catalog = stripes->catalog;
+    struct place old = stripe->columns[column].place;
+    bool moved = place.node != old.node || place.slot != old.slot;
+
+    int result = catalog_begin(catalog);
+    if (result == 0 && (result = array_reserve(&stripes->unflushed, 1)) == 0)
+        result = reserve_retired(stripes, 1);
+    if (result == 0)
+        result = catalog_run(catalog,
+                             "UPDATE col SET node = ?5, slot = ?6, missing = 0, born = ?7"
+                             " WHERE stripe = ?1 AND position = ?2 AND node = ?3 AND slot = ?4",
+                             ARGS(stripe->id, column, old.node, old.slot, place.node, place.slot,
+                                  pages_generation(stripes->pages)));
+    result = result == 0 ? -ESTALE : MIN(result, 0);
+    if (result == 0 && moved && (result = map_slot(catalog, old, false)) == 0)
+        result = map_slot(catalog, place, true);
+
+    result = catalog_settle(catalog, result);
+    if (result == 0) {
+        bool copied = moved && !(stripe_lost_columns(stripe) >> column & 1);
+        stripes->unflushed.items[stripes->unflushed.count++] =
+            (struct unflushed){stripe->id, column, place, life, copied};
+        stripes_forget(stripes, stripe->id);
+        if (moved)
+            retire(stripes, stripe->id, old);
+    }
+    catalog_unlock(catalog);
+    return result;
+}
+
+int stripes_distrust(struct stripes *stripes, unsigned node, uint64_t generation)
+{
+    int result = catalog_begin(stripes->catalog);
+
+    if (result == 0)
+        result = catalog_run(stripes->catalog,
+                             "UPDATE col SET missing = 1 WHERE node = ?1 AND born >= ?2",
+                             ARGS(node, generation));
+    stripes_forget_all(stripes);
+    return catalog_end(stripes->catalog, MIN(result, 0));
+}
+
+/* Appends the stripe's id, node and slot for each of its columns to `freed`. */
+static int delete_stripe(struct stripes *stripes, int64_t id, number_list *freed)
+{
+    static const char *const DELETIONS[] = {
+        "DELETE FROM col WHERE stripe = ?1", "DELETE FROM suspect WHERE stripe = ?1",
+        "DELETE FROM damage WHERE stripe = ?1", "DELETE FROM stripe WHERE id = ?1"};
+    struct catalog *catalog = stripes->catalog;
+    size_t first = freed->count;
+
+    int result = catalog_list(catalog, "SELECT stripe, node, slot FROM col WHERE stripe = ?1",
+                              ARGS(id), freed);
+    for (size_t i = first; result == 0 && i < freed->count; i += 3) {
+        const int64_t *row = &freed->items[i];
+        result = is_real_place(stripes->roster, row[1], row[2])
+                     ? map_slot(catalog, (struct place){row[1], row[2]}, false)
+                     : -EUCLEAN;
+    }
+    for (size_t i = 0; result >= 0 && i < LENGTH(DELETIONS); i++)
+        result = catalog_run(catalog, DELETIONS[i], ARGS(id));
+    return MIN(result, 0);
+}
+
+static int reap_code(struct stripes *stripes, unsigned code, number_list *freed)
+{
+    number_list dead = {0};
+    int result = catalog_list(
+        stripes->catalog,
+        "SELECT id FROM stripe WHERE code = ?1 AND live = 0 AND symbol_bytes > 0 LIMIT ?2",
+        ARGS(code, REAP_BATCH), &dead);
+
+    for (size_t i = 0; result == 0 && i < dead.count; i++) {
+        catalog_count(stripes->catalog, COUNTER_STRIPES + code, -1);
+        result = delete_stripe(stripes, dead.items[i], freed);
+    }
+    free(dead.items);
+    return result < 0 ? result : dead.count == REAP_BATCH;
+}
+
+int stripes_reap(struct stripes *stripes)
+{
+    number_list freed = {0};
+    bool more = false;
+
+    int result = catalog_begin(stripes->catalog);
+    for (unsigned code = 0; result >= 0 && codecs_get(&stripes->codecs, code); code++) {
+        result = reap_code(stripes, code, &freed);
+        more |= result > 0;
+    }
+    if (result >= 0)
+        result = reserve_retired(stripes, freed.count / 3);
+
+    result = catalog_settle(stripes->catalog, result);
+    for (size_t i = 0; result == 0 && i < freed.count; i += 3) {
+        const int64_t *row = &freed.items[i];
+        stripes_forget(stripes, row[0]);
+        retire(stripes, row[0], (struct place){row[1], row[2]});
+    }
+    catalog_unlock(stripes->catalog);
+    free(freed.items);
+    return result < 0 ? result : more;
+}
+
+static bool is_held(const struct stripes *stripes, uint64_t id)
+{
+    const struct stripe *stripe;
+
+    TAILQ_FOREACH (stripe, &stripes->superseded, link)
+        if (stripe->id == id && !stripe->memory)
+            return true;
+    return false;
+}
+
+void stripes_release_retired(struct stripes *stripes, uint64_t durable)
+{
+    place_list ready = {0};
+    size_t kept = 0;
+
+    pthread_mutex_lock(&stripes->lock);
+    for (size_t i = 0; i < stripes->retired.count; i++) {
+        struct retired retired = stripes->retired.items[i];
+        if (retired.version > durable || is_held(stripes, retired.stripe) ||
+            array_push(&ready, retired.place) < 0)
+            stripes->retired.items[kept++] = retired;
+    }
+    stripes->retired.count = kept;
+    stripes->releasing += ready.count > 0;
+    pthread_mutex_unlock(&stripes->lock);
+
+    if (ready.count) {
+        slots_release(stripes->roster, ready.items, ready.count, true);
+        stripes->releasing--;
+    }
+    free(ready.items);
+}
+
+bool stripes_have_retired(struct stripes *stripes, uint64_t version)
+{
+    pthread_mutex_lock(&stripes->lock);
+    bool any = stripes->releasing ||
+               (stripes->retired.count && stripes->retired.items[0].version <= version);
+    pthread_mutex_unlock(&stripes->lock);
+    return any;
+}

@@ -1,0 +1,102 @@
+/*
+ * The pool's stripes: their rows in the catalog, a cache of them, and the slots they have given up.
+ *
+ * Functions marked (L) need the catalog's lock and (T) a transaction. The rest take what they need.
+ */
+#pragma once
+
+#include "backend/stripe/stripe.h"
+
+/* A column that has been written and recorded, but not flushed. */
+struct unflushed {
+    uint64_t stripe;
+    unsigned column;
+    struct place place;
+    unsigned life;  /* its node's, from before the write */
+    bool only_copy; /* the commit that records it gives up the stripe's bytes elsewhere */
+};
+
+struct stripes {
+    struct roster *roster;
+    struct pages *pages;
+    struct catalog *catalog;
+    struct codecs codecs;
+    atomic_uint_least64_t last_use; /* by an application: background work gives way */
+    atomic_bool alarm;              /* a stripe has become suspect */
+
+    ARRAY(struct unflushed) unflushed; /* (L) Only a commit removes any. */
+
+    pthread_mutex_t lock;
+    struct table by_id;
+    TAILQ_HEAD(stripe_list, stripe) idle, superseded;
+    size_t idle_bytes;
+    ARRAY(struct retired {
+        struct place place;
+        uint64_t stripe;
+        uint64_t version; /* of the catalog that no longer refers to it */
+    })
+    retired;
+    atomic_uint releasing; /* threads that are freeing some */
+};
+
+extern const char STRIPE_SCHEMA[];
+
+void stripes_init(struct stripes *stripes, struct roster *roster, struct pages *pages,
+                  struct catalog *catalog);
+void stripes_destroy(struct stripes *stripes);
+
+/* Loads the codes, and marks the columns' slots as taken. */
+int stripes_load(struct stripes *stripes, struct error *error);
+
+const struct codec *stripes_default_codec(const struct stripes *stripes);
+
+/* Whether new stripes get this code by default, or any stripe has it. */
+bool stripes_use_codec(const struct stripes *stripes, const struct codec *codec);
+
+/* (L) -ENOENT if there is no such stripe. */
+int stripes_get(struct stripes *stripes, uint64_t id, struct stripe **out);
+int stripes_fetch(struct stripes *stripes, uint64_t id, struct stripe **out);
+
+/* Another reference to a stripe that the caller holds. */
+struct stripe *stripe_hold(struct stripe *stripe);
+
+/* Accepts NULL. */
+void stripe_release(struct stripe *stripe);
+
+/* (L) Makes the next stripes_get() read the catalog again. */
+void stripes_forget(struct stripes *stripes, uint64_t id);
+void stripes_forget_all(struct stripes *stripes);
+
+/* (T) Counts bytes that files have begun or ceased to refer to. */
+int stripes_add_live(struct stripes *stripes, uint64_t id, int64_t bytes);
+
+/*
+ * Makes a stripe that is still in `memory` known to readers. With an id of 0 it is new, and gets an
+ * id and a row. The caller keeps its reference.
+ */
+int stripes_open(struct stripes *stripes, struct stripe *stripe);
+
+/* Records an open stripe as written. `lives` has each column's node's life before the write. */
+int stripes_seal(struct stripes *stripes, const struct stripe *sealed, const unsigned *lives);
+
+/* Deletes an open stripe if nothing refers to it. 1 if it did so, and 0 if not. */
+int stripes_discard(struct stripes *stripes, const struct stripe *stripe);
+
+/*
+ * Records that a column has been written to `place`: its own slot or a new one. -ESTALE if the
+ * column has changed since `stripe` was read; a new slot is then still the caller's.
+ */
+int stripes_rewrote(struct stripes *stripes, const struct stripe *stripe, unsigned column,
+                    struct place place, unsigned life);
+
+/* Marks as missing the columns that a node got from a generation on. */
+int stripes_distrust(struct stripes *stripes, unsigned node, uint64_t generation);
+
+/* Deletes a batch of sealed stripes that nothing refers to. 1 if there may be more. */
+int stripes_reap(struct stripes *stripes);
+
+/* Frees the slots that no reader holds and no catalog from `durable` on refers to. */
+void stripes_release_retired(struct stripes *stripes, uint64_t durable);
+
+/* Whether any slot that was retired by that version of the catalog is not free yet. */
+bool stripes_have_retired(struct stripes *stripes, uint64_t version);

@@ -1,0 +1,54 @@
+/*
+ * Appends bytes to open stripes, one for each code in use. A full stripe is sealed in the
+ * background while the next one fills.
+ *
+ * An append lasts from writer_append() to writer_finish(), and the transaction that makes a file
+ * refer to its bytes goes between the two. Until then the stripe is not sealed, and no commit
+ * begins, so nothing in between may wait for one.
+ */
+#pragma once
+
+#include "backend/stripe/stripes.h"
+
+struct piece {
+    uint64_t stripe;
+    uint32_t position, length;
+};
+
+struct append {
+    unsigned count;
+    struct piece pieces[2];
+    struct draft *drafts[2];
+};
+
+enum append_flags {
+    APPEND_ALIGNED = 1,  /* start on a block, so that reading one block back takes one */
+    APPEND_RESERVED = 2, /* the cleaner's: may use the space that is not promised to users */
+};
+
+struct writer;
+
+struct writer *writer_new(struct stripes *stripes);
+void writer_free(struct writer *writer);
+
+/* Reopens the stripes that were open at the last commit, with their bytes from the journal. */
+int writer_recover(struct writer *writer, const tail_list *tails);
+
+/* `length` is at most the codec's capacity. -ENOSPC may mean only that cleaning is due. */
+int writer_append(struct writer *writer, const struct codec *codec, const void *bytes,
+                  uint32_t length, unsigned flags, struct append *out);
+void writer_finish(struct writer *writer, struct append *append);
+
+/* The bytes that the next commit would have to put in the journal. */
+size_t writer_tail_bytes(struct writer *writer);
+
+/*
+ * For a commit: holds off appends, waits for the full stripes to be sealed, and with `seal_all` for
+ * the others too. writer_resume() must follow, whatever the result.
+ */
+int writer_pause(struct writer *writer, bool seal_all);
+void writer_resume(struct writer *writer);
+
+/* While paused: lists the bytes that the journal lacks, and then notes that it has them. */
+int writer_tails(struct writer *writer, tail_list *out);
+void writer_tails_recorded(struct writer *writer);

@@ -1,0 +1,133 @@
+#include "base/buffer.h"
+
+#include <pthread.h>
+#include <stdbool.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+
+#include "base/util.h"
+
+#define HUGE_PAGE (2 * MIB)
+#define MOST_SPARE_BYTES (96 * MIB)
+#define MOST_SPARES 256
+
+/* Most recently released first. */
+static struct {
+    pthread_mutex_t lock;
+    struct buffer *first;
+    size_t bytes, count;
+    bool wanted;
+} spares = {.lock = PTHREAD_MUTEX_INITIALIZER};
+
+static void free_chain(struct buffer *buffer)
+{
+    while (buffer) {
+        struct buffer *next = buffer->next;
+        free(buffer->data);
+        free(buffer);
+        buffer = next;
+    }
+}
+
+static struct buffer *unlink_spare(struct buffer **link)
+{
+    struct buffer *buffer = *link;
+    *link = buffer->next;
+    buffer->next = NULL;
+    spares.bytes -= buffer->size;
+    spares.count--;
+    return buffer;
+}
+
+static struct buffer *take_spare(size_t size)
+{
+    pthread_mutex_lock(&spares.lock);
+    spares.wanted = true;
+    struct buffer **link = &spares.first;
+    while (*link && ((*link)->size < size || (*link)->size > size + size / 2))
+        link = &(*link)->next;
+    struct buffer *buffer = *link ? unlink_spare(link) : NULL;
+    pthread_mutex_unlock(&spares.lock);
+    return buffer;
+}
+
+static struct buffer *allocate(size_t size)
+{
+    struct buffer *buffer = calloc(1, sizeof *buffer);
+    void *data;
+    if (!buffer || posix_memalign(&data, size >= HUGE_PAGE ? HUGE_PAGE : BLOCK_BYTES, size)) {
+        free(buffer);
+        return NULL;
+    }
+    if (size >= HUGE_PAGE)
+        madvise(data, size, MADV_HUGEPAGE);
+    buffer->data = data;
+    buffer->size = size;
+    return buffer;
+}
+
+struct buffer *buffer_new(size_t size)
+{
+    size = round_up(MAX(size, 1), BLOCK_BYTES);
+    struct buffer *buffer = take_spare(size);
+    if (!buffer)
+        buffer = allocate(size);
+    if (buffer)
+        buffer->references = 1;
+    return buffer;
+}
+
+struct buffer *buffer_zeroed(size_t size)
+{
+    struct buffer *buffer = buffer_new(size);
+    if (buffer)
+        memset(buffer->data, 0, buffer->size);
+    return buffer;
+}
+
+struct buffer *buffer_hold(struct buffer *buffer)
+{
+    if (buffer)
+        buffer->references++;
+    return buffer;
+}
+
+void buffer_release(struct buffer *buffer)
+{
+    if (!buffer || --buffer->references > 0)
+        return;
+
+    pthread_mutex_lock(&spares.lock);
+    buffer->next = spares.first;
+    spares.first = buffer;
+    spares.bytes += buffer->size;
+    spares.count++;
+
+    struct buffer *surplus = NULL;
+    while (spares.first && (spares.bytes > MOST_SPARE_BYTES || spares.count > MOST_SPARES)) {
+        struct buffer **oldest = &spares.first;
+        while ((*oldest)->next)
+            oldest = &(*oldest)->next;
+        struct buffer *dropped = unlink_spare(oldest);
+        dropped->next = surplus;
+        surplus = dropped;
+    }
+    pthread_mutex_unlock(&spares.lock);
+    free_chain(surplus);
+}
+
+void buffer_trim(void)
+{
+    struct buffer *unwanted = NULL;
+
+    pthread_mutex_lock(&spares.lock);
+    if (!spares.wanted) {
+        unwanted = spares.first;
+        spares.first = NULL;
+        spares.bytes = spares.count = 0;
+    }
+    spares.wanted = false;
+    pthread_mutex_unlock(&spares.lock);
+    free_chain(unwanted);
+}

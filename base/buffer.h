@@ -1,0 +1,31 @@
+/*
+ * Counted buffers, aligned for direct I/O. Large ones are reused, since faulting in fresh memory
+ * costs more than filling it. A request to a disk holds a reference, so a buffer outlives a caller
+ * that has given up waiting.
+ */
+#pragma once
+
+#include <stdatomic.h>
+#include <stddef.h>
+#include <stdint.h>
+
+/* The unit of alignment, of checksums and of catalog pages. */
+#define BLOCK_BYTES 4096
+
+struct buffer {
+    uint8_t *data;
+    size_t size; /* at least what was asked for */
+    atomic_uint references;
+    struct buffer *next;
+};
+
+/* The contents are arbitrary. NULL if memory is short. */
+struct buffer *buffer_new(size_t size);
+struct buffer *buffer_zeroed(size_t size);
+
+/* Both accept NULL. */
+struct buffer *buffer_hold(struct buffer *buffer);
+void buffer_release(struct buffer *buffer);
+
+/* Frees the spare buffers if none was asked for since the last call. */
+void buffer_trim(void);

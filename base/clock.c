@@ -1,0 +1,54 @@
+#include "base/clock.h"
+
+#include <errno.h>
+#include <time.h>
+
+#include "base/util.h"
+
+static struct timespec to_timespec(uint64_t time)
+{
+    return (struct timespec){.tv_sec = time / SECOND, .tv_nsec = time % SECOND};
+}
+
+static uint64_t read_clock(clockid_t clock)
+{
+    struct timespec now;
+    clock_gettime(clock, &now);
+    return (uint64_t)now.tv_sec * SECOND + (uint64_t)now.tv_nsec;
+}
+
+uint64_t clock_now(void)
+{
+    return read_clock(CLOCK_MONOTONIC);
+}
+
+int64_t clock_wall(void)
+{
+    return (int64_t)read_clock(CLOCK_REALTIME);
+}
+
+void clock_sleep(uint64_t duration)
+{
+    struct timespec left = to_timespec(duration);
+    while (nanosleep(&left, &left) < 0 && errno == EINTR)
+        ;
+}
+
+bool wait_until(pthread_cond_t *condition, pthread_mutex_t *mutex, uint64_t deadline)
+{
+    if (deadline == NEVER)
+        return pthread_cond_wait(condition, mutex) == 0;
+
+    struct timespec when = to_timespec(deadline);
+    return pthread_cond_clockwait(condition, mutex, CLOCK_MONOTONIC, &when) != ETIMEDOUT;
+}
+
+bool lock_until(pthread_mutex_t *mutex, uint64_t deadline)
+{
+    if (deadline == NEVER)
+        return pthread_mutex_lock(mutex) == 0;
+
+    /* ThreadSanitizer does not know pthread_mutex_clocklock(). */
+    struct timespec when = to_timespec(read_clock(CLOCK_REALTIME) + excess(deadline, clock_now()));
+    return pthread_mutex_timedlock(mutex, &when) == 0;
+}

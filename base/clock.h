@@ -1,0 +1,26 @@
+/* Monotonic time in nanoseconds, and waiting on it. */
+#pragma once
+
+#include <pthread.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+#define MILLISECOND UINT64_C(1000000)
+#define SECOND (1000 * MILLISECOND)
+#define NEVER UINT64_MAX
+
+uint64_t clock_now(void);
+
+/* Nanoseconds since 1970. */
+int64_t clock_wall(void);
+
+void clock_sleep(uint64_t duration);
+
+/* Each returns false once `deadline`, a clock_now() value or NEVER, has passed. */
+bool wait_until(pthread_cond_t *condition, pthread_mutex_t *mutex, uint64_t deadline);
+bool lock_until(pthread_mutex_t *mutex, uint64_t deadline);
+
+static inline double seconds_since(uint64_t start)
+{
+    return (double)(clock_now() - start) / (double)SECOND;
+}

@@ -1,0 +1,82 @@
+/* The one program: picks the subcommand from the first argument, or from its own name. */
+#include <errno.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "base/util.h"
+#include "tools/commands.h"
+#include "tools/output.h"
+
+static const struct command {
+    const char *name;
+    int (*run)(int argc, char **argv);
+    const char *summary;
+} COMMANDS[] = {
+    {"codes", command_codes, "compare the codes that fit a number of nodes"},
+    {"explain", command_explain, "show how a code repairs lost columns"},
+};
+
+static void print_help(FILE *to)
+{
+    fputs("Usage: mendfs COMMAND [ARGUMENT]...\n"
+          "\n"
+          "A filesystem that stripes files over disks with an erasure code.\n"
+          "\n",
+          to);
+    for (size_t i = 0; i < LENGTH(COMMANDS); i++)
+        fprintf(to, "  %-9s %s\n", COMMANDS[i].name, COMMANDS[i].summary);
+    fputs("\n"
+          "'mendfs COMMAND --help' gives its options, and 'mendfs --version' the release.\n"
+          "\n"
+          "Example:\n"
+          "  mendfs create /dev/sd[b-g]\n"
+          "  mendfs mount /dev/sd[b-g] /mnt\n",
+          to);
+}
+
+static int run(const char *name, int argc, char **argv)
+{
+    for (size_t i = 0; i < LENGTH(COMMANDS); i++)
+        if (strcmp(COMMANDS[i].name, name) == 0)
+            return COMMANDS[i].run(argc, argv);
+    return complain_usage("", "unknown command '%s'", name);
+}
+
+static int dispatch(int argc, char **argv)
+{
+    if (argc == 2 && (strcmp(argv[1], "--version") == 0 || strcmp(argv[1], "version") == 0)) {
+        puts("mendfs " MENDFS_VERSION);
+        return EXIT_DONE;
+    }
+    if (strcmp(program_invocation_short_name, "mkfs.mendfs") == 0)
+        return run("create", argc, argv);
+    if (strcmp(program_invocation_short_name, "fsck.mendfs") == 0)
+        return run("fsck", argc, argv);
+    if (strcmp(program_invocation_short_name, "mount.mendfs") == 0)
+        return run("mount", argc, argv);
+
+    if (argc < 2) {
+        print_help(stderr);
+        return EXIT_USAGE;
+    }
+    if (strcmp(argv[1], "help") != 0 && strcmp(argv[1], "--help") != 0 &&
+        strcmp(argv[1], "-h") != 0)
+        return run(argv[1], argc - 1, argv + 1);
+    if (argc > 2)
+        return run(argv[2], 2, (char *[]){argv[2], "--help", NULL});
+    print_help(stdout);
+    return EXIT_DONE;
+}
+
+int main(int argc, char **argv)
+{
+    /* A closed pipe or a limit on file size must not stop a command between two writes. */
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN);
+
+    int status = dispatch(argc, argv);
+    if (fflush(stdout) != 0 && errno != EPIPE && status == EXIT_DONE)
+        return complain(EXIT_FAILED, "cannot write the output: %s", strerror(errno));
+    return status;
+}
