@@ -21,7 +21,7 @@ struct pass {
     uint32_t weights;
     uint32_t input_count;
     uint8_t output_count;
-    bool only_xor;
+    bool only_xor, balanced;
 };
 
 struct executable {
@@ -154,6 +154,18 @@ static void append_weights(struct compiler *c, const struct step *step)
     c->weight_count += c->inputs.count;
 }
 
+static bool is_balanced(const struct compiler *c, const struct pass *pass)
+{
+    for (uint32_t i = 0; i < pass->input_count; i++) {
+        uint8_t sum = 0;
+        for (uint32_t o = 0; o < pass->output_count; o++)
+            sum ^= c->weights[pass->weights + o * pass->input_count + i];
+        if (sum != 1)
+            return false;
+    }
+    return true;
+}
+
 static uint32_t take_buffer(struct compiler *c)
 {
     if (c->free_buffers.count)
@@ -167,8 +179,12 @@ static void close_pass(struct compiler *c)
     if (!c->step_count || c->arena.failed)
         return;
 
-    c->passes[c->pass_count++] = (struct pass){c->operands.count, c->weight_count, c->inputs.count,
-                                               c->step_count, c->only_xor};
+    struct pass *pass = &c->passes[c->pass_count++];
+    *pass = (struct pass){.operands = c->operands.count,
+                          .weights = c->weight_count,
+                          .input_count = c->inputs.count,
+                          .output_count = c->step_count,
+                          .only_xor = c->only_xor};
     for (uint32_t i = 0; i < c->inputs.count; i++)
         numbers_add(&c->arena, &c->operands, c->values[c->inputs.at[i]].operand);
     for (uint32_t o = 0; o < c->step_count; o++) {
@@ -179,6 +195,7 @@ static void close_pass(struct compiler *c)
         if (!c->only_xor)
             append_weights(c, &program->steps[c->steps[o]]);
     }
+    pass->balanced = !c->only_xor && !c->arena.failed && is_balanced(c, pass);
 
     uint32_t last = c->steps[c->step_count - 1];
     for (uint32_t i = 0; i < c->inputs.count; i++) {
@@ -307,6 +324,7 @@ static void run_pass(const struct executable *executable, const struct pass *pas
         .outputs = run->pointers + pass->input_count,
         .input_count = pass->input_count,
         .output_count = pass->output_count,
+        .balanced = pass->balanced,
     };
     if (!pass->only_xor)
         kernel->multiply(&product, length);

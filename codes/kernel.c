@@ -25,24 +25,9 @@ static void add_baseline(uint8_t *const *inputs, unsigned count, uint8_t *output
     }
 }
 
-static void add_widest(uint8_t *const *inputs, unsigned count, uint8_t *output, size_t length)
-{
-#ifdef __x86_64__
-    if (kernel_x86_add(inputs, count, output, length))
-        return;
-#endif
-    add_baseline(inputs, count, output, length);
-}
-
 static bool always(void)
 {
     return true;
-}
-
-/* The products of the weight with each low nibble, then with each high nibble. */
-static void expand_nibbles(uint8_t weight, uint8_t *table)
-{
-    gf_vect_mul_init(weight, table);
 }
 
 static void multiply_isal(const struct product *product, size_t length)
@@ -56,7 +41,7 @@ static void multiply_portable(const struct product *product, size_t length)
     const uint8_t *table = product->tables;
     for (unsigned o = 0; o < product->output_count; o++) {
         uint8_t *output = memset(product->outputs[o], 0, length);
-        for (unsigned i = 0; i < product->input_count; i++, table += 32) {
+        for (unsigned i = 0; i < product->input_count; i++, table += NIBBLE_TABLE_BYTES) {
             const uint8_t *input = product->inputs[i];
             for (size_t at = 0; at < length; at++)
                 output[at] ^= table[input[at] & 15] ^ table[16 + (input[at] >> 4)];
@@ -65,21 +50,19 @@ static void multiply_portable(const struct product *product, size_t length)
 }
 
 static const struct kernel kernel_isal = {
-    "isal", always, 32, expand_nibbles, multiply_isal, add_widest,
+    "isal", always, NIBBLE_TABLE_BYTES, gf_vect_mul_init, multiply_isal, add_baseline,
 };
 
 /* The reference that the others are tested against. */
 static const struct kernel kernel_portable = {
-    "portable", always, 32, expand_nibbles, multiply_portable, add_baseline,
+    "portable", always, NIBBLE_TABLE_BYTES, gf_vect_mul_init, multiply_portable, add_baseline,
 };
 
 static const struct kernel *const kernels[] = {
 #ifdef __x86_64__
-    &kernel_gfni_avx512,
-    &kernel_gfni_avx2,
+    &kernel_gfni_avx512, &kernel_gfni_avx2, &kernel_avx512, &kernel_avx2,
 #endif
-    &kernel_isal,
-    &kernel_portable,
+    &kernel_isal,        &kernel_portable,
 };
 
 const struct kernel *kernel_at(unsigned index)

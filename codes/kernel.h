@@ -14,11 +14,20 @@
 #define KERNEL_UNIT 64
 #define KERNEL_MAX_OUTPUTS 6
 
+/* What gf_vect_mul_init() writes: a weight times each low nibble, then times each high nibble. */
+#define NIBBLE_TABLE_BYTES 32
+
 /* outputs[o] = the sum over i of weight (o, i) times inputs[i] */
 struct product {
     const uint8_t *tables; /* the weights, output by output, as expand() made them */
     uint8_t **inputs, **outputs;
     unsigned input_count, output_count;
+
+    /*
+     * The outputs sum to the sum of the inputs, as in any code with a plain parity check. A kernel
+     * may then get the last output by XOR alone.
+     */
+    bool balanced;
 };
 
 struct kernel {

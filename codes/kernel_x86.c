@@ -1,6 +1,11 @@
 /*
+ * Two ways to multiply, each for AVX-512 and AVX2.
+ *
  * GFNI's own multiply is fixed to the AES polynomial, but its affine instruction applies any 8x8
  * bit matrix to each byte, and multiplying by a constant is such a matrix in every GF(2^8).
+ *
+ * Without GFNI, a byte shuffle looks up the product of each nibble. ISA-L does the same, but sets
+ * up each table again for every vector, where a tile here shares it among several.
  */
 #include "codes/kernel_x86.h"
 
@@ -11,21 +16,60 @@
 
 #include "codes/field.h"
 
-#define NAME(stem) stem##_avx512
-#define WIDE_TARGET "avx512f,avx512bw"
+#define TARGETED __attribute__((target(TARGET)))
+#define INLINED inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8") for
+#define UNIT_VECTORS (KERNEL_UNIT / sizeof(VECTOR))
+#define FEW_INPUTS 6
+#define MAX_VECTORS 4
+#define MATRIX_BYTES 8
+
 #define VECTOR __m512i_u
 #define REGISTERS 32
 #define BROADCAST _mm512_set1_epi64
-#define AFFINE _mm512_gf2p8affine_epi64_epi8
-#include "codes/kernel_x86_loops.inc"
+#define BROADCAST_TABLE _mm512_broadcast_i32x4
+#define SHIFT_RIGHT _mm512_srli_epi16
+#define SHUFFLE _mm512_shuffle_epi8
 
-#define NAME(stem) stem##_avx2
-#define WIDE_TARGET "avx2"
+#define NAME(stem) stem##_avx512
+#define TARGET "avx512f,avx512bw"
+#include "codes/kernel_x86_add.inc"
+
+#define NAME(stem) stem##_avx512
+#define TARGET "avx512f,avx512bw"
+#include "codes/kernel_x86_multiply.inc"
+
+#define NAME(stem) stem##_gfni_avx512
+#define TARGET "avx512f,avx512bw,gfni"
+#define AFFINE _mm512_gf2p8affine_epi64_epi8
+#include "codes/kernel_x86_multiply.inc"
+
+#undef VECTOR
+#undef REGISTERS
+#undef BROADCAST
+#undef BROADCAST_TABLE
+#undef SHIFT_RIGHT
+#undef SHUFFLE
+
 #define VECTOR __m256i_u
 #define REGISTERS 16
 #define BROADCAST _mm256_set1_epi64x
+#define BROADCAST_TABLE _mm256_broadcastsi128_si256
+#define SHIFT_RIGHT _mm256_srli_epi16
+#define SHUFFLE _mm256_shuffle_epi8
+
+#define NAME(stem) stem##_avx2
+#define TARGET "avx2"
+#include "codes/kernel_x86_add.inc"
+
+#define NAME(stem) stem##_avx2
+#define TARGET "avx2"
+#include "codes/kernel_x86_multiply.inc"
+
+#define NAME(stem) stem##_gfni_avx2
+#define TARGET "avx2,gfni"
 #define AFFINE _mm256_gf2p8affine_epi64_epi8
-#include "codes/kernel_x86_loops.inc"
+#include "codes/kernel_x86_multiply.inc"
 
 /* Byte 7 - i of the matrix selects the input bits that make output bit i. */
 static void expand_matrix(uint8_t weight, uint8_t *table)
@@ -39,33 +83,40 @@ static void expand_matrix(uint8_t weight, uint8_t *table)
     memcpy(table, &matrix, sizeof matrix);
 }
 
+static bool has_avx512(void)
+{
+    return __builtin_cpu_supports("avx512bw");
+}
+
+static bool has_avx2(void)
+{
+    return __builtin_cpu_supports("avx2");
+}
+
 static bool has_gfni_avx512(void)
 {
-    return __builtin_cpu_supports("gfni") && __builtin_cpu_supports("avx512bw");
+    return __builtin_cpu_supports("gfni") && has_avx512();
 }
 
 static bool has_gfni_avx2(void)
 {
-    return __builtin_cpu_supports("gfni") && __builtin_cpu_supports("avx2");
+    return __builtin_cpu_supports("gfni") && has_avx2();
 }
 
 const struct kernel kernel_gfni_avx512 = {
-    "gfni-avx512", has_gfni_avx512, 8, expand_matrix, multiply_avx512, add_avx512,
+    "gfni-avx512", has_gfni_avx512, MATRIX_BYTES, expand_matrix, multiply_gfni_avx512, add_avx512,
 };
 
 const struct kernel kernel_gfni_avx2 = {
-    "gfni-avx2", has_gfni_avx2, 8, expand_matrix, multiply_avx2, add_avx2,
+    "gfni-avx2", has_gfni_avx2, MATRIX_BYTES, expand_matrix, multiply_gfni_avx2, add_avx2,
 };
 
-bool kernel_x86_add(uint8_t *const *inputs, unsigned count, uint8_t *output, size_t length)
-{
-    if (__builtin_cpu_supports("avx512bw"))
-        add_avx512(inputs, count, output, length);
-    else if (__builtin_cpu_supports("avx2"))
-        add_avx2(inputs, count, output, length);
-    else
-        return false;
-    return true;
-}
+const struct kernel kernel_avx512 = {
+    "avx512", has_avx512, NIBBLE_TABLE_BYTES, gf_vect_mul_init, multiply_avx512, add_avx512,
+};
+
+const struct kernel kernel_avx2 = {
+    "avx2", has_avx2, NIBBLE_TABLE_BYTES, gf_vect_mul_init, multiply_avx2, add_avx2,
+};
 
 #endif

@@ -4,8 +4,5 @@
 #include "codes/kernel.h"
 
 #ifdef __x86_64__
-extern const struct kernel kernel_gfni_avx512, kernel_gfni_avx2;
-
-/* The widest XOR that the CPU has. False if it has neither AVX-512 nor AVX2. */
-bool kernel_x86_add(uint8_t *const *inputs, unsigned count, uint8_t *output, size_t length);
+extern const struct kernel kernel_gfni_avx512, kernel_gfni_avx2, kernel_avx512, kernel_avx2;
 #endif

@@ -20,10 +20,10 @@
 #include "codes/field.h"
 
 enum {
-    ROUNDS = 11,
+    ROUNDS = 21,
     PAGE = 4096
 };
-#define ROUND_SECONDS 0.008
+#define ROUND_SECONDS 0.005
 
 enum operation {
     ISAL,
@@ -181,15 +181,12 @@ static struct result run_rounds(const struct bench *b)
     return result;
 }
 
-/* `kernel` is a kernel's name, or NULL for the default. */
-static struct result run_code(const char *name, size_t column_kib, const char *kernel)
+static struct result run_code(const char *name, size_t column_kib, const struct kernel *kernel)
 {
     struct bench b = {0};
     struct error error;
     require(!code_create(name, &b.code, &error), error.text);
-    for (unsigned i = 0; kernel && kernel_at(i); i++)
-        if (!strcmp(kernel_at(i)->name, kernel))
-            require(!code_use_kernel(b.code, kernel_at(i)), "out of memory");
+    require(!code_use_kernel(b.code, kernel), "out of memory");
 
     const struct code_shape *shape = code_shape(b.code);
     size_t share = divide_up(column_kib * KIB, shape->alpha);
@@ -210,45 +207,67 @@ static struct result run_code(const char *name, size_t column_kib, const char *k
     return result;
 }
 
-static void print_targets(void)
+enum condition {
+    ANY_CPU,
+    WITH_GFNI,
+    WITHOUT_GFNI,
+};
+
+static const struct target {
+    const char *code;
+    unsigned column_kib;
+    enum operation operation;
+    double ratio;
+    enum condition condition;
+} targets[] = {
+    {"rs:4+2", 64, ENCODE, 1.6, WITH_GFNI},        {"rs:8+3", 64, ENCODE, 1.6, WITH_GFNI},
+    {"rs:10+4", 64, ENCODE, 1.6, WITH_GFNI},       {"rdp:4+2", 64, ENCODE, 1.6, WITH_GFNI},
+    {"rdp:6+2", 64, ENCODE, 1.6, WITH_GFNI},       {"rs:4+2", 64, ENCODE, 0.95, WITHOUT_GFNI},
+    {"rs:10+4", 1024, ENCODE, 0.95, WITHOUT_GFNI}, {"less:10+4", 1024, ENCODE, 0.7, ANY_CPU},
+    {"clay:4+2", 1024, ENCODE, 0.7, ANY_CPU},      {"clay:4+2", 1024, DECODE, 0.7, ANY_CPU},
+    {"clay:8+4", 1024, ENCODE, 0.45, ANY_CPU},
+};
+
+static bool uses_gfni(const struct kernel *kernel)
 {
-    static const struct {
-        const char *code;
-        unsigned column_kib;
-        enum operation operation;
-        double target;
-        const char *kernel;
-    } rows[] = {
-        {"rs:4+2", 64, ENCODE, 1.6, NULL},       {"rs:8+3", 64, ENCODE, 1.6, NULL},
-        {"rs:10+4", 64, ENCODE, 1.6, NULL},      {"rdp:4+2", 64, ENCODE, 1.6, NULL},
-        {"rdp:6+2", 64, ENCODE, 1.6, NULL},      {"rs:4+2", 64, ENCODE, 0.95, "isal"},
-        {"rs:10+4", 1024, ENCODE, 0.95, "isal"}, {"less:10+4", 1024, ENCODE, 0.7, NULL},
-        {"clay:4+2", 1024, ENCODE, 0.7, NULL},   {"clay:4+2", 1024, DECODE, 0.7, NULL},
-        {"clay:8+4", 1024, ENCODE, 0.45, NULL},
-    };
-    printf("%-10s %-9s %-8s %6s %8s %8s %7s %7s\n", "code", "operation", "kernel", "KiB", "GB/s",
-           "ISA-L", "ratio", "target");
-    for (size_t i = 0; i < LENGTH(rows); i++) {
-        struct result result = run_code(rows[i].code, rows[i].column_kib, rows[i].kernel);
-        enum operation operation = rows[i].operation;
-        printf("%-10s %-9s %-8s %6u %8.1f %8.1f %7.2f %7.2f%s\n", rows[i].code,
-               operation == ENCODE ? "encode" : "decode 2",
-               rows[i].kernel ? rows[i].kernel : "default", rows[i].column_kib,
-               result.speed[operation], result.speed[ISAL], result.ratio[operation], rows[i].target,
-               result.ratio[operation] < rows[i].target ? "  missed" : "");
-    }
+    return strstr(kernel->name, "gfni") != NULL;
 }
 
-static void print_speeds(const char *const *names, size_t count, size_t column_kib)
+static void print_target(const struct target *target, const struct kernel *kernel)
 {
-    printf("GB/s with %zu KiB columns: of data, but for a repair of the column rebuilt\n",
+    for (unsigned i = 0; target->condition == WITHOUT_GFNI && uses_gfni(kernel); i++)
+        kernel = kernel_at(i);
+    struct result result = run_code(target->code, target->column_kib, kernel);
+
+    const char *verdict = result.ratio[target->operation] < target->ratio ? "missed" : "met";
+    if (target->condition == WITH_GFNI && !uses_gfni(kernel))
+        verdict = "for GFNI only";
+    printf("%-10s %-9s %-11s %5u %6.1f %6.1f %6.2f %6.2f %s\n", target->code,
+           target->operation == ENCODE ? "encode" : "decode 2", kernel->name, target->column_kib,
+           result.speed[target->operation], result.speed[ISAL], result.ratio[target->operation],
+           target->ratio, verdict);
+}
+
+static void print_targets(const struct kernel *kernel)
+{
+    printf("%-10s %-9s %-11s %5s %6s %6s %6s %6s\n", "code", "operation", "kernel", "KiB", "GB/s",
+           "ISA-L", "ratio", "target");
+    for (size_t i = 0; i < LENGTH(targets); i++)
+        print_target(&targets[i], kernel);
+}
+
+static void print_speeds(const char *const *names, size_t count, size_t column_kib,
+                         const struct kernel *kernel)
+{
+    printf("GB/s with %zu KiB columns: of data, but for a repair of the column rebuilt.\n"
+           "In brackets, as a multiple of ISA-L's encoding.\n",
            column_kib);
-    printf("%-36s %8s %8s %9s %8s %7s\n", "code", "ISA-L", "encode", "decode 2", "repair", "ratio");
+    printf("%-33s %6s %13s %13s %7s\n", "code", "ISA-L", "encode", "decode 2", "repair");
     for (size_t i = 0; i < count; i++) {
-        struct result result = run_code(names[i], column_kib, NULL);
-        printf("%-36s %8.1f %8.1f %9.1f %8.1f %7.2f\n", names[i], result.speed[ISAL],
-               result.speed[ENCODE], result.speed[DECODE], result.speed[REPAIR],
-               result.ratio[ENCODE]);
+        struct result result = run_code(names[i], column_kib, kernel);
+        printf("%-33s %6.1f %6.1f (%4.2f) %6.1f (%4.2f) %7.1f\n", names[i], result.speed[ISAL],
+               result.speed[ENCODE], result.ratio[ENCODE], result.speed[DECODE],
+               result.ratio[DECODE], result.speed[REPAIR]);
     }
 }
 
@@ -284,11 +303,11 @@ int main(int argc, char **argv)
 
     printf("Default kernel %s, one thread, medians of %d rounds\n\n", kernel->name, ROUNDS);
     if (argc == 3) {
-        print_speeds((const char *const *)argv + 1, 1, column_kib);
+        print_speeds((const char *const *)argv + 1, 1, column_kib, kernel);
         return EXIT_SUCCESS;
     }
-    print_targets();
+    print_targets(kernel);
     putchar('\n');
-    print_speeds(every_family, LENGTH(every_family), column_kib);
+    print_speeds(every_family, LENGTH(every_family), column_kib, kernel);
     return EXIT_SUCCESS;
 }

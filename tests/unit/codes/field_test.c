@@ -24,7 +24,7 @@ static uint8_t shift_and_add(uint8_t a, uint8_t b)
 struct operands {
     _Alignas(KERNEL_UNIT) uint8_t in[MAX_INPUTS][MAX_BYTES];
     uint8_t out[KERNEL_MAX_OUTPUTS][MAX_BYTES + KERNEL_UNIT];
-    uint8_t tables[KERNEL_MAX_OUTPUTS * MAX_INPUTS * 32];
+    uint8_t tables[KERNEL_MAX_OUTPUTS * MAX_INPUTS * NIBBLE_TABLE_BYTES];
     uint8_t weights[KERNEL_MAX_OUTPUTS * MAX_INPUTS];
     uint8_t *inputs[MAX_INPUTS], *outputs[KERNEL_MAX_OUTPUTS];
 };
@@ -55,6 +55,27 @@ static void expect_products(const struct operands *o, unsigned inputs, unsigned 
     }
 }
 
+static void multiply_and_compare(const struct kernel *kernel, struct operands *o,
+                                 const struct product *product, size_t length)
+{
+    memset(o->out, GUARD, sizeof o->out);
+    for (unsigned i = 0; i < product->input_count * product->output_count; i++)
+        kernel->expand(o->weights[i], o->tables + i * kernel->table_bytes);
+    kernel->multiply(product, length);
+    expect_products(o, product->input_count, product->output_count, length, kernel->name);
+}
+
+/* Changes the first output's weights so that those of each input sum to 1. */
+static void balance(struct operands *o, struct product *product)
+{
+    for (unsigned i = 0; i < product->input_count; i++) {
+        o->weights[i] = 1;
+        for (unsigned row = 1; row < product->output_count; row++)
+            o->weights[i] ^= o->weights[row * product->input_count + i];
+    }
+    product->balanced = true;
+}
+
 static const unsigned input_counts[] = {1, 2, 3, 4, 5, 6, 7, 12, MAX_INPUTS};
 
 /* The weights count upwards, so the largest product uses all 256. */
@@ -71,10 +92,11 @@ START_TEST(every_kernel_multiplies_in_the_field)
             uint8_t weight = (uint8_t)random_next(&seed);
             fill(&o, &seed);
             for (unsigned i = 0; i < inputs * outputs; i++)
-                kernel->expand(o.weights[i] = weight++, o.tables + i * kernel->table_bytes);
-            kernel->multiply(&(struct product){o.tables, o.inputs, o.outputs, inputs, outputs},
-                             length);
-            expect_products(&o, inputs, outputs, length, kernel->name);
+                o.weights[i] = weight++;
+            struct product product = {o.tables, o.inputs, o.outputs, inputs, outputs, false};
+            multiply_and_compare(kernel, &o, &product, length);
+            balance(&o, &product);
+            multiply_and_compare(kernel, &o, &product, length);
         }
 
         fill(&o, &seed);
