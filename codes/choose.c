@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
-#include <strings.h>
 
 #include "base/util.h"
 #include "codes/name.h"
@@ -115,7 +114,8 @@ int code_choose(const char *name, const struct choice_input *input, struct choic
                 struct error *error)
 {
     *out = (struct choice){0};
-    if (!strcasecmp(name, "auto")) {
+    name = name_skip_blanks(name);
+    if (name_is_auto(name)) {
         if (input->nodes < 2)
             return fail(error, -EINVAL, "a pool needs at least 2 nodes to survive the loss of one");
         return choose_family(automatic_shape(input->nodes), input, out, error);

@@ -7,6 +7,8 @@
 
 #include "base/util.h"
 
+#define BLANKS " \t"
+
 enum {
     HUGE_PARAMETER = 999999,
     MAX_NEIGHBOURS = 500000, /* shapes that are measured around one centre */
@@ -33,21 +35,29 @@ static unsigned unnamed_count(const struct family *family)
     return strcmp(family->keys[0], "K") ? 0 : 2;
 }
 
-/* Each take_...() moves past what it recognises, and otherwise leaves the text alone. */
+const char *name_skip_blanks(const char *text)
+{
+    return text + strspn(text, BLANKS);
+}
+
+/*
+ * Each take_...() moves past what it recognises and the blanks after it, and otherwise leaves the
+ * text alone.
+ */
 static bool take_char(const char **text, char wanted)
 {
     if (**text != wanted)
         return false;
-    ++*text;
+    *text = name_skip_blanks(*text + 1);
     return true;
 }
 
 static bool take_word(const char **text, const char *word)
 {
-    size_t length = strcspn(*text, ":,=");
+    size_t length = strcspn(*text, ":,=" BLANKS);
     if (length != strlen(word) || strncasecmp(*text, word, length) != 0)
         return false;
-    *text += length;
+    *text = name_skip_blanks(*text + length);
     return true;
 }
 
@@ -56,7 +66,10 @@ static bool take_number(const char **text, unsigned *number)
     const char *start = *text;
     for (*number = 0; **text >= '0' && **text <= '9'; ++*text)
         *number = MIN(*number * 10 + (unsigned)(**text - '0'), HUGE_PARAMETER);
-    return *text != start;
+    if (*text == start)
+        return false;
+    *text = name_skip_blanks(*text);
+    return true;
 }
 
 static const struct family *take_family(const char **text)
@@ -103,10 +116,16 @@ static bool parse_parameters(const char *text, const struct family *family,
     return good;
 }
 
+bool name_is_auto(const char *name)
+{
+    const char *text = name_skip_blanks(name);
+    return take_word(&text, "auto") && !*text;
+}
+
 int name_parse(const char *name, const struct family **family, struct parameters *parameters,
                struct error *error)
 {
-    const char *text = name;
+    const char *text = name_skip_blanks(name);
     *family = take_family(&text);
     if (!*family) {
         fail(error, -EINVAL, "'%.100s' is not a code. Write one like clay:4+2; the families are",

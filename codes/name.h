@@ -21,3 +21,8 @@ int name_measure(const struct family *family, const struct parameters *parameter
  */
 bool name_nearest(const struct family *family, const struct parameters *parameters,
                   char name[CODE_MAX_NAME]);
+
+/* Blanks may stand around any part of a name. */
+const char *name_skip_blanks(const char *text);
+
+bool name_is_auto(const char *name);

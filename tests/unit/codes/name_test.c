@@ -8,6 +8,8 @@
 
 static const char *const spellings[][2] = {
     {"RS:04+2", "rs:4+2"},
+    {" rs : 4 + 2\t", "rs:4+2"},
+    {"twin: k = 2, n0 = 4, n1 = 4, base = rdp ", "twin:k=2,n0=4,n1=4,base=rdp"},
     {"Less:6+3", "less:6+3,alpha=3"},
     {"less:6+3,ALPHA=2", "less:6+3,alpha=2"},
     {"mbcr:t=2,D=4,k=3,n=6", "mbcr:n=6,k=3,d=4,t=2"},
@@ -34,7 +36,10 @@ START_TEST(a_malformed_name_is_answered_with_the_syntax)
         "rs:4+2,",
         "rs:4+2x",
         "rs:-4+2",
-        "rs: 4+2",
+        "rs:4 4+2",
+        "r s:4+2",
+        "rs 4+2",
+        " ",
         "rs:4+2,alpha=2",
         "less:4+2,alpha=2,alpha=2",
         "mbcr:n=6,k=3,d=4",
@@ -154,6 +159,8 @@ static const struct {
 } choices[] = {
     {"auto", {2, false, 4 * MIB}, "rs:1+1"},
     {"auto", {3, false, 4 * MIB}, "rs:2+1"},
+    {" auto ", {3, false, 4 * MIB}, "rs:2+1"},
+    {" 4 + 2", {6, false, 4 * MIB}, "clay:4+2"},
     {"AUTO", {4, false, 4 * MIB}, "clay:2+2"},
     {"auto", {6, false, 256 * KIB}, "clay:4+2"},
     {"auto", {6, true, 8 * MIB}, "less:4+2,alpha=2"},
