@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "base/bitset.h"
+#include "base/util.h"
 #include "codes/columns.h"
 #include "codes/field.h"
 
@@ -14,6 +15,7 @@ enum {
     MAX_OPTIONS = 64,          /* an adjuster is in p groups, and may also be summed or left out */
     EXHAUSTIVE_LIMIT = 100000, /* combinations */
     LOCAL_SEARCH_MOVES = 30000,
+    THOROUGH_COLUMNS = 16, /* wider codes get fewer moves */
     READ_WEIGHT = 1 << 12, /* a read outweighs any number of seeks, which only break ties */
 };
 
@@ -203,15 +205,20 @@ static void retake(struct search *s, unsigned unknown, unsigned option)
 /*
  * Changes two choices at a time, which can keep the balance between slopes. Early on it accepts
  * small steps back, to get out of the nearest local minimum.
+ *
+ * A move takes time in proportion to the columns, and each column has a search of its own. So the
+ * moves shrink with the square of the width, and surveying a whole code takes a bounded time.
  */
 static void search_locally(struct search *s)
 {
     uint64_t seed = 0;
+    int width = MAX((int)(s->symbols / s->alpha), THOROUGH_COLUMNS);
+    int moves = LOCAL_SEARCH_MOVES * THOROUGH_COLUMNS * THOROUGH_COLUMNS / (width * width);
     start_balanced(s);
-    for (int left = LOCAL_SEARCH_MOVES; left > 0; left--) {
+    for (int left = moves; left > 0; left--) {
         unsigned a = random_below(&seed, s->unknowns), b = random_below(&seed, s->unknowns);
         unsigned old_a = s->taken[a], old_b = s->taken[b];
-        int limit = s->cost + 2 * READ_WEIGHT * left / LOCAL_SEARCH_MOVES;
+        int limit = s->cost + 2 * READ_WEIGHT * left / moves;
         retake(s, a, random_below(&seed, s->option_count[a]));
         retake(s, b, random_below(&seed, s->option_count[b]));
         keep_if_best(s);

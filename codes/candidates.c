@@ -13,6 +13,9 @@
 #include "base/util.h"
 #include "codes/columns.h"
 
+/* A shared decode is a copy of the decode for each replacement, which must fit in memory. */
+#define MAX_SHARED_TERMS (4 << 20)
+
 static unsigned count_in_range(const uint64_t *set, unsigned first, unsigned end)
 {
     unsigned count = 0;
@@ -323,7 +326,9 @@ static bool wants_shared_decode(const struct situation *s, const struct candidat
     for (unsigned i = 0; i < found->count; i++)
         if (found->at[i].method == METHOD_COOPERATIVE)
             return false;
-    return s->code->family->mds && s->rebuild && columns_count(s->wanted) > 1;
+    uint64_t parts = columns_count(s->wanted);
+    return s->code->family->mds && s->rebuild && parts > 1 &&
+           parts * found->at[0].program->term_count <= MAX_SHARED_TERMS;
 }
 
 static int offer_repair(const struct situation *s, uint64_t lost, bool save_link,
@@ -358,6 +363,11 @@ static int offer_repairs(const struct situation *s, struct cache *cache, struct 
 int candidates_find(const struct situation *s, struct cache *cache, struct candidates *out)
 {
     out->count = 0;
+
+    /* Any K columns of an MDS code are independent, so fewer say nothing about another. */
+    if (s->code->family->mds && s->wanted & s->gone &&
+        columns_count(s->gone) > s->code->shape.tolerates)
+        return -EIO;
 
     int status = offer_decodes(s, cache, out);
     if (!status && !out->count)
