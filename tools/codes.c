@@ -140,6 +140,7 @@ static void print_table(const struct comparison *comparison, unsigned nodes)
         print_row(&comparison->codes[i], comparison->racks);
 
     printf("\n%s"
+           "Costs are means over the ways to lose nodes, sampled where there are many.\n"
            "lose   how many nodes may be lost at once\n"
            "disk   bytes read per byte rebuilt, by the plan that reads least\n"
            "link   bytes per byte rebuilt that would pass between separate hosts, by the\n"

@@ -11,6 +11,7 @@
 #include "base/util.h"
 #include "codes/choose.h"
 #include "codes/columns.h"
+#include "codes/name.h"
 #include "tools/commands.h"
 #include "tools/output.h"
 
@@ -46,8 +47,13 @@ static int take_option(int option, struct arguments *arguments, struct error *er
         arguments->preference.force_method = true;
         return method_parse(optarg, &arguments->preference.method, error);
     }
-    if (option == 'l' || option == 'w')
-        *(option == 'l' ? &arguments->lost : &arguments->wanted) = optarg;
+    if (option == 'l' || option == 'w') {
+        const char **list = option == 'l' ? &arguments->lost : &arguments->wanted;
+        if (*list)
+            return fail(error, -EINVAL, "give --%s once, with a list like 0,3",
+                        option == 'l' ? "lost" : "want");
+        *list = optarg;
+    }
     arguments->rotating |= option == 'r';
     arguments->json |= option == 'j';
     arguments->help |= option == 'h';
@@ -74,7 +80,9 @@ static int parse_arguments(int argc, char **argv, struct arguments *arguments)
         if (take_option(option, arguments, &error))
             return complain_usage("explain", "%s", error.text);
     }
-    if (optind == argc - 1)
+    if (optind < argc - 1)
+        return complain_usage("explain", "unexpected argument '%s'", argv[optind + 1]);
+    if (optind < argc)
         arguments->code = argv[optind];
     return EXIT_DONE;
 }
@@ -86,8 +94,10 @@ static int parse_columns(const char *option, const char *list, const struct code
     *columns = 0;
     for (const char *at = list;;) {
         char *end;
+        at = name_skip_blanks(at);
         unsigned long column = strtoul(at, &end, 10);
-        if (!isdigit((unsigned char)*at) || (*end && *end != ','))
+        const char *next = name_skip_blanks(end);
+        if (!isdigit((unsigned char)*at) || (*next && *next != ','))
             return complain_usage("explain", "%s takes column numbers like 0,3, not '%s'", option,
                                   list);
         if (column >= count)
@@ -96,9 +106,9 @@ static int parse_columns(const char *option, const char *list, const struct code
         if (columns_have(*columns, column))
             return complain_usage("explain", "%s names column %lu twice", option, column);
         *columns |= column_bit(column);
-        if (!*end)
+        if (!*next)
             return EXIT_DONE;
-        at = end + 1;
+        at = next + 1;
     }
 }
 
@@ -162,8 +172,8 @@ int command_explain(int argc, char **argv)
         return EXIT_DONE;
     }
     if (!arguments.code)
-        return complain_usage("explain", "name one code, such as clay:4+2");
-    if (!strcasecmp(arguments.code, "auto"))
+        return complain_usage("explain", "name a code, such as clay:4+2");
+    if (name_is_auto(arguments.code))
         return complain_usage("explain", "'auto' depends on the pool: name a code, or just K+M");
 
     struct choice choice;

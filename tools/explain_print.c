@@ -161,21 +161,60 @@ static void print_plans(const struct explanation *e)
             print_phases(e->plans[method]);
 }
 
-static const char *winning_ground(const struct explanation *e)
+static double objective_cost(const struct plan *plan, enum objective objective)
+{
+    const double costs[] = {
+        [MINIMISE_TIME] = plan_time(plan),
+        [MINIMISE_DISK] = plan_cost(plan)->disk,
+        [MINIMISE_LINK] = plan_cost(plan)->link,
+        [MINIMISE_CROSS_RACK] = plan_cost(plan)->cross_rack,
+    };
+    return costs[objective];
+}
+
+static const char *tie_breaker(const struct plan_cost *winner, const struct plan_cost *rival)
+{
+    if (winner->disk < rival->disk)
+        return "disk reads";
+    if (winner->seeks < rival->seeks)
+        return "seeks";
+    if (winner->link < rival->link)
+        return "link traffic";
+    return winner->busiest < rival->busiest ? "its busiest node" : "simplicity";
+}
+
+static void print_winner(const struct explanation *e)
 {
     static const char *const grounds[] = {
-        [MINIMISE_TIME] = "on disk time",
-        [MINIMISE_DISK] = "on disk reads",
-        [MINIMISE_LINK] = "on link traffic",
-        [MINIMISE_CROSS_RACK] = "on traffic between racks",
+        [MINIMISE_TIME] = "disk time",
+        [MINIMISE_DISK] = "disk reads",
+        [MINIMISE_LINK] = "link traffic",
+        [MINIMISE_CROSS_RACK] = "cross-rack traffic",
     };
     const struct plan_preference *preference = &e->scenario.preference;
+    enum objective objective = preference->objective;
+    const struct plan *winner = e->plans[e->chosen], *tied = NULL;
+    unsigned rivals = 0;
+    for (enum method method = 0; method < METHOD_COUNT; method++) {
+        const struct plan *plan = e->plans[method];
+        if (!plan || plan == winner)
+            continue;
+        rivals++;
+        if (objective_cost(plan, objective) == objective_cost(winner, objective))
+            tied = plan;
+    }
+
+    printf("%sThe %s plan ", colour(BOLD), method_name(e->chosen));
     if (preference->force_method && preference->method == e->chosen)
-        return "because --method asks for it";
-    for (enum method method = 0; method < METHOD_COUNT; method++)
-        if (e->plans[method] && method != e->chosen)
-            return grounds[preference->objective];
-    return "as the only one that applies";
+        printf("wins because --method asks for it");
+    else if (!rivals)
+        printf("is the only one that applies");
+    else if (tied)
+        printf("ties on %s, and wins on %s", grounds[objective],
+               tie_breaker(plan_cost(winner), plan_cost(tied)));
+    else
+        printf("wins on %s", grounds[objective]);
+    printf(".%s\n", colour(PLAIN));
 }
 
 static void print_verdict(const struct explanation *e)
@@ -184,8 +223,7 @@ static void print_verdict(const struct explanation *e)
     const struct plan_cost *decode = plan_cost(e->plans[METHOD_DECODE]);
     if (preference->force_method && preference->method != e->chosen)
         printf("No %s plan applies to this loss.\n", method_name(preference->method));
-    printf("%sThe %s plan wins %s.%s\n", colour(BOLD), method_name(e->chosen), winning_ground(e),
-           colour(PLAIN));
+    print_winner(e);
 
     for (enum method method = METHOD_DECODE + 1; method < METHOD_COUNT; method++) {
         if (!e->plans[method])

@@ -56,7 +56,11 @@ START_TEST(each_repair_stays_within_its_figure)
 }
 END_TEST
 
-static const unsigned primes[] = {5, 7, 11, 13};
+static const unsigned primes[] = {5, 7, 11, 13, 17, 23, 31, 47, 61};
+
+enum {
+    SMALL_PRIMES = 4
+};
 
 static struct fixture *array_fixture(const char *family, unsigned k, unsigned m)
 {
@@ -195,9 +199,10 @@ void add_figure_tests(Suite *suite)
 {
     TCase *tests = add_case(suite, "figures");
     tcase_add_loop_test(tests, each_repair_stays_within_its_figure, 0, LENGTH(figures));
-    tcase_add_loop_test(tests, array_codes_reach_their_published_figures, 0, LENGTH(primes));
+    tcase_add_loop_test(tests, array_codes_reach_their_published_figures, 0,
+                        test_is_long() ? LENGTH(primes) : SMALL_PRIMES);
     tcase_add_loop_test(tests, star_rebuilds_the_first_of_two_lost_columns_from_part_of_the_rest, 0,
-                        LENGTH(primes));
+                        SMALL_PRIMES);
     tcase_add_loop_test(tests, a_whole_node_is_rebuilt_within_the_promised_reads, 0, 5);
     tcase_add_test(tests, hadamard_meets_the_cooperative_bound_for_up_to_five_losses);
     tcase_add_test(tests, mbcr_prefers_helpers_that_store_the_wanted_values);

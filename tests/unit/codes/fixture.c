@@ -141,6 +141,25 @@ struct plan *fixture_plan(struct fixture *f)
     return plan;
 }
 
+void fixture_check_every_method(struct fixture *f, bool verify)
+{
+    struct plan *plans[METHOD_COUNT];
+    enum method chosen;
+    int status = planner_compare(f->planner, &f->request, plans, &chosen);
+    EXPECT(!status, "%s: planning gave %d", code_name(f->code), status);
+
+    double decode = plan_cost(plans[METHOD_DECODE])->disk;
+    EXPECT(decode <= f->shape.data, "%s: a decode reads %g", code_name(f->code), decode);
+    EXPECT(f->request.preference.objective != MINIMISE_TIME ||
+               plan_cost(plans[chosen])->disk <= decode,
+           "%s: the default plan reads more than a decode", code_name(f->code));
+    for (enum method method = 0; method < METHOD_COUNT; method++) {
+        if (plans[method])
+            (verify ? fixture_check : fixture_run)(f, plans[method]);
+        plan_release(plans[method]);
+    }
+}
+
 unsigned fixture_total_reads(const struct fixture *f, const struct plan *plan)
 {
     unsigned total = 0;

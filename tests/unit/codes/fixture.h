@@ -15,6 +15,7 @@
 void add_field_tests(Suite *suite);
 void add_format_tests(Suite *suite);
 void add_recovery_tests(Suite *suite);
+void add_shape_tests(Suite *suite);
 void add_figure_tests(Suite *suite);
 void add_planner_tests(Suite *suite);
 void add_verifier_tests(Suite *suite);
@@ -25,6 +26,12 @@ TCase *add_case(Suite *suite, const char *name);
 
 /* From MENDFS_TEST_SEED, or else the clock. It is printed at the start of the run. */
 uint64_t test_seed(void);
+
+/* Whether MENDFS_LONG=1 asks for more shapes and larger samples. */
+bool test_is_long(void);
+
+/* The size of a random sample: `usual`, or many times that in a long run. */
+unsigned test_rounds(unsigned usual);
 
 /* As ck_assert_msg(), without its write to the runner on success, which hot loops cannot afford. */
 #define EXPECT(condition, ...)         \
@@ -69,6 +76,9 @@ void fixture_run(struct fixture *f, const struct plan *plan);
 
 /* Verifies the plan symbolically as well. */
 void fixture_check(struct fixture *f, const struct plan *plan);
+
+/* Runs the best plan of each method, verifies it if asked, and compares it with a decode. */
+void fixture_check_every_method(struct fixture *f, bool verify);
 
 /* The symbols that the plan reads or the request holds. */
 unsigned fixture_total_reads(const struct fixture *f, const struct plan *plan);

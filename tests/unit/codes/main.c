@@ -12,10 +12,21 @@ uint64_t test_seed(void)
     return seed;
 }
 
+unsigned test_rounds(unsigned usual)
+{
+    return test_is_long() ? 20 * usual : usual;
+}
+
+bool test_is_long(void)
+{
+    const char *value = getenv("MENDFS_LONG");
+    return value && *value && *value != '0';
+}
+
 TCase *add_case(Suite *suite, const char *name)
 {
     TCase *tests = tcase_create(name);
-    tcase_set_timeout(tests, 120);
+    tcase_set_timeout(tests, test_is_long() ? 1200 : 120);
     suite_add_tcase(suite, tests);
     return tests;
 }
@@ -32,6 +43,7 @@ int main(void)
     add_format_tests(suite);
     add_name_tests(suite);
     add_recovery_tests(suite);
+    add_shape_tests(suite);
     add_figure_tests(suite);
     add_planner_tests(suite);
     add_verifier_tests(suite);

@@ -134,7 +134,7 @@ START_TEST(damaged_names_and_coefficients_load_or_are_refused)
     size_t count;
     const uint8_t *stored = code_coefficients(code, &count);
 
-    for (unsigned round = 0; round < 150; round++) {
+    for (unsigned round = 0; round < test_rounds(150); round++) {
         char name[CODE_MAX_NAME];
         uint8_t coefficients[1024] = {0};
         int length = snprintf(name, sizeof name, "%s", names[_i]);

@@ -101,25 +101,6 @@ static const char *const large_codes[] = {
     "rack:n=12,k=8,racks=4,d=3,f=1,e=1",
 };
 
-static void check_every_method(struct fixture *f, bool verify)
-{
-    struct plan *plans[METHOD_COUNT];
-    enum method chosen;
-    int status = planner_compare(f->planner, &f->request, plans, &chosen);
-    EXPECT(!status, "%s: planning gave %d", code_name(f->code), status);
-
-    double decode = plan_cost(plans[METHOD_DECODE])->disk;
-    EXPECT(decode <= f->shape.data, "%s: a decode reads %g", code_name(f->code), decode);
-    EXPECT(f->request.preference.objective != MINIMISE_TIME ||
-               plan_cost(plans[chosen])->disk <= decode,
-           "%s: the default plan reads more than a decode", code_name(f->code));
-    for (enum method method = 0; method < METHOD_COUNT; method++) {
-        if (plans[method])
-            (verify ? fixture_check : fixture_run)(f, plans[method]);
-        plan_release(plans[method]);
-    }
-}
-
 START_TEST(every_loss_is_repaired_by_every_method_on_every_kernel)
 {
     struct fixture *f = fixture_new(small_codes[_i], LENGTH_BYTES);
@@ -130,7 +111,7 @@ START_TEST(every_loss_is_repaired_by_every_method_on_every_kernel)
                 continue;
             fixture_lose(f, lost, lost);
             f->request.turn = (unsigned)random_next(&f->seed);
-            check_every_method(f, k == 0);
+            fixture_check_every_method(f, k == 0);
         }
     }
     fixture_free(f);
@@ -148,30 +129,31 @@ static uint64_t random_subset(struct fixture *f, uint64_t columns)
 START_TEST(some_of_the_lost_columns_can_be_rebuilt_alone_under_any_objective)
 {
     struct fixture *f = fixture_new(small_codes[_i], LENGTH_BYTES);
-    for (unsigned round = 0; round < 40; round++) {
+    for (unsigned round = 0; round < test_rounds(40); round++) {
         uint64_t lost = fixture_random_columns(f, 1 + round % f->shape.tolerates);
         fixture_lose(f, lost, random_subset(f, lost));
         f->request.preference.objective = random_below(&f->seed, MINIMISE_CROSS_RACK + 1);
         f->request.rotating = random_next(&f->seed);
-        check_every_method(f, true);
+        fixture_check_every_method(f, true);
     }
     fixture_free(f);
 }
 END_TEST
 
-/* Neighbouring columns are what the cooperative repairs apply to, so half the sample is those. */
+/* Neighbouring columns are what the cooperative repairs apply to, so the sample includes those. */
 START_TEST(large_shapes_repair_a_sample_of_losses)
 {
     struct fixture *f = fixture_new(large_codes[_i], 2 * KERNEL_UNIT);
     unsigned most = f->shape.tolerates;
     const unsigned counts[] = {1, 2, MIN(3, most), most - 1, most, most};
-    for (unsigned round = 0; round < LENGTH(counts); round++) {
-        uint64_t lost =
-            round % 2 ? columns_below(counts[round]) : fixture_random_columns(f, counts[round]);
+    for (unsigned round = 0; round < LENGTH(counts) * (test_is_long() ? 4 : 1); round++) {
+        unsigned count = counts[round % LENGTH(counts)];
+        bool neighbours = round % 2 && round < LENGTH(counts);
+        uint64_t lost = neighbours ? columns_below(count) : fixture_random_columns(f, count);
         if (kernel_at(round))
             fixture_use_kernel(f, kernel_at(round));
         fixture_lose(f, lost, lost);
-        check_every_method(f, true);
+        fixture_check_every_method(f, true);
     }
     fixture_free(f);
 }
@@ -184,7 +166,7 @@ START_TEST(symbols_of_several_strips_are_computed_to_their_last_byte)
     for (unsigned k = 0; kernel_at(k); k++) {
         fixture_use_kernel(f, kernel_at(k));
         fixture_lose(f, 0x5, 0x5);
-        check_every_method(f, false);
+        fixture_check_every_method(f, false);
     }
     fixture_free(f);
 }
@@ -227,7 +209,7 @@ START_TEST(scattered_losses_are_recovered_exactly_where_they_are_determined)
     const uint8_t *generator = generator_matrix(f->code, &f->arena);
     ck_assert_ptr_nonnull(generator);
 
-    for (unsigned round = 0; round < 24; round++) {
+    for (unsigned round = 0; round < test_rounds(24); round++) {
         unsigned whole = random_below(&f->seed, f->shape.tolerates + 1);
         unsigned spare = f->symbols - f->shape.data - whole * f->shape.alpha;
         fixture_lose(f, fixture_random_columns(f, whole), 0);
@@ -287,7 +269,7 @@ END_TEST
 START_TEST(a_degraded_stream_reads_no_more_than_the_data)
 {
     struct fixture *f = fixture_new(small_codes[_i], KERNEL_UNIT);
-    for (unsigned round = 0; round < 20; round++) {
+    for (unsigned round = 0; round < test_rounds(20); round++) {
         fixture_lose(f, fixture_random_columns(f, 1 + round % f->shape.tolerates), 0);
         for (unsigned i = 0; i < f->shape.data; i++) {
             unsigned symbol = code_data_symbol(f->code, i);
