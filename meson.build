@@ -19,6 +19,7 @@ jansson = dependency('jansson')
 subdir('base')
 subdir('codes')
 subdir('backend')
+subdir('fs')
 subdir('tools')
 
 if get_option('tests')

@@ -22,25 +22,26 @@ static inline struct wire wire_over(const void *bytes, size_t length)
 /* Steps over `length` bytes and returns them, or NULL. */
 static inline uint8_t *wire_span(struct wire *wire, size_t length)
 {
-    if (wire->overrun || length > (size_t)(wire->end - wire->at)) {
-        wire->overrun = true;
+    uint8_t *span = wire->at;
+
+    wire->overrun |= length > (size_t)(wire->end - span);
+    if (wire->overrun)
         return NULL;
-    }
-    wire->at += length;
-    return wire->at - length;
+    wire->at = span + length;
+    return span;
 }
 
 static inline void wire_put_bytes(struct wire *wire, const void *bytes, size_t length)
 {
     uint8_t *span = wire_span(wire, length);
-    if (span)
+    if (!wire->overrun)
         memcpy(span, bytes, length);
 }
 
 static inline void wire_get_bytes(struct wire *wire, void *bytes, size_t length)
 {
     const uint8_t *span = wire_span(wire, length);
-    if (span)
+    if (!wire->overrun)
         memcpy(bytes, span, length);
     else
         memset(bytes, 0, length);

@@ -13,6 +13,19 @@ static const struct command {
     int (*run)(int argc, char **argv);
     const char *summary;
 } COMMANDS[] = {
+    {"create", command_create, "make a pool on disks, directories or NBD exports"},
+    {"mount", command_mount, "mount a pool"},
+    {"unmount", command_unmount, "commit and unmount"},
+    {"sync", command_sync, "make everything written so far durable"},
+    {"status", command_status, "show the state of a pool and its nodes"},
+    {"replace", command_replace, "rebuild a node onto a new one"},
+    {"repair", command_repair, "rebuild whatever lacks redundancy, now"},
+    {"scrub", command_scrub, "verify every block, and heal the bad ones"},
+    {"fsck", command_fsck, "check and correct an unmounted pool"},
+    {"add", command_add, "add a node or a spare"},
+    {"remove", command_remove, "drain a node and take it out"},
+    {"online", command_online, "let a node back in"},
+    {"policy", command_policy, "show or set the code of a directory"},
     {"codes", command_codes, "compare the codes that fit a number of nodes"},
     {"explain", command_explain, "show how a code repairs lost columns"},
 };

@@ -113,6 +113,8 @@ static int load(struct pool *pool, struct error *error)
 {
     int result = pool_open_catalog(pool);
 
+    if (result == 0 && pool->options.inspect)
+        result = pool->options.inspect(pool->options.inspect_context, pool->catalog);
     if (result == 0)
         result = stripes_load(&pool->stripes, error);
     if (result == 0)

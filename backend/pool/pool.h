@@ -25,6 +25,10 @@ struct pool_options {
 
     /* Asked while the nodes are locked by someone else. Fails if waiting for them is pointless. */
     int (*check_busy)(const uint8_t uuid[UUID_BYTES], struct error *error);
+
+    /* For fsck: may look at the catalog, and change it, before anything relies on it. */
+    int (*inspect)(void *context, struct catalog *catalog);
+    void *inspect_context;
 };
 
 /* A store that the user hands over. */

@@ -184,15 +184,14 @@ struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline)
     struct roster *roster = &pool->roster;
     const struct codec *codec = stripes_default_codec(&pool->stripes);
     struct redundancy out = {.intended = intended_tolerance(pool)};
-    struct node_set affected = {0};
 
-    int result = find_affected(pool, deadline, &affected, &out.suspicion);
+    int result = find_affected(pool, deadline, &out.affected, &out.suspicion);
     if (result < 0)
-        affected = roster_absent(roster);
+        out.affected = roster_absent(roster);
     struct search search = {pool, deadline, out.intended,
-                            out.intended - count_seats(roster, &affected)};
+                            out.intended - count_seats(roster, &out.affected)};
     for (unsigned i = 0; result == 0 && i < roster->count; i++)
-        if (bitset_has(affected.bits, i))
+        if (bitset_has(out.affected.bits, i))
             result = pool_visit_stripes(pool, i, node_is_online(roster, i), &(uint32_t){0},
                                         find_weakest, &search);
 
@@ -200,7 +199,7 @@ struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline)
     int shortfall = shortfall_for_new(pool, codec);
     out.tolerates = MIN(result < 0 ? search.worst_case : search.weakest, copies - 1);
     out.tolerates = MIN(out.tolerates, (int)codec->shape->tolerates - shortfall);
-    out.complete = bitset_count(affected.bits, MAX_NODES) == 0 && shortfall == 0 &&
+    out.complete = bitset_count(out.affected.bits, MAX_NODES) == 0 && shortfall == 0 &&
                    copies >= (int)pages_copies(pool->pages) &&
                    (result >= 0 || result == -ETIMEDOUT);
 

@@ -14,7 +14,8 @@ struct redundancy {
     int tolerates; /* more node losses, for the weakest stripe or mirror; negative if one is lost */
     int intended;  /* what that is when nothing is wrong */
     bool complete; /* every stripe and mirror has all of its columns and copies */
-    bool suspicion; /* some stripes await a scrub */
+    bool suspicion;           /* some stripes await a scrub */
+    struct node_set affected; /* the nodes on which some stripe lacks its column */
 };
 
 /* Answers by `deadline`. If it cannot look at every stripe by then, it assumes the worst. */

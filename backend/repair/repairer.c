@@ -6,7 +6,6 @@
 #include "backend/pool/redundancy.h"
 #include "backend/repair/balance.h"
 #include "backend/repair/pace.h"
-#include "backend/stripe/damage.h"
 #include "base/text.h"
 
 /* Stripes in flight: while one is read, another is computed and a third written. */
@@ -229,20 +228,17 @@ static int sweep_stripes(struct repairer *repairer)
     return result;
 }
 
-static int scrub_suspects(struct repairer *repairer)
+static bool may_go_on(void *repairer, uint64_t done, uint64_t total)
+{
+    (void)done, (void)total;
+    return check_in(repairer) == 0;
+}
+
+static int heal_suspects(struct repairer *repairer)
 {
     struct scrub_report report = {0};
-    uint64_t id = 0;
-    int result;
+    int result = scrub_suspects(repairer->pool, &(struct progress){may_go_on, repairer}, &report);
 
-    while ((result = check_in(repairer)) == 0 &&
-           (result = damage_next_suspect(repairer->stripes, &id)) == 0) {
-        struct stripe *stripe;
-        if (stripes_fetch(repairer->stripes, id, &stripe) < 0)
-            continue;
-        scrub_stripe(repairer->stripes, stripe, &report);
-        stripe_release(stripe);
-    }
     if (report.healed_blocks)
         roster_announce(repairer->roster, "healed", false, -1, "healed %ju bad blocks",
                         (uintmax_t)report.healed_blocks);
@@ -250,7 +246,7 @@ static int scrub_suspects(struct repairer *repairer)
         roster_announce(repairer->roster, "damaged", true, -1,
                         "%s cannot be recovered; `mendfs status` lists any files affected",
                         size_text(report.lost_bytes).text);
-    return result == -ENOENT ? 0 : result;
+    return result == -EINTR && check_in(repairer) < 0 ? check_in(repairer) : result;
 }
 
 static int fill_node(struct repairer *repairer, unsigned node)
@@ -311,7 +307,7 @@ static int run_steps(struct repairer *repairer)
     if (result == 0)
         result = sweep_stripes(repairer);
     if (result == 0)
-        result = scrub_suspects(repairer);
+        result = heal_suspects(repairer);
     if (result == 0)
         result = pool_commit(pool);
     if (result == 0 && any_leaving(repairer->roster) && (result = pool_drain_retired(pool)) == 0)

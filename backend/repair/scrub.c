@@ -124,6 +124,24 @@ int scrub_stripe(struct stripes *stripes, struct stripe *stripe, struct scrub_re
     return result;
 }
 
+int scrub_suspects(struct pool *pool, const struct progress *progress, struct scrub_report *report)
+{
+    struct stripes *stripes = pool_stripes(pool);
+    uint64_t id = 0;
+    int result;
+
+    while ((result = damage_next_suspect(stripes, &id)) == 0) {
+        struct stripe *stripe;
+        if (!progress_update(progress, 0, 0))
+            return -EINTR;
+        if (stripes_fetch(stripes, id, &stripe) < 0)
+            continue;
+        scrub_stripe(stripes, stripe, report);
+        stripe_release(stripe);
+    }
+    return result == -ENOENT ? 0 : result;
+}
+
 int scrub_metadata(struct pool *pool, struct scrub_report *report)
 {
     bool writable = pool_roster(pool)->writable;

@@ -35,6 +35,9 @@ struct scrub_options {
 
 int scrub_stripe(struct stripes *stripes, struct stripe *stripe, struct scrub_report *report);
 
+/* The stripes in which a read has met a bad block. -EINTR if it was stopped. */
+int scrub_suspects(struct pool *pool, const struct progress *progress, struct scrub_report *report);
+
 /* The labels, and every copy of the catalog. */
 int scrub_metadata(struct pool *pool, struct scrub_report *report);
 

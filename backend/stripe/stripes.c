@@ -247,7 +247,7 @@ int stripes_add_live(struct stripes *stripes, uint64_t id, int64_t bytes)
 
     int result = catalog_get(catalog, "SELECT code, live FROM stripe WHERE id = ?1", ARGS(id), row);
     if (result < 0)
-        return result == -ENOENT ? -EUCLEAN : result;
+        return result;
     if ((uint64_t)row[0] >= MAX_CODES || (uint64_t)row[1] > UINT32_MAX || row[1] + bytes < 0)
         return -EUCLEAN;
 
@@ -255,6 +255,17 @@ int stripes_add_live(struct stripes *stripes, uint64_t id, int64_t bytes)
     result =
         catalog_run(catalog, "UPDATE stripe SET live = ?2 WHERE id = ?1", ARGS(id, row[1] + bytes));
     return MIN(result, 0);
+}
+
+int stripes_list_emptiest(struct stripes *stripes, const struct codec *codec, uint32_t most_live,
+                          unsigned count, number_list *out)
+{
+    return catalog_list(stripes->catalog,
+                        "SELECT id, live FROM stripe INDEXED BY stripe_by_live"
+                        " WHERE code = ?1 AND live BETWEEN 1 AND ?2 AND symbol_bytes > 0"
+                        " AND NOT EXISTS (SELECT 1 FROM damage WHERE damage.stripe = id)"
+                        " ORDER BY live LIMIT ?3",
+                        ARGS(codec->id, most_live, count), out);
 }
 
 int stripes_open(struct stripes *stripes, struct stripe *stripe)

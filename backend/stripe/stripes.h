@@ -67,8 +67,12 @@ void stripe_release(struct stripe *stripe);
 void stripes_forget(struct stripes *stripes, uint64_t id);
 void stripes_forget_all(struct stripes *stripes);
 
-/* (T) Counts bytes that files have begun or ceased to refer to. */
+/* (T) Counts bytes that files have begun or ceased to refer to. -ENOENT if it has no row. */
 int stripes_add_live(struct stripes *stripes, uint64_t id, int64_t bytes);
+
+/* (L) Appends the id and live bytes of the sealed, undamaged stripes that have the fewest. */
+int stripes_list_emptiest(struct stripes *stripes, const struct codec *codec, uint32_t most_live,
+                          unsigned count, number_list *out);
 
 /*
  * Makes a stripe that is still in `memory` known to readers. With an id of 0 it is new, and gets an

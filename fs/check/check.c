@@ -1,0 +1,221 @@
+/*
+ * A check first *surveys* the pool, read-only. Only if that finds something, and may correct it, is
+ * the pool opened for writing; a second survey then says what is left. Corrections to the catalog
+ * are made before its first commit, so they happen all together or not at all.
+ */
+#include "fs/check/check.h"
+
+#include "backend/pool/redundancy.h"
+#include "fs/check/damaged.h"
+#include "fs/check/rules.h"
+#include "fs/cleaner.h"
+#include "fs/control/json.h"
+
+struct check {
+    const char *const *paths;
+    size_t count;
+    const struct check_options *options;
+    struct check_report *report;
+    struct findings *findings; /* of the current pass */
+    bool reached_catalog;
+};
+
+static int inspect(void *context, struct catalog *catalog)
+{
+    struct check *check = context;
+
+    check->reached_catalog = true;
+    return check->options->quick ? 0 : rules_enforce(catalog, check->findings);
+}
+
+static int open_pool(struct check *check, bool writable, struct findings *findings, struct fs **out,
+                     struct error *error)
+{
+    struct fs_options options = {.pool = check->options->pool, .repair.delay = NEVER / 2};
+
+    options.pool.read_only = options.pool.salvage = !writable;
+    options.pool.inspect = inspect;
+    options.pool.inspect_context = check;
+    if (check->reached_catalog)
+        options.pool.listener.hear = NULL; /* it has heard of the nodes once */
+    check->findings = findings;
+    return fs_open(check->paths, check->count, &options, out, error);
+}
+
+static void survey_nodes(struct check *check, struct pool *pool)
+{
+    struct roster *roster = pool_roster(pool);
+
+    json_array_clear(check->report->missing_nodes);
+    for (unsigned i = 0; i < roster->count; i++) {
+        struct member member = roster_member(roster, i);
+        if (member.role == ROLE_VACANT || member.role == ROLE_LEAVING || node_is_online(roster, i))
+            continue;
+        findings_add(check->findings, MISSING_NODE, 1, member.id);
+        json_array_append_new(
+            check->report->missing_nodes,
+            json_pack("{si so}", "id", member.id, "path", json_bytes(member.path)));
+    }
+    findings_add(check->findings, LOST_COMMITS, pool_lost_commits(pool), 0);
+    if (!check->findings->of[MISSING_NODE].count && !check->options->quick)
+        findings_add(check->findings, SHORT_REDUNDANCY, !pool_redundancy(pool, NEVER).complete, 0);
+}
+
+/* Files in a stripe that cannot be found are damaged. The pool is read-only, so this is not kept.
+ */
+static int survey_stripes(struct check *check, struct stripes *stripes)
+{
+    struct catalog *catalog = stripes->catalog;
+    int64_t id = 0;
+
+    int result = catalog_begin(catalog);
+    if (result == 0)
+        result = catalog_run(catalog,
+                             "INSERT OR REPLACE INTO damage SELECT stripe, position, extent.length"
+                             " FROM extent LEFT JOIN stripe ON id = extent.stripe WHERE id IS NULL"
+                             " OR (symbol_bytes > 0 AND position + extent.length > stripe.length)",
+                             NO_ARGS);
+    while (result >= 0 &&
+           (result = catalog_get(catalog, "SELECT id FROM stripe WHERE id > ?1 ORDER BY id",
+                                 ARGS(id), &id)) == 0) {
+        struct stripe *stripe;
+        if ((result = stripes_get(stripes, id, &stripe)) == 0)
+            stripe_release(stripe);
+        if (result != -EUCLEAN)
+            continue;
+        findings_add(check->findings, BAD_STRIPE, 1, id);
+        result = catalog_run(catalog, "INSERT OR REPLACE INTO damage VALUES (?1, 0, ?2)",
+                             ARGS(id, UINT32_MAX));
+    }
+    return catalog_end(catalog, result == -ENOENT ? 0 : result);
+}
+
+static int survey_blocks(struct check *check, struct pool *pool, bool data)
+{
+    const struct check_options *options = check->options;
+    struct scrub_report scrub = {0};
+    int result;
+
+    if (options->quick) {
+        result = pool_mend_labels(pool);
+        scrub.bad_labels = MAX(result, 0);
+    } else if ((result = scrub_metadata(pool, &scrub)) == 0) {
+        result =
+            data ? scrub_data(pool, &(struct scrub_options){.progress = options->progress}, &scrub)
+                 : scrub_suspects(pool, NULL, &scrub);
+    }
+    check->report->read_bytes += scrub.read_bytes;
+    findings_add(check->findings, BAD_LABEL, scrub.bad_labels, 0);
+    findings_add(check->findings, BAD_PAGE, scrub.bad_pages, 0);
+    findings_add(check->findings, LOST_PAGE, scrub.lost_pages, 0);
+    findings_add(check->findings, BAD_BLOCK, scrub.bad_blocks, 0);
+    findings_add(check->findings, BAD_PARITY, scrub.bad_parity, 0);
+    return MIN(result, 0);
+}
+
+static int survey_open(struct check *check, struct pool *pool, bool data)
+{
+    json_t *damaged = check->report->damaged_files;
+
+    check->report->inodes = catalog_peek(pool_catalog(pool), COUNTER_INODES);
+    int result = survey_blocks(check, pool, data);
+    survey_nodes(check, pool);
+    if (result < 0 || check->options->quick)
+        return result;
+
+    json_array_clear(damaged);
+    result = survey_stripes(check, pool_stripes(pool));
+    if (result == 0)
+        result = damaged_files_list(pool_catalog(pool), NEVER, damaged);
+    findings_add(check->findings, DAMAGED_FILE, json_array_size(damaged), 0);
+    return result;
+}
+
+static int survey(struct check *check, bool data, struct findings *findings, struct error *error)
+{
+    struct fs *fs;
+    int result = open_pool(check, false, findings, &fs, error);
+
+    if (result == 0) {
+        if ((result = survey_open(check, fs_pool(fs), data)) < 0)
+            fail(error, result, "the check could not be finished: %s", strerror(-result));
+        fs_abandon(fs);
+    }
+    if (!check->reached_catalog || (result != -EIO && result != -EUCLEAN && result != -ENXIO))
+        return result;
+
+    enum finding_kind kind = result == -EUCLEAN ? BAD_CATALOG : LOST_PAGE;
+    findings_add(findings, kind, !findings->of[kind].count, 0);
+    check->report->obstacle = *error;
+    return 0;
+}
+
+static void rewrite_stripe(void *cleaner, uint64_t stripe)
+{
+    cleaner_evacuate(cleaner, stripe);
+}
+
+static int heal(struct check *check, struct fs *fs)
+{
+    const struct check_options *options = check->options;
+    const struct finding *found = check->report->found.of;
+    struct scrub_options scrub = {false, options->progress, rewrite_stripe, fs_cleaner(fs)};
+    struct scrub_report report = {0};
+    if (options->quick)
+        return 0; /* opening it has mended the labels */
+
+    int result = scrub_metadata(fs_pool(fs), &report);
+    if (result == 0)
+        result = repairer_finish(fs_repairer(fs), false, options->progress);
+    if (result == 0 && options->data && (found[BAD_BLOCK].count || found[BAD_PARITY].count))
+        result = scrub_data(fs_pool(fs), &scrub, &report);
+    return result;
+}
+
+static void correct(struct check *check)
+{
+    struct error *obstacle = &check->report->obstacle;
+    struct fs *fs;
+
+    if (open_pool(check, true, &(struct findings){0}, &fs, obstacle) < 0)
+        return;
+    int result = heal(check, fs), closed = fs_close(fs);
+    if (result < 0 || closed < 0)
+        fail(obstacle, 0, "not everything could be corrected: %s", strerror(-MIN(result, closed)));
+}
+
+static bool is_worth_writing(const struct findings *findings)
+{
+    struct findings rest = *findings;
+
+    rest.of[MISSING_NODE].count = rest.of[DAMAGED_FILE].count = 0;
+    return findings_any(&rest);
+}
+
+int check_pool(const char *const *paths, size_t count, const struct check_options *options,
+               struct check_report *report, struct error *error)
+{
+    struct check check = {.paths = paths, .count = count, .options = options, .report = report};
+
+    *report = (struct check_report){.missing_nodes = json_array(), .damaged_files = json_array()};
+    if (!report->missing_nodes || !report->damaged_files)
+        return fail(error, -ENOMEM, "out of memory");
+
+    int result = survey(&check, options->data, &report->found, error);
+    report->left = report->found;
+    if (result < 0 || !options->correct || *report->obstacle.text ||
+        !is_worth_writing(&report->found))
+        return result;
+
+    correct(&check);
+    const struct finding *found = report->found.of;
+    bool data = options->data && (found[BAD_BLOCK].count || found[BAD_PARITY].count);
+    report->left = (struct findings){0};
+    return survey(&check, data, &report->left, error);
+}
+
+void check_report_clear(struct check_report *report)
+{
+    json_decref(report->missing_nodes);
+    json_decref(report->damaged_files);
+}

@@ -1,0 +1,12 @@
+/* From the damaged ranges of stripes to the paths and byte ranges of files. */
+#pragma once
+
+#include <jansson.h>
+
+#include "backend/catalog/catalog.h"
+
+/*
+ * Appends a {"path", "ranges"} to `out` for each name of each damaged file. -ETIMEDOUT if the list
+ * was cut short at `deadline`. Takes the catalog's lock, a little at a time.
+ */
+int damaged_files_list(struct catalog *catalog, uint64_t deadline, json_t *out);

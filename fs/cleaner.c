@@ -1,0 +1,332 @@
+#include "fs/cleaner.h"
+
+#include "backend/pool/redundancy.h"
+#include "backend/repair/pace.h"
+#include "backend/stripe/space.h"
+#include "fs/deletion.h"
+#include "fs/mover.h"
+
+#define EXTENT_BATCH 1024
+#define MOST_VICTIMS 8 /* between two commits */
+
+/* In 256ths of a stripe: the most live bytes that are worth moving, when idle and when pressed. */
+#define IDLE_LIVE 192
+#define PRESSED_LIVE 255
+
+/* Deletions are gathered for this long, and done in a few large transactions. */
+#define GATHERING (200 * MILLISECOND)
+
+/* The kernel lets go of a deleted file a moment after the deletion returns. */
+#define FORGET_DELAY (250 * MILLISECOND)
+
+struct cleaner {
+    struct pool *pool;
+    struct stripes *stripes;
+    const struct holds *holds;
+    struct service service;
+
+    pthread_mutex_t deleting;
+    atomic_bool deletions_due;
+    atomic_uint_least64_t last_deletion;
+    bool shrink_due;
+
+    pthread_mutex_t moving;
+    atomic_uint_least64_t moved_bytes;
+    uint64_t fruitless_version; /* of the catalog, when there was last nothing to gain */
+};
+
+struct cleaner *cleaner_new(struct pool *pool, const struct holds *holds)
+{
+    struct cleaner *cleaner = calloc(1, sizeof *cleaner);
+    if (cleaner) {
+        cleaner->pool = pool;
+        cleaner->stripes = pool_stripes(pool);
+        cleaner->holds = holds;
+        cleaner->deletions_due = pool_roster(pool)->writable;
+        cleaner->fruitless_version = UINT64_MAX;
+        pthread_mutex_init(&cleaner->deleting, NULL);
+        pthread_mutex_init(&cleaner->moving, NULL);
+    }
+    return cleaner;
+}
+
+void cleaner_free(struct cleaner *cleaner)
+{
+    if (cleaner)
+        service_stop(&cleaner->service);
+    free(cleaner);
+}
+
+uint64_t cleaner_moved_bytes(const struct cleaner *cleaner)
+{
+    return cleaner->moved_bytes;
+}
+
+void cleaner_note_deletion(struct cleaner *cleaner)
+{
+    cleaner->last_deletion = clock_now();
+    cleaner->deletions_due = true;
+}
+
+int cleaner_finish_deletions(struct cleaner *cleaner, uint64_t deadline)
+{
+    if (!lock_until(&cleaner->deleting, deadline))
+        return -ETIMEDOUT;
+
+    int result = atomic_exchange(&cleaner->deletions_due, false);
+    for (uint64_t cursor = 0; result > 0;) {
+        result = clock_now() > deadline || cleaner->service.stopping
+                     ? -ETIMEDOUT
+                     : pool_admit(cleaner->pool, INTENT_SHRINK);
+        if (result == 0 && (result = deletion_step(cleaner->stripes, cleaner->holds, &cursor)) > 0)
+            deletion_give_way();
+    }
+    if (result < 0)
+        cleaner->deletions_due = true;
+    pthread_mutex_unlock(&cleaner->deleting);
+    return result;
+}
+
+static int append_reserved(void *context, const struct codec *codec, const void *bytes,
+                           uint32_t length, unsigned flags, struct append *out)
+{
+    struct cleaner *cleaner = context;
+    struct writer *writer = pool_writer(cleaner->pool);
+
+    int result = writer_append(writer, codec, bytes, length, flags | APPEND_RESERVED, out);
+    if (result == -ENOSPC && (result = pool_drain_retired(cleaner->pool)) == 0)
+        result = writer_append(writer, codec, bytes, length, flags | APPEND_RESERVED, out);
+    if (result == 0)
+        cleaner->moved_bytes += length;
+    return result;
+}
+
+/* With `moving` held. */
+static int evacuate(struct cleaner *cleaner, uint64_t id, const struct codec *codec)
+{
+    struct destination destination = {codec, append_reserved, cleaner};
+    struct catalog *catalog = cleaner->stripes->catalog;
+    extent_list extents = {0};
+    int64_t result = 0;
+
+    for (uint32_t start = 0; result >= 0;) {
+        extents.count = 0;
+        catalog_lock(catalog);
+        result = extents_of_stripe(catalog, id, start, UINT32_MAX, EXTENT_BATCH, &extents);
+        catalog_unlock(catalog);
+        if (result < 0 || extents.count == 0)
+            break;
+
+        const struct piece *last = &extents.items[extents.count - 1].piece;
+        start = last->position + last->length;
+        result = mover_move(cleaner->pool, &extents, &destination);
+    }
+    free(extents.items);
+    return (int)MIN(result, 0);
+}
+
+int cleaner_evacuate(struct cleaner *cleaner, uint64_t id)
+{
+    struct stripe *stripe;
+    int result = stripes_fetch(cleaner->stripes, id, &stripe);
+    if (result < 0)
+        return result == -ENOENT ? 0 : result;
+
+    const struct codec *codec = stripe->codec;
+    stripe_release(stripe);
+    pthread_mutex_lock(&cleaner->moving);
+    result = evacuate(cleaner, id, codec);
+    pthread_mutex_unlock(&cleaner->moving);
+    return result;
+}
+
+struct victims {
+    const struct codec *codec;
+    number_list rows; /* an id and its live bytes, emptiest first */
+    uint64_t dead;
+};
+
+/* Picks the code whose emptiest stripes have the most to give. One stripe alone gives nothing. */
+static int find_victims(struct cleaner *cleaner, unsigned most_live, struct victims *best)
+{
+    struct catalog *catalog = cleaner->stripes->catalog;
+    const struct codec *codec;
+    int result = 0;
+
+    catalog_lock(catalog);
+    for (unsigned id = 0; result == 0 && (codec = codecs_get(&cleaner->stripes->codecs, id));
+         id++) {
+        struct victims found = {.codec = codec};
+        result = stripes_list_emptiest(cleaner->stripes, codec, codec->capacity / 256 * most_live,
+                                       MOST_VICTIMS, &found.rows);
+        for (size_t i = 0; i < found.rows.count / 2; i++)
+            found.dead += excess(codec->capacity, found.rows.items[2 * i + 1]);
+
+        if (found.rows.count >= 4 && found.dead > best->dead) {
+            free(best->rows.items);
+            *best = found;
+        } else {
+            free(found.rows.items);
+        }
+    }
+    catalog_unlock(catalog);
+    return result;
+}
+
+/* With `moving` held: empties a few stripes and frees them. 0 if there were none worth it. */
+static int clean(struct cleaner *cleaner, unsigned most_live)
+{
+    struct victims victims = {0};
+    int result = find_victims(cleaner, most_live, &victims);
+
+    uint64_t gained = 0;
+    for (size_t i = 0; result == 0 && i < victims.rows.count / 2; i++) {
+        if (i >= 2 &&
+            (gained >= 2 * (uint64_t)victims.codec->capacity || cleaner->service.stopping))
+            break;
+        result = evacuate(cleaner, victims.rows.items[2 * i], victims.codec);
+        gained += excess(victims.codec->capacity, victims.rows.items[2 * i + 1]);
+    }
+    free(victims.rows.items);
+
+    if (result == 0 && gained)
+        result = pool_drain_retired(cleaner->pool);
+    return result < 0 ? result : gained > 0;
+}
+
+static int shrink_catalog(struct cleaner *cleaner, uint32_t least)
+{
+    int result, shrunk = 0;
+
+    while ((result = pool_admit(cleaner->pool, INTENT_SHRINK)) == 0 && !cleaner->service.stopping &&
+           (result = catalog_shrink(cleaner->stripes->catalog, shrunk ? 1 : least)) > 0) {
+        shrunk = 1;
+        deletion_give_way();
+    }
+    return result == 0 && shrunk ? pool_checkpoint(cleaner->pool) : result;
+}
+
+/* Frees whatever can be freed without moving anything. */
+static int collect(struct cleaner *cleaner, const struct codec *codec, uint32_t length)
+{
+    uint64_t patience = cleaner->last_deletion + FORGET_DELAY;
+    int result = cleaner_finish_deletions(cleaner, NEVER);
+
+    while (result == 0 && space_for(cleaner->stripes, codec).available < length &&
+           clock_now() < patience) {
+        clock_sleep(2 * MILLISECOND);
+        result = cleaner_finish_deletions(cleaner, NEVER);
+    }
+    if (result == 0 && space_for(cleaner->stripes, codec).available < length)
+        result = shrink_catalog(cleaner, codec->capacity / BLOCK_BYTES / 4);
+    return result < 0 ? result : pool_drain_retired(cleaner->pool);
+}
+
+/*
+ * With `moving` held. A round may free no stripe and still get on: it gathers the dead bytes of its
+ * victims in the last stripe that it writes, which is then the first victim of the next.
+ */
+static int make_room(struct cleaner *cleaner, const struct codec *codec, uint32_t length)
+{
+    struct space space = space_for(cleaner->stripes, codec);
+    if (space.available >= length && space.free_stripes > space.floor + 1)
+        return 0;
+
+    int result = collect(cleaner, codec, length);
+    for (unsigned rounds = 0; result >= 0; rounds++) {
+        space = space_for(cleaner->stripes, codec);
+        if (space.available >= length && space.free_stripes > space.floor)
+            return 0;
+        if (space.available < length || rounds > 256 * (space.floor + 1) ||
+            (result = clean(cleaner, PRESSED_LIVE)) == 0)
+            return -ENOSPC;
+    }
+    return result;
+}
+
+/* Another writer may take the room first, or a host may turn out to have less than it said. */
+#define MOST_ATTEMPTS 8
+
+int cleaner_admit(struct cleaner *cleaner, enum intent intent)
+{
+    int result = pool_admit(cleaner->pool, intent);
+    if (result != -ENOSPC)
+        return result;
+
+    pthread_mutex_lock(&cleaner->moving);
+    for (unsigned i = 0; result == -ENOSPC && i < MOST_ATTEMPTS; i++) {
+        if ((result = make_room(cleaner, stripes_default_codec(cleaner->stripes), 1)) < 0)
+            break;
+        result = pool_admit(cleaner->pool, intent);
+    }
+    pthread_mutex_unlock(&cleaner->moving);
+    return result;
+}
+
+int cleaner_append(struct cleaner *cleaner, const struct codec *codec, const void *bytes,
+                   uint32_t length, unsigned flags, struct append *out)
+{
+    struct writer *writer = pool_writer(cleaner->pool);
+    int result = writer_append(writer, codec, bytes, length, flags, out);
+    if (result != -ENOSPC)
+        return result;
+
+    pthread_mutex_lock(&cleaner->moving);
+    for (unsigned i = 0; result == -ENOSPC && i < MOST_ATTEMPTS; i++) {
+        if ((result = make_room(cleaner, codec, length)) < 0)
+            break;
+        result = writer_append(writer, codec, bytes, length, flags, out);
+    }
+    pthread_mutex_unlock(&cleaner->moving);
+    return result;
+}
+
+/* 1 if it did some work. */
+static int clean_in_background(struct cleaner *cleaner)
+{
+    const struct codec *codec = stripes_default_codec(cleaner->stripes);
+    struct space space = space_for(cleaner->stripes, codec);
+    struct node_set absent = roster_absent(cleaner->stripes->roster);
+
+    /* Rewriting a degraded pool would only make more to repair. */
+    bool quiet = clock_now() > cleaner->stripes->last_use + 2 * SECOND &&
+                 bitset_count(absent.bits, MAX_NODES) == 0;
+    bool wasteful = space.dead >= MAX(8 * (uint64_t)codec->capacity, space.used / 8);
+    bool pressed = space.free_stripes <= 2 * space.floor;
+    if (!wasteful || !(quiet || pressed))
+        return 0;
+
+    uint64_t version = catalog_version(cleaner->stripes->catalog);
+    if (version == cleaner->fruitless_version)
+        return 0;
+    pthread_mutex_lock(&cleaner->moving);
+    int result = clean(cleaner, IDLE_LIVE);
+    pthread_mutex_unlock(&cleaner->moving);
+    if (result <= 0)
+        cleaner->fruitless_version = catalog_version(cleaner->stripes->catalog);
+    return result;
+}
+
+static uint64_t run_round(void *context)
+{
+    struct cleaner *cleaner = context;
+    uint64_t start = clock_now();
+
+    if (pool_is_suspended(cleaner->pool))
+        return SECOND;
+    if (cleaner->deletions_due) {
+        cleaner_finish_deletions(cleaner, NEVER);
+        cleaner->shrink_due = true;
+        return GATHERING;
+    }
+    if (cleaner->shrink_due && start > cleaner->last_deletion + 2 * SECOND) {
+        cleaner->shrink_due = false;
+        shrink_catalog(cleaner, MAX(1024, pages_count(pool_pages(cleaner->pool)) / 4));
+    }
+    return clean_in_background(cleaner) > 0 ? pace_rest(cleaner->stripes, start, 0, 0) : SECOND;
+}
+
+int cleaner_start(struct cleaner *cleaner)
+{
+    return service_start(&cleaner->service, "mendfs-clean", run_round, cleaner);
+}

@@ -1,0 +1,35 @@
+/*
+ * The cleaner gets space back. It finishes deletions, and it empties the stripes that hold the
+ * fewest live bytes. It does so in the background when the pool is quiet or getting full, and in
+ * the caller when a change would otherwise find no room.
+ *
+ * Only cleaner_note_deletion() may be called with the catalog's lock held.
+ */
+#pragma once
+
+#include "backend/pool/pool.h"
+#include "fs/holds.h"
+
+struct cleaner;
+
+/* Borrows both. */
+struct cleaner *cleaner_new(struct pool *pool, const struct holds *holds);
+int cleaner_start(struct cleaner *cleaner);
+void cleaner_free(struct cleaner *cleaner);
+
+/* As pool_admit() and writer_append(), but -ENOSPC means that the pool is really full. */
+int cleaner_admit(struct cleaner *cleaner, enum intent intent);
+int cleaner_append(struct cleaner *cleaner, const struct codec *codec, const void *bytes,
+                   uint32_t length, unsigned flags, struct append *out);
+
+/* Says that an inode has become unfinished, or that an unfinished one is no longer held. */
+void cleaner_note_deletion(struct cleaner *cleaner);
+
+/* Stops at `deadline`, or with NEVER waits for another thread that is at it. */
+int cleaner_finish_deletions(struct cleaner *cleaner, uint64_t deadline);
+
+/* Moves all that can be read out of a stripe. */
+int cleaner_evacuate(struct cleaner *cleaner, uint64_t stripe);
+
+/* The live bytes that it has moved since the pool was opened. */
+uint64_t cleaner_moved_bytes(const struct cleaner *cleaner);

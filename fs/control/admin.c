@@ -1,0 +1,401 @@
+#include "fs/control/admin.h"
+
+#include "backend/pool/members.h"
+#include "backend/pool/redundancy.h"
+#include "base/path.h"
+#include "base/text.h"
+#include "fs/check/damaged.h"
+#include "fs/cleaner.h"
+#include "fs/control/json.h"
+#include "fs/control/status.h"
+#include "fs/policy.h"
+
+#define STATUS_PATIENCE (600 * MILLISECOND)
+
+struct call {
+    struct fs *fs;
+    struct pool *pool;
+    const char *mountpoint;
+    const json_t *request;
+    const struct progress *progress;
+
+    json_t *result;
+    struct error error;
+    bool usage;
+};
+
+static int misuse(struct call *call, const char *what)
+{
+    call->usage = true;
+    return fail(&call->error, -EINVAL, "%s", what);
+}
+
+static int run_status(struct call *call)
+{
+    call->result =
+        status_describe(call->fs, call->mountpoint ? clock_now() + STATUS_PATIENCE : NEVER);
+    json_object_set_new(call->result, "mountpoint",
+                        call->mountpoint ? json_bytes(call->mountpoint) : json_null());
+    return call->result ? 0 : -ENOMEM;
+}
+
+static int run_sync(struct call *call)
+{
+    int result = fs_sync(call->fs, true);
+    return result < 0 ? fail(&call->error, result,
+                             "the latest changes cannot be committed: %s. Earlier ones are safe; "
+                             "`mendfs status` says what is wrong",
+                             strerror(-result))
+                      : 0;
+}
+
+static int read_preference(struct call *call, struct plan_preference *out)
+{
+    const char *objective = json_word(call->request, "minimise");
+    const char *method = json_word(call->request, "method");
+
+    *out = (struct plan_preference){.force_method = *method};
+    call->usage = (*objective && objective_parse(objective, &out->objective, &call->error) < 0) ||
+                  (*method && method_parse(method, &out->method, &call->error) < 0);
+    return call->usage ? -EINVAL : 0;
+}
+
+/* What the repairer has done since a moment. */
+struct meter {
+    struct repair_totals start;
+    uint64_t time;
+};
+
+static struct meter meter_start(struct call *call)
+{
+    return (struct meter){repairer_status(fs_repairer(call->fs)).overall, clock_now()};
+}
+
+static int finish_repair(struct call *call, const struct meter *meter, bool impatient)
+{
+    int result = repairer_finish(fs_repairer(call->fs), impatient, call->progress);
+    struct repair_totals totals = repairer_status(fs_repairer(call->fs)).overall;
+
+    totals_subtract(&totals, &meter->start);
+    call->result = status_of_repair(&totals, seconds_since(meter->time));
+    if (result == 0)
+        return 0;
+    return fail(&call->error, result,
+                "the repair stopped before it was done: %s. `mendfs repair` goes on from there",
+                pool_is_suspended(call->pool) ? "too many nodes are missing" : strerror(-result));
+}
+
+static bool waits(const struct call *call)
+{
+    return !call->mountpoint || json_flag(call->request, "wait");
+}
+
+static int check_left(struct call *call, const uint8_t uuid[UUID_BYTES])
+{
+    int index = roster_find(pool_roster(call->pool), uuid);
+    if (index < 0)
+        return 0;
+    return fail(
+        &call->error, -EIO,
+        "some of what node %u held could not be rebuilt or moved. `mendfs status` says why, "
+        "and `mendfs repair` tries again",
+        roster_member(pool_roster(call->pool), index).id);
+}
+
+struct spec_text {
+    char path[STORE_MAX_PATH], domain[DOMAIN_MAX_NAME];
+};
+
+static int read_spec(struct call *call, const json_t *value, struct spec_text *text,
+                     struct node_spec *out)
+{
+    if (!json_to_bytes(json_object_get(value, "path"), text->path, sizeof text->path))
+        return misuse(call, "the node's path is missing or too long");
+    bool has_domain =
+        json_to_bytes(json_object_get(value, "domain"), text->domain, sizeof text->domain);
+    *out = (struct node_spec){text->path, has_domain ? text->domain : NULL};
+
+    if (call->mountpoint && (path_has_prefix(text->path, call->mountpoint) ||
+                             path_has_prefix(call->mountpoint, text->path)))
+        return fail(&call->error, -EINVAL, "%s and the mount point %s lie one inside the other",
+                    text->path, call->mountpoint);
+    return 0;
+}
+
+static struct handover_options read_handover(const struct call *call)
+{
+    return (struct handover_options){json_flag(call->request, "force"),
+                                     json_count(call->request, "size")};
+}
+
+static int find_node(struct call *call, const json_t *object)
+{
+    char name[STORE_MAX_PATH];
+
+    if (!json_to_bytes(json_object_get(object, "node"), name, sizeof name))
+        return misuse(call, "the node's name is missing or too long");
+    return members_find(call->pool, name, &call->error);
+}
+
+struct replacing {
+    struct replacement replacements[MAX_NODES];
+    struct spec_text texts[MAX_NODES];
+    uint8_t old[MAX_NODES][UUID_BYTES];
+};
+
+static int replace(struct call *call, const json_t *pairs, struct replacing *work)
+{
+    struct handover_options options = read_handover(call);
+    struct plan_preference preference;
+    size_t count = json_array_size(pairs);
+
+    int result = read_preference(call, &preference);
+    for (size_t i = 0; result == 0 && i < count; i++) {
+        int old = find_node(call, json_array_get(pairs, i));
+        if (old < 0)
+            return old;
+        work->replacements[i].old = old;
+        memcpy(work->old[i], roster_member(pool_roster(call->pool), old).uuid, UUID_BYTES);
+        result =
+            read_spec(call, json_array_get(pairs, i), &work->texts[i], &work->replacements[i].with);
+    }
+    if (result < 0)
+        return result;
+
+    struct meter meter = meter_start(call);
+    repairer_prefer(fs_repairer(call->fs), &preference);
+    result = members_replace(call->pool, work->replacements, count, &options, &call->error);
+    repairer_prefer(fs_repairer(call->fs),
+                    result == 0 ? &preference : &(struct plan_preference){0});
+    if (result < 0 || !waits(call))
+        return result;
+
+    result = finish_repair(call, &meter, false);
+    for (size_t i = 0; result == 0 && i < count; i++)
+        result = check_left(call, work->old[i]);
+    return result;
+}
+
+static int run_replace(struct call *call)
+{
+    const json_t *pairs = json_object_get(call->request, "pairs");
+    if (json_array_size(pairs) == 0 || json_array_size(pairs) > MAX_NODES)
+        return misuse(call, "too few or too many nodes to replace");
+
+    struct replacing *work = malloc(sizeof *work);
+    int result = work ? replace(call, pairs, work) : -ENOMEM;
+    free(work);
+    return result;
+}
+
+static int check_complete(struct call *call)
+{
+    struct roster *roster = pool_roster(call->pool);
+    struct node_set absent = roster_absent(roster);
+
+    if (pool_redundancy(call->pool, NEVER).complete)
+        return 0;
+    if (bitset_count(absent.bits, MAX_NODES) == 0)
+        return fail(&call->error, -EIO, "some stripes could not be repaired; see `mendfs status`");
+    fail(&call->error, 0, "the pool is still degraded, for want of a place to rebuild node ");
+    roster_name_nodes(roster, &absent, &call->error);
+    error_append(&call->error, ". Give it one with `mendfs replace --node ID --with NEW`");
+    return -ENXIO;
+}
+
+static int run_repair(struct call *call)
+{
+    struct plan_preference preference;
+    struct meter meter = meter_start(call);
+
+    nodes_check(pool_roster(call->pool), IMPATIENT);
+    int result = read_preference(call, &preference);
+    if (result == 0 && json_flag(call->request, "dry_run")) {
+        struct repair_totals totals = {0};
+        result = repair_estimate(call->pool, &preference, &totals);
+        call->result = result == 0 ? status_of_repair(&totals, 0) : NULL;
+        return result;
+    }
+    if (result == 0 && !pool_roster(call->pool)->writable)
+        result = -EROFS;
+    if (result < 0)
+        return result;
+
+    repairer_prefer(fs_repairer(call->fs), &preference);
+    result = finish_repair(call, &meter, true);
+    return result < 0 ? result : check_complete(call);
+}
+
+static json_t *name_node(struct call *call, int index)
+{
+    struct member member = roster_member(pool_roster(call->pool), index);
+    return json_pack("{si so}", "id", member.id, "path", json_bytes(member.path));
+}
+
+/* Replies with the node, once any work that it brings is done, if that is to be waited for. */
+static int settle_node(struct call *call, int index, const struct meter *meter)
+{
+    if (index < 0)
+        return index;
+
+    json_t *node = name_node(call, index);
+    int result = waits(call) ? finish_repair(call, meter, false) : 0;
+    if (call->result)
+        json_object_update(node, call->result);
+    json_decref(call->result);
+    call->result = node;
+    return result;
+}
+
+static int run_add(struct call *call)
+{
+    struct handover_options options = read_handover(call);
+    struct meter meter = meter_start(call);
+    struct spec_text text;
+    struct node_spec spec;
+
+    int result = read_spec(call, call->request, &text, &spec);
+    if (result == 0)
+        result = members_add(call->pool, &spec, json_flag(call->request, "spare"), &options,
+                             &call->error);
+    return settle_node(call, result, &meter);
+}
+
+static int run_online(struct call *call)
+{
+    struct meter meter = meter_start(call);
+    char name[STORE_MAX_PATH];
+
+    if (!json_to_bytes(json_object_get(call->request, "node"), name, sizeof name))
+        return misuse(call, "the node's name is missing or too long");
+    if (!pool_roster(call->pool)->writable)
+        return -EROFS;
+    return settle_node(call, members_online(call->pool, name, &call->error), &meter);
+}
+
+static int run_remove(struct call *call)
+{
+    struct meter meter = meter_start(call);
+    int index = find_node(call, call->request);
+    if (index < 0)
+        return index;
+
+    struct member member = roster_member(pool_roster(call->pool), index);
+    int result = members_remove(call->pool, index, &call->error);
+    if (result == 0 && waits(call) && (result = finish_repair(call, &meter, false)) == 0)
+        result = check_left(call, member.uuid);
+    return result;
+}
+
+static void rewrite_stripe(void *cleaner, uint64_t stripe)
+{
+    cleaner_evacuate(cleaner, stripe);
+}
+
+static json_t *describe_scrub(const struct scrub_report *report, double seconds)
+{
+    json_t *out = json_pack("{sf s[]}", "seconds", seconds, "damaged_files");
+
+    json_set_count(out, "stripes", report->stripes);
+    json_set_count(out, "read_bytes", report->read_bytes);
+    json_set_count(out, "bad_blocks", report->bad_blocks + report->bad_pages + report->bad_labels);
+    json_set_count(out, "healed_blocks", report->healed_blocks);
+    json_set_count(out, "bad_parity_stripes", report->bad_parity);
+    json_set_count(out, "lost_pages", report->lost_pages);
+    return out;
+}
+
+static int run_scrub(struct call *call)
+{
+    struct catalog *catalog = pool_catalog(call->pool);
+    bool writable = pool_roster(call->pool)->writable;
+    bool resumed = writable && catalog_peek(catalog, COUNTER_SCRUB_CURSOR);
+    struct scrub_options options = {writable, call->progress, writable ? rewrite_stripe : NULL,
+                                    fs_cleaner(call->fs)};
+    struct scrub_report report = {0};
+    uint64_t start = clock_now();
+
+    nodes_check(pool_roster(call->pool), IMPATIENT);
+    int result = scrub_metadata(call->pool, &report);
+    if (result == 0)
+        result = scrub_data(call->pool, &options, &report);
+    if (result < 0)
+        return fail(&call->error, result,
+                    "the scrub stopped before it was done: %s. The next one goes on from there",
+                    strerror(-result));
+
+    call->result = describe_scrub(&report, seconds_since(start));
+    json_object_set_new(call->result, "resumed", json_boolean(resumed));
+    json_t *damaged = json_object_get(call->result, "damaged_files");
+    result = damaged ? damaged_files_list(catalog, NEVER, damaged) : -ENOMEM;
+    if (report.lost_pages)
+        return fail(&call->error, -EIO,
+                    "part of the catalog has no good copy. Copy what can be read to another pool");
+    if (result == 0 && json_array_size(damaged))
+        return fail(
+            &call->error, -EIO,
+            "some files cannot be recovered whole. Restore them from a backup, or delete them");
+    return result;
+}
+
+static int run_policy(struct call *call)
+{
+    uint64_t id = json_count(call->request, "inode");
+    const char *code = json_word(call->request, "code");
+    struct rewrite_report report = {0};
+    const struct codec *codec;
+
+    int result = *code ? policy_set(call->fs, id, code, &call->error) : 0;
+    call->usage = result == -EINVAL;
+    if (result == 0 && json_flag(call->request, "rewrite") &&
+        (result = policy_rewrite(call->fs, id, call->progress, &report)) < 0)
+        fail(&call->error, result,
+             "not every file was converted: %s. Nothing is lost, and the same command goes on from "
+             "there",
+             strerror(-result));
+    if (result < 0 || (result = policy_get(call->fs, id, &codec)) < 0)
+        return result;
+
+    call->result =
+        json_pack("{ss si}", "code", code_name(codec->code), "tolerates", codec->shape->tolerates);
+    json_set_count(call->result, "rewritten_files", report.files);
+    json_set_count(call->result, "rewritten_bytes", report.moved_bytes);
+    return report.unreadable_bytes
+               ? fail(&call->error, -EIO, "%s could not be read; `mendfs status` lists the files",
+                      size_text(report.unreadable_bytes).text)
+               : 0;
+}
+
+static int dispatch(struct call *call)
+{
+    static const struct {
+        const char *name;
+        int (*run)(struct call *call);
+    } COMMANDS[] = {
+        {"add", run_add},       {"online", run_online}, {"policy", run_policy},
+        {"remove", run_remove}, {"repair", run_repair}, {"replace", run_replace},
+        {"scrub", run_scrub},   {"status", run_status}, {"sync", run_sync},
+    };
+
+    for (size_t i = 0; i < LENGTH(COMMANDS); i++)
+        if (strcmp(COMMANDS[i].name, json_word(call->request, "command")) == 0)
+            return COMMANDS[i].run(call);
+    return fail(&call->error, -EOPNOTSUPP,
+                "the release that mounted the pool does not know this command; mount it again");
+}
+
+json_t *admin_run(const struct admin *admin, const json_t *request, const struct progress *progress)
+{
+    struct call call = {.fs = admin->fs,
+                        .pool = fs_pool(admin->fs),
+                        .mountpoint = admin->mountpoint,
+                        .request = request,
+                        .progress = progress};
+
+    int result = dispatch(&call);
+    if (result == 0)
+        return json_pack("{so*}", "result", call.result);
+    return json_pack("{so* so sb}", "result", call.result, "error",
+                     json_bytes(*call.error.text ? call.error.text : strerror(-result)), "usage",
+                     call.usage);
+}

@@ -1,0 +1,164 @@
+#include "fs/control/channel.h"
+
+#include <stddef.h>
+#include <stdio.h>
+#include <sys/socket.h>
+#include <sys/sysmacros.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include "backend/node/checksum.h"
+#include "base/array.h"
+
+#define UUID_TEXT_BYTES 36
+#define PREFIX "mendfs/"
+
+static socklen_t make_address(const char *name, struct sockaddr_un *out)
+{
+    *out = (struct sockaddr_un){.sun_family = AF_UNIX};
+    snprintf(out->sun_path + 1, sizeof out->sun_path - 1, "%s", name);
+    return offsetof(struct sockaddr_un, sun_path) + 1 + strlen(out->sun_path + 1);
+}
+
+int channel_listen(const char *pool, dev_t device)
+{
+    struct sockaddr_un address;
+    char name[sizeof address.sun_path];
+
+    snprintf(name, sizeof name, PREFIX "%s/%u:%u/%016jx", pool, major(device), minor(device),
+             (uintmax_t)random_id());
+    socklen_t length = make_address(name, &address);
+    int listener = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (listener < 0)
+        return -errno;
+    if (bind(listener, (struct sockaddr *)&address, length) == 0 && listen(listener, 64) == 0)
+        return listener;
+
+    int result = -errno;
+    close(listener);
+    return result;
+}
+
+/* The next socket in the kernel's list that is named for the device and, unless NULL, the pool. */
+static const char *next_name(FILE *list, const char *pool, dev_t device, char line[512])
+{
+    char middle[32];
+    snprintf(middle, sizeof middle, "/%u:%u/", major(device), minor(device));
+
+    while (list && fgets(line, 512, list)) {
+        line[strcspn(line, "\n")] = '\0';
+        const char *name = strstr(line, " @" PREFIX), *uuid = name ? strchr(name, '/') + 1 : "";
+        if (strlen(uuid) > UUID_TEXT_BYTES &&
+            strncmp(uuid + UUID_TEXT_BYTES, middle, strlen(middle)) == 0 &&
+            (!pool || strncmp(uuid, pool, UUID_TEXT_BYTES) == 0))
+            return name + 2;
+    }
+    return NULL;
+}
+
+bool channel_is_trusted(int socket, uid_t owner)
+{
+    struct ucred peer;
+    socklen_t length = sizeof peer;
+
+    return getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &length) == 0 &&
+           (peer.uid == 0 || peer.uid == owner);
+}
+
+/* An impostor may never accept, so the wait for that is short. */
+static int try_name(const char *name, uid_t owner)
+{
+    struct sockaddr_un address;
+    struct timeval patience = {.tv_sec = 2};
+    socklen_t length = make_address(name, &address);
+
+    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (fd < 0)
+        return -errno;
+    setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof patience);
+    if (connect(fd, (struct sockaddr *)&address, length) == 0 && channel_is_trusted(fd, owner))
+        return fd;
+    close(fd);
+    return -ESRCH;
+}
+
+int channel_connect(dev_t device, uid_t owner)
+{
+    FILE *list = fopen("/proc/net/unix", "re");
+    char line[512];
+    int result = -ESRCH;
+
+    for (const char *name; result == -ESRCH && (name = next_name(list, NULL, device, line));)
+        result = try_name(name, owner);
+    if (list)
+        fclose(list);
+    return result;
+}
+
+bool channel_exists(const char *pool, dev_t device)
+{
+    FILE *list = fopen("/proc/net/unix", "re");
+    char line[512];
+    bool found = next_name(list, pool, device, line) != NULL;
+
+    if (list)
+        fclose(list);
+    return found;
+}
+
+int channel_send(int socket, const json_t *message)
+{
+    char *text = json_dumps(message, JSON_COMPACT);
+    if (!text)
+        return -ENOMEM;
+
+    size_t length = strlen(text) + 1;
+    int result = 0;
+    text[length - 1] = '\n';
+    for (size_t sent = 0; result == 0 && sent < length;) {
+        ssize_t count = send(socket, text + sent, length - sent, MSG_NOSIGNAL);
+        if (count >= 0)
+            sent += count;
+        else if (errno != EINTR)
+            result = -errno;
+    }
+    free(text);
+    return result;
+}
+
+/* Looks before it reads, so as to take nothing of the next message. */
+static ssize_t receive_some(int socket, char *out, size_t size)
+{
+    ssize_t count;
+
+    while ((count = recv(socket, out, size, MSG_PEEK)) < 0 && errno == EINTR)
+        ;
+    if (count <= 0)
+        return -EPIPE;
+    const char *end = memchr(out, '\n', count);
+    count = recv(socket, out, end ? end - out + 1 : count, 0);
+    return count > 0 ? count : -EPIPE;
+}
+
+int channel_receive(int socket, size_t limit, json_t **out)
+{
+    enum {
+        STEP = 16384
+    };
+    ARRAY(char) line = {0};
+    ssize_t result = 0;
+
+    while (result >= 0 && (!line.count || line.items[line.count - 1] != '\n')) {
+        result = line.count > limit ? -EBADMSG : array_reserve(&line, STEP);
+        if (result == 0 && (result = receive_some(socket, line.items + line.count, STEP)) > 0)
+            line.count += result;
+    }
+    *out = result > 0 && line.count <= limit ? json_loadb(line.items, line.count, 0, NULL) : NULL;
+    free(line.items);
+
+    if (json_is_object(*out))
+        return 0;
+    json_decref(*out);
+    *out = NULL;
+    return result < 0 ? (int)result : -EBADMSG;
+}

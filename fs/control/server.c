@@ -1,0 +1,201 @@
+#include "fs/control/server.h"
+
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "base/text.h"
+#include "fs/control/channel.h"
+#include "fs/control/json.h"
+
+#define MOST_CLIENTS 64
+#define CLIENT_PATIENCE_SECONDS 5
+#define PROGRESS_INTERVAL (100 * MILLISECOND)
+
+struct client {
+    struct server *server; /* NULL while unused */
+    int socket;
+    bool awaiting;
+    uint64_t last_progress;
+    struct job job;
+};
+
+struct server {
+    struct admin admin;
+    int listener;
+    pthread_t thread;
+    atomic_bool stopping;
+
+    pthread_mutex_t lock;
+    pthread_cond_t finished;
+    unsigned running;
+    struct client clients[MOST_CLIENTS];
+};
+
+/* Takes over the message. */
+static int send_new(int socket, json_t *message)
+{
+    int result = channel_send(socket, message);
+    json_decref(message);
+    return result;
+}
+
+static void send_error(int socket, const char *text)
+{
+    send_new(socket, json_pack("{so}", "error", json_bytes(text)));
+}
+
+static bool has_hung_up(int socket)
+{
+    char byte;
+    return recv(socket, &byte, 1, MSG_DONTWAIT | MSG_PEEK) == 0;
+}
+
+/* Work that only this client wanted stops when the client goes. */
+static bool report_progress(void *context, uint64_t done, uint64_t total)
+{
+    struct client *client = context;
+    uint64_t now = clock_now();
+
+    if (client->server->stopping)
+        return false;
+    if (now < client->last_progress + PROGRESS_INTERVAL)
+        return true;
+    client->last_progress = now;
+    return send_new(client->socket, json_pack("{s{sI sI}}", "progress", "done", (json_int_t)done,
+                                              "total", (json_int_t)total)) == 0;
+}
+
+static void serve(void *argument)
+{
+    struct client *client = argument;
+    struct server *server = client->server;
+    struct progress progress = {report_progress, client};
+    json_t *request;
+
+    int result = channel_receive(client->socket, MAX_REQUEST_BYTES, &request);
+    bool awaits = strcmp(json_word(request, "command"), "await") == 0;
+    if (result < 0)
+        send_error(client->socket, "the request is malformed or too large");
+    else
+        send_new(client->socket,
+                 awaits ? json_object() : admin_run(&server->admin, request, &progress));
+    json_decref(request);
+
+    pthread_mutex_lock(&server->lock);
+    client->awaiting = awaits;
+    if (!awaits) {
+        close(client->socket);
+        client->server = NULL;
+    }
+    server->running--;
+    pthread_cond_broadcast(&server->finished);
+    pthread_mutex_unlock(&server->lock);
+}
+
+static struct client *seat(struct server *server, int socket)
+{
+    struct client *vacant = NULL;
+
+    pthread_mutex_lock(&server->lock);
+    for (struct client *client = server->clients; client < server->clients + MOST_CLIENTS;
+         client++) {
+        if (client->server && client->awaiting && has_hung_up(client->socket)) {
+            close(client->socket);
+            client->server = NULL;
+        }
+        if (!client->server)
+            vacant = client;
+    }
+    if (vacant) {
+        *vacant = (struct client){server, socket, false, clock_now(), {serve, vacant, NULL}};
+        server->running++;
+    }
+    pthread_mutex_unlock(&server->lock);
+    return vacant;
+}
+
+static void admit(struct server *server, int socket)
+{
+    struct timeval patience = {.tv_sec = CLIENT_PATIENCE_SECONDS};
+    bool trusted = channel_is_trusted(socket, geteuid());
+
+    setsockopt(socket, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience);
+    setsockopt(socket, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof patience);
+    struct client *client = trusted ? seat(server, socket) : NULL;
+    if (client) {
+        background_run(&client->job);
+        return;
+    }
+    send_error(socket, trusted ? "too many commands are running on this pool"
+                               : "permission denied: only root and the user who mounted the pool "
+                                 "may control it");
+    close(socket);
+}
+
+static void *listen_for_clients(void *argument)
+{
+    struct server *server = argument;
+
+    pthread_setname_np(pthread_self(), "mendfs-control");
+    while (!server->stopping) {
+        int socket = accept4(server->listener, NULL, NULL, SOCK_CLOEXEC);
+        if (socket >= 0)
+            admit(server, socket);
+        else if (!server->stopping)
+            clock_sleep(10 * MILLISECOND);
+    }
+    return NULL;
+}
+
+int server_start(const struct admin *admin, dev_t device, struct server **out)
+{
+    struct server *server = calloc(1, sizeof *server);
+    if (!server)
+        return -ENOMEM;
+
+    server->admin = *admin;
+    pthread_mutex_init(&server->lock, NULL);
+    pthread_cond_init(&server->finished, NULL);
+    server->listener =
+        channel_listen(uuid_text(pool_roster(fs_pool(admin->fs))->label.pool).text, device);
+
+    int result = MIN(server->listener, 0);
+    if (result == 0 &&
+        (result = -pthread_create(&server->thread, NULL, listen_for_clients, server)) < 0)
+        close(server->listener);
+    if (result < 0)
+        free(server);
+    else
+        *out = server;
+    return result;
+}
+
+void server_stop(struct server *server)
+{
+    if (!server)
+        return;
+    server->stopping = true;
+    shutdown(server->listener, SHUT_RDWR);
+    pthread_join(server->thread, NULL);
+    close(server->listener);
+
+    pthread_mutex_lock(&server->lock);
+    while (server->running)
+        pthread_cond_wait(&server->finished, &server->lock);
+    pthread_mutex_unlock(&server->lock);
+}
+
+void server_free(struct server *server, const char *error)
+{
+    for (size_t i = 0; server && i < MOST_CLIENTS; i++) {
+        const struct client *client = &server->clients[i];
+        if (!client->server)
+            continue;
+        if (error)
+            send_error(client->socket, error);
+        else
+            send_new(client->socket, json_object());
+        close(client->socket);
+    }
+    free(server);
+}

@@ -1,0 +1,186 @@
+#include "fs/control/status.h"
+
+#include "backend/pool/redundancy.h"
+#include "backend/stripe/space.h"
+#include "base/text.h"
+#include "fs/check/damaged.h"
+#include "fs/cleaner.h"
+#include "fs/control/json.h"
+
+json_t *status_of_repair(const struct repair_totals *totals, double seconds)
+{
+    json_t *out = json_object(), *methods = json_object();
+
+    json_set_count(out, "rebuilt_bytes", totals->rebuilt_bytes);
+    json_set_count(out, "copied_bytes", totals->copied_bytes);
+    json_set_count(out, "disk_read_bytes", totals->disk_read_bytes);
+    json_set_count(out, "decode_read_bytes", totals->decode_read_bytes);
+    json_set_count(out, "link_bytes", totals->link_bytes);
+    json_set_count(out, "cross_rack_bytes", totals->cross_rack_bytes);
+    json_set_count(out, "stripes", totals->stripes);
+    json_set_count(out, "failed_stripes", totals->failed_stripes);
+    json_object_set_new(out, "seconds", json_real(seconds));
+    for (int method = 0; method < METHOD_COUNT; method++)
+        json_set_count(methods, method_name(method), totals->methods[method]);
+    json_object_set_new(out, "methods", methods);
+    return out;
+}
+
+/* The roster's lock is held from here to describe_nodes(). */
+static bool has_predecessor(const struct roster *roster, unsigned index)
+{
+    for (unsigned i = 0; i < roster->count; i++)
+        if (roster->nodes[i].member.role == ROLE_LEAVING &&
+            roster_successor(roster, i) == (int)index)
+            return true;
+    return false;
+}
+
+static const char *node_state(const struct roster *roster, unsigned index, bool behind)
+{
+    const struct node *node = &roster->nodes[index];
+
+    if (!node->online)
+        return node->failed ? "failed" : "missing";
+    if (node->store->abandoned || (node->slow_strikes >= 2 && clock_now() < node->slow_until))
+        return "slow";
+    if (node->member.role != ROLE_ACTIVE)
+        return node->member.role == ROLE_SPARE ? "spare" : "draining";
+    return behind || has_predecessor(roster, index) ? "rebuilding" : "online";
+}
+
+static json_t *describe_node(const struct roster *roster, unsigned index, bool behind)
+{
+    const struct node *node = &roster->nodes[index];
+    const struct member *member = &node->member;
+    json_t *out =
+        json_pack("{si so so ss}", "id", member->id, "path", json_bytes(member->path), "domain",
+                  json_bytes(member->domain), "state", node_state(roster, index, behind));
+
+    json_set_count(out, "read_errors", member->faults[FAULT_READ]);
+    json_set_count(out, "write_errors", member->faults[FAULT_WRITE]);
+    json_set_count(out, "checksum_errors", member->faults[FAULT_CHECKSUM]);
+    json_set_count(out, "size_bytes", member->size);
+    json_set_count(out, "used_bytes",
+                   (node->slots - node->free - node->retiring) * roster->slot_bytes);
+    json_set_count(out, "read_bytes", node->bytes_read);
+    json_set_count(out, "written_bytes", node->bytes_written);
+    json_set_count(out, "requests", node->requests);
+    json_object_set_new(out, "request_seconds", json_real((double)node->busy_time / SECOND));
+    json_object_set_new(out, "latency_seconds", json_real((double)node->latency / SECOND));
+    json_object_set_new(out, "rotating", json_boolean(member->rotating));
+    json_object_set_new(out, "barred", json_boolean(member->barred));
+    json_object_set_new(out, "cause", json_bytes(node->online ? "" : node->cause));
+    return out;
+}
+
+/* In the order of their ids. A node that is being replaced is hidden behind its successor. */
+static json_t *describe_nodes(struct roster *roster, const struct node_set *behind, bool *moving)
+{
+    json_t *out = json_array();
+
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++) {
+        const struct node *node = &roster->nodes[i];
+        int successor = node->member.role == ROLE_LEAVING ? roster_successor(roster, i) : -1;
+        *moving |=
+            node->member.role == ROLE_LEAVING && (successor < 0 || roster->nodes[successor].online);
+        if (node->member.role == ROLE_VACANT || successor >= 0)
+            continue;
+
+        size_t at = json_array_size(out);
+        while (at && json_count(json_array_get(out, at - 1), "id") > node->member.id)
+            at--;
+        json_array_insert_new(out, at, describe_node(roster, i, bitset_has(behind->bits, i)));
+    }
+    pthread_mutex_unlock(&roster->lock);
+    return out;
+}
+
+static json_t *describe_repair(const struct repair_status *repair)
+{
+    json_t *out = json_pack("{sb so so}", "active", repair->active, "current",
+                            status_of_repair(&repair->current, repair->seconds), "overall",
+                            status_of_repair(&repair->overall, 0));
+
+    json_object_del(json_object_get(out, "overall"), "seconds");
+    json_set_count(out, "done_columns", repair->done);
+    json_set_count(out, "total_columns", repair->total);
+    json_set_count(out, "backlog_bytes", repair->backlog_bytes);
+    return out;
+}
+
+static json_t *describe_codes(struct stripes *stripes)
+{
+    json_t *out = json_array();
+    const struct codec *codec;
+
+    for (unsigned id = 0; (codec = codecs_get(&stripes->codecs, id)); id++) {
+        if (!stripes_use_codec(stripes, codec))
+            continue;
+        json_t *item = json_pack("{ss si}", "code", code_name(codec->code), "tolerates",
+                                 codec->shape->tolerates);
+        json_set_count(item, "used_bytes", catalog_peek(stripes->catalog, COUNTER_LIVE_BYTES + id));
+        json_array_append_new(out, item);
+    }
+    return out;
+}
+
+static void add_space(json_t *out, struct fs *fs)
+{
+    struct stripes *stripes = pool_stripes(fs_pool(fs));
+    struct space space = space_for(stripes, stripes_default_codec(stripes));
+
+    json_set_count(out, "size_bytes", space.used + space.available);
+    json_set_count(out, "used_bytes", space.used);
+    json_set_count(out, "raw_used_bytes", space_raw_used(stripes));
+    json_set_count(out, "dead_bytes", space.dead);
+    json_set_count(out, "cleaned_bytes", cleaner_moved_bytes(fs_cleaner(fs)));
+    json_set_count(out, "files", catalog_peek(stripes->catalog, COUNTER_INODES));
+    json_set_count(out, "last_scrub", catalog_peek(stripes->catalog, COUNTER_SCRUB_TIME));
+    json_object_set_new(out, "scrub_unfinished",
+                        json_boolean(catalog_peek(stripes->catalog, COUNTER_SCRUB_CURSOR)));
+    json_object_set_new(out, "codes", describe_codes(stripes));
+}
+
+static const char *pool_state(const struct redundancy *redundancy, bool damaged, bool working)
+{
+    if (redundancy->suspended)
+        return "suspended";
+    if (damaged)
+        return "damaged";
+    if (working)
+        return "repairing";
+    return redundancy->complete && !redundancy->suspicion ? "healthy" : "degraded";
+}
+
+json_t *status_describe(struct fs *fs, uint64_t deadline)
+{
+    struct pool *pool = fs_pool(fs);
+    struct roster *roster = pool_roster(pool);
+
+    nodes_check(roster, IMPATIENT);
+    struct repair_status repair = repairer_status(fs_repairer(fs));
+    struct redundancy redundancy = pool_redundancy(pool, deadline);
+    json_t *damaged = json_array();
+    int listed = damaged_files_list(pool_catalog(pool), deadline, damaged);
+
+    bool moving = false;
+    json_t *nodes = describe_nodes(roster, &redundancy.affected, &moving);
+    bool whole = redundancy.complete && !redundancy.suspicion;
+    bool working = roster->writable && (moving || (repair.active && !whole));
+    const char *state =
+        pool_state(&redundancy, json_array_size(damaged) > 0 || pool_lost_commits(pool), working);
+
+    json_t *out =
+        json_pack("{ss so ss ss si si}", "state", state, "name", json_bytes(roster->label.name),
+                  "uuid", uuid_text(roster->label.pool).text, "code",
+                  code_name(stripes_default_codec(pool_stripes(pool))->code), "tolerates",
+                  MAX(redundancy.tolerates, 0), "tolerates_when_healthy", redundancy.intended);
+    add_space(out, fs);
+    json_object_set_new(out, "nodes", nodes);
+    json_object_set_new(out, "repair", describe_repair(&repair));
+    json_object_set_new(out, "damaged_files", damaged);
+    json_object_set_new(out, "damaged_files_complete", json_boolean(listed == 0));
+    return out;
+}

@@ -1,0 +1,78 @@
+#include "fs/deletion.h"
+
+#include "base/clock.h"
+#include "fs/tables/extent.h"
+#include "fs/tables/xattr.h"
+
+/* Extents and inodes in one transaction: a few milliseconds' work. */
+#define STEP_BUDGET 512
+
+static int trim(struct stripes *stripes, struct inode *inode, size_t *budget)
+{
+    int64_t freed = extents_punch(stripes, inode->id, inode->size, MAX_FILE_BYTES, budget);
+    if (freed < 0)
+        return (int)freed;
+
+    inode->mapped = excess(inode->mapped, freed);
+    inode->flags = *budget ? inode->flags & ~INODE_TRIMMING : inode->flags | INODE_TRIMMING;
+    return 0;
+}
+
+int deletion_trim(struct stripes *stripes, struct inode *inode)
+{
+    return trim(stripes, inode, &(size_t){STEP_BUDGET});
+}
+
+/* 1 if the inode needs no more work for now, and 0 if the budget ran out. */
+static int work_on(struct stripes *stripes, const struct holds *holds, uint64_t id, size_t *budget)
+{
+    struct catalog *catalog = stripes->catalog;
+    struct inode inode;
+
+    int result = inode_get(catalog, id, &inode);
+    if (result < 0)
+        return result;
+    bool doomed = inode.links == 0 && id != ROOT_INODE && !holds_has(holds, id);
+    if (!doomed && !(inode.flags & INODE_TRIMMING))
+        return 1;
+
+    inode.size = doomed ? 0 : inode.size;
+    if ((result = trim(stripes, &inode, budget)) < 0)
+        return result;
+    bool trimmed = !(inode.flags & INODE_TRIMMING);
+
+    if (doomed && trimmed && inode.flags & INODE_XATTRS)
+        result = xattr_remove_all(catalog, id);
+    if (result == 0)
+        result = doomed && trimmed ? inode_delete(catalog, &inode) : inode_update(catalog, &inode);
+    return result < 0 ? result : trimmed;
+}
+
+int deletion_step(struct stripes *stripes, const struct holds *holds, uint64_t *cursor)
+{
+    uint64_t id = *cursor, done = id;
+    int result = catalog_begin(stripes->catalog);
+    bool more = true;
+
+    for (size_t budget = STEP_BUDGET; result >= 0 && more && budget; budget = excess(budget, 1)) {
+        result = inode_next_unfinished(stripes->catalog, &id);
+        more = result != -ENOENT;
+        if (result == 0 && (result = work_on(stripes, holds, id, &budget)) > 0)
+            done = id;
+    }
+    result = catalog_end(stripes->catalog, more ? result : 0);
+
+    /* An inode whose rows are damaged is fsck's business, and stops no others. */
+    if (result == -EUCLEAN && id > *cursor) {
+        *cursor = id;
+        return 1;
+    }
+    if (result == 0)
+        *cursor = done;
+    return result < 0 ? result : more;
+}
+
+void deletion_give_way(void)
+{
+    clock_sleep(MILLISECOND / 20);
+}

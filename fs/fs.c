@@ -1,0 +1,192 @@
+#include <unistd.h>
+
+#include "backend/pool/redundancy.h"
+#include "backend/stripe/space.h"
+#include "fs/internal.h"
+#include "fs/tables/entry.h"
+#include "fs/tables/extent.h"
+#include "fs/tables/xattr.h"
+
+#define DAY_SECONDS 86400
+
+/* What an empty file takes of the catalog, with its copies: only for statfs(). */
+#define BYTES_PER_INODE 1024
+
+/* Takes over the pool. */
+static int wrap(struct pool *pool, const struct fs_options *options, struct fs **out)
+{
+    struct fs *fs = calloc(1, sizeof *fs);
+    if (!fs) {
+        pool_abandon(pool);
+        return -ENOMEM;
+    }
+    fs->pool = pool;
+    fs->catalog = pool_catalog(pool);
+    fs->stripes = pool_stripes(pool);
+    fs->atime = options->pool.read_only ? ATIME_NEVER : options->atime;
+    fs->repairer = repairer_new(pool, &options->repair);
+    fs->cleaner = cleaner_new(pool, &fs->holds);
+    if (!fs->repairer || !fs->cleaner) {
+        fs_abandon(fs);
+        return -ENOMEM;
+    }
+    *out = fs;
+    return 0;
+}
+
+static int format(struct fs *fs)
+{
+    static const char *const SCHEMAS[] = {INODE_SCHEMA, ENTRY_SCHEMA, EXTENT_SCHEMA, XATTR_SCHEMA};
+    struct inode root = {.mode = S_IFDIR | 0755,
+                         .uid = geteuid(),
+                         .gid = getegid(),
+                         .links = 2,
+                         .parent = ROOT_INODE};
+    root.atime = root.mtime = root.ctime = inode_now();
+
+    int result = catalog_begin(fs->catalog);
+    for (size_t i = 0; result == 0 && i < LENGTH(SCHEMAS); i++)
+        result = catalog_script(fs->catalog, SCHEMAS[i]);
+    if (result == 0)
+        result = inode_insert(fs->catalog, &root);
+    result = catalog_end(fs->catalog, result);
+    return result < 0 ? result : pool_checkpoint(fs->pool);
+}
+
+int fs_create(const struct pool_spec *spec, const struct fs_options *options, struct fs **out,
+              char reason[256], struct error *error)
+{
+    struct pool *pool;
+    int result = pool_create(spec, &options->pool, &pool, reason, error);
+    if (result < 0)
+        return result;
+
+    result = wrap(pool, options, out);
+    if (result == 0 && (result = format(*out)) < 0)
+        fs_abandon(*out);
+    return result < 0 ? fail(error, result, "the pool cannot be written: %s", strerror(-result))
+                      : 0;
+}
+
+int fs_open(const char *const *paths, size_t count, const struct fs_options *options,
+            struct fs **out, struct error *error)
+{
+    struct pool *pool;
+    int result = pool_open(paths, count, &options->pool, &pool, error);
+
+    if (result == 0 && (result = wrap(pool, options, out)) < 0)
+        fail(error, result, "out of memory");
+    return result;
+}
+
+int fs_start(struct fs *fs)
+{
+    int result = pool_start(fs->pool);
+    if (result < 0 || !pool_roster(fs->pool)->writable)
+        return result;
+
+    result = repairer_start(fs->repairer);
+    return result < 0 ? result : cleaner_start(fs->cleaner);
+}
+
+static struct pool *unwrap(struct fs *fs)
+{
+    struct pool *pool = fs->pool;
+
+    cleaner_free(fs->cleaner);
+    repairer_free(fs->repairer);
+    table_clear(&fs->holds.table);
+    free(fs);
+    return pool;
+}
+
+int fs_close(struct fs *fs)
+{
+    return pool_close(unwrap(fs));
+}
+
+void fs_abandon(struct fs *fs)
+{
+    pool_abandon(unwrap(fs));
+}
+
+struct pool *fs_pool(struct fs *fs)
+{
+    return fs->pool;
+}
+
+struct repairer *fs_repairer(struct fs *fs)
+{
+    return fs->repairer;
+}
+
+struct cleaner *fs_cleaner(struct fs *fs)
+{
+    return fs->cleaner;
+}
+
+int fs_sync(struct fs *fs, bool thorough)
+{
+    if (!thorough || !pool_roster(fs->pool)->writable)
+        return pool_commit(fs->pool);
+
+    /* What cannot be deleted now is deleted later, and keeps nothing else from being durable. */
+    cleaner_finish_deletions(fs->cleaner, NEVER);
+    return pool_drain_retired(fs->pool);
+}
+
+void fs_statfs(struct fs *fs, struct statvfs *out)
+{
+    cleaner_finish_deletions(fs->cleaner, clock_now() + 20 * MILLISECOND);
+
+    struct space space = space_for(fs->stripes, stripes_default_codec(fs->stripes));
+    uint64_t available = space.available / BLOCK_BYTES, inodes = space.available / BYTES_PER_INODE;
+    *out = (struct statvfs){.f_bsize = BLOCK_BYTES,
+                            .f_frsize = BLOCK_BYTES,
+                            .f_blocks = divide_up(space.used, BLOCK_BYTES) + available,
+                            .f_bfree = available,
+                            .f_bavail = available,
+                            .f_files = catalog_peek(fs->catalog, COUNTER_INODES) + inodes,
+                            .f_ffree = inodes,
+                            .f_favail = inodes,
+                            .f_namemax = NAME_MAX};
+}
+
+int change_begin(struct fs *fs, enum intent intent)
+{
+    int result = cleaner_admit(fs->cleaner, intent);
+    if (result == 0 && (result = catalog_begin(fs->catalog)) < 0)
+        catalog_end(fs->catalog, result);
+    return result;
+}
+
+static bool is_later(struct timespec a, struct timespec b)
+{
+    return a.tv_sec != b.tv_sec ? a.tv_sec > b.tv_sec : a.tv_nsec > b.tv_nsec;
+}
+
+bool atime_is_due(const struct fs *fs, const struct inode *inode)
+{
+    if (fs->atime != ATIME_RELATIVE)
+        return fs->atime == ATIME_ALWAYS;
+
+    /* A file from the future would otherwise be written at every read. */
+    struct timespec now = inode_now();
+    return (!is_later(inode->atime, inode->mtime) && is_later(now, inode->mtime)) ||
+           (!is_later(inode->atime, inode->ctime) && is_later(now, inode->ctime)) ||
+           inode->atime.tv_sec < now.tv_sec - DAY_SECONDS;
+}
+
+void atime_update(struct fs *fs, uint64_t id)
+{
+    struct inode inode;
+    if (change_begin(fs, INTENT_SHRINK) < 0)
+        return;
+
+    int result = inode_get(fs->catalog, id, &inode);
+    if (result == 0) {
+        inode.atime = inode_now();
+        result = inode_update(fs->catalog, &inode);
+    }
+    catalog_end(fs->catalog, result);
+}

@@ -1,0 +1,426 @@
+#include "fs/fuse/operations.h"
+
+#include <sys/xattr.h>
+
+#include "fs/acl.h"
+#include "fs/fs.h"
+
+/* Every change comes through this kernel, so what it has cached stays true. */
+#define CACHE_SECONDS 86400.0
+
+/* What stat() advises programs to read and write at a time. Each request has a fixed cost. */
+#define PREFERRED_IO (128 * KIB)
+
+static struct fs *fs_of(fuse_req_t request)
+{
+    return fuse_req_userdata(request);
+}
+
+static void reply_status(fuse_req_t request, int64_t result)
+{
+    fuse_reply_err(request, result == -EUCLEAN ? EIO : (int)-result);
+}
+
+static struct stat stat_of(const struct inode *inode)
+{
+    return (struct stat){.st_ino = inode->id,
+                         .st_mode = inode->mode,
+                         .st_nlink = inode->links,
+                         .st_uid = inode->uid,
+                         .st_gid = inode->gid,
+                         .st_rdev = inode->device,
+                         .st_size = (off_t)(S_ISDIR(inode->mode) ? BLOCK_BYTES : inode->size),
+                         .st_blksize = S_ISREG(inode->mode) ? PREFERRED_IO : BLOCK_BYTES,
+                         .st_blocks = (blkcnt_t)divide_up(inode->mapped, 512),
+                         .st_atim = inode->atime,
+                         .st_mtim = inode->mtime,
+                         .st_ctim = inode->ctime};
+}
+
+static struct fuse_entry_param entry_of(const struct inode *inode)
+{
+    return (struct fuse_entry_param){.ino = inode->id,
+                                     .generation = inode->generation,
+                                     .attr = stat_of(inode),
+                                     .attr_timeout = CACHE_SECONDS,
+                                     .entry_timeout = CACHE_SECONDS};
+}
+
+/* The kernel holds the inode only if the reply reaches it. With `file`, the reply is create's. */
+static void reply_entry(fuse_req_t request, int result, const struct inode *inode,
+                        const struct fuse_file_info *file)
+{
+    struct fs *fs = fs_of(request);
+    if (result < 0) {
+        reply_status(request, result);
+        return;
+    }
+    struct fuse_entry_param entry = entry_of(inode);
+    if (file ? fuse_reply_create(request, &entry, file) : fuse_reply_entry(request, &entry))
+        fs_forget(fs, inode->id, 1);
+}
+
+static void reply_attributes(fuse_req_t request, int result, const struct inode *inode)
+{
+    if (result < 0) {
+        reply_status(request, result == -ENOENT ? -ESTALE : result);
+        return;
+    }
+    struct stat attributes = stat_of(inode);
+    fuse_reply_attr(request, &attributes, CACHE_SECONDS);
+}
+
+static void on_init(void *fs, struct fuse_conn_info *connection)
+{
+    (void)fs;
+    /* The kernel then clears the setuid bit itself, which it fails to do with these two. */
+    connection->want &= ~(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV);
+    connection->want &= ~(FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO);
+    connection->want |= connection->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
+                                               FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_CACHE_SYMLINKS);
+    connection->max_background = 64;
+    connection->congestion_threshold = 48;
+    connection->max_readahead = UINT_MAX;
+}
+
+static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
+{
+    struct inode inode;
+    int result = fs_lookup(fs_of(request), parent, name, &inode);
+
+    if (result == -ENOENT)
+        fuse_reply_entry(request, &(struct fuse_entry_param){.entry_timeout = CACHE_SECONDS});
+    else
+        reply_entry(request, result, &inode, NULL);
+}
+
+static void on_forget(fuse_req_t request, fuse_ino_t id, uint64_t count)
+{
+    fs_forget(fs_of(request), id, count);
+    fuse_reply_none(request);
+}
+
+static void on_forget_multi(fuse_req_t request, size_t count, struct fuse_forget_data *forgets)
+{
+    for (size_t i = 0; i < count; i++)
+        fs_forget(fs_of(request), forgets[i].ino, forgets[i].nlookup);
+    fuse_reply_none(request);
+}
+
+static void on_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
+{
+    struct inode inode;
+    (void)file;
+    reply_attributes(request, fs_getattr(fs_of(request), id, &inode), &inode);
+}
+
+static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, int valid,
+                       struct fuse_file_info *file)
+{
+    static const int FIELDS[][2] = {
+        {FUSE_SET_ATTR_MODE, SET_MODE},   {FUSE_SET_ATTR_UID, SET_UID},
+        {FUSE_SET_ATTR_GID, SET_GID},     {FUSE_SET_ATTR_SIZE, SET_SIZE},
+        {FUSE_SET_ATTR_ATIME, SET_ATIME}, {FUSE_SET_ATTR_MTIME, SET_MTIME},
+    };
+    struct inode inode = {.mode = wanted->st_mode,
+                          .uid = wanted->st_uid,
+                          .gid = wanted->st_gid,
+                          .size = wanted->st_size,
+                          .atime = wanted->st_atim,
+                          .mtime = wanted->st_mtim};
+    unsigned which = 0;
+
+    (void)file;
+    for (size_t i = 0; i < LENGTH(FIELDS); i++)
+        which |= valid & FIELDS[i][0] ? FIELDS[i][1] : 0;
+    if (valid & FUSE_SET_ATTR_ATIME_NOW)
+        inode.atime.tv_nsec = UTIME_NOW;
+    if (valid & FUSE_SET_ATTR_MTIME_NOW)
+        inode.mtime.tv_nsec = UTIME_NOW;
+    reply_attributes(request, fs_setattr(fs_of(request), id, which, &inode), &inode);
+}
+
+static void on_readlink(fuse_req_t request, fuse_ino_t id)
+{
+    char target[PATH_MAX];
+    int result = fs_readlink(fs_of(request), id, target);
+
+    if (result < 0)
+        reply_status(request, result);
+    else
+        fuse_reply_readlink(request, target);
+}
+
+static void make(fuse_req_t request, fuse_ino_t parent, const char *name, struct creation creation,
+                 const struct fuse_file_info *file)
+{
+    const struct fuse_ctx *caller = fuse_req_ctx(request);
+    struct inode inode;
+
+    creation.uid = caller->uid;
+    creation.gid = caller->gid;
+    creation.umask = caller->umask;
+    reply_entry(request, fs_make(fs_of(request), parent, name, &creation, &inode), &inode, file);
+}
+
+static void on_mknod(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
+                     dev_t device)
+{
+    make(request, parent, name, (struct creation){.mode = mode, .device = device}, NULL);
+}
+
+static void on_mkdir(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode)
+{
+    make(request, parent, name, (struct creation){.mode = S_IFDIR | mode}, NULL);
+}
+
+static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t parent, const char *name)
+{
+    make(request, parent, name, (struct creation){.mode = S_IFLNK | 0777, .target = target}, NULL);
+}
+
+static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
+                      struct fuse_file_info *file)
+{
+    file->keep_cache = true;
+    make(request, parent, name, (struct creation){.mode = S_IFREG | mode}, file);
+}
+
+static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const char *name)
+{
+    struct inode inode;
+    reply_entry(request, fs_link(fs_of(request), id, parent, name, &inode), &inode, NULL);
+}
+
+static void on_unlink(fuse_req_t request, fuse_ino_t parent, const char *name)
+{
+    reply_status(request, fs_unlink(fs_of(request), parent, name, false));
+}
+
+static void on_rmdir(fuse_req_t request, fuse_ino_t parent, const char *name)
+{
+    reply_status(request, fs_unlink(fs_of(request), parent, name, true));
+}
+
+static void on_rename(fuse_req_t request, fuse_ino_t parent, const char *name,
+                      fuse_ino_t new_parent, const char *new_name, unsigned flags)
+{
+    reply_status(request, fs_rename(fs_of(request), parent, name, new_parent, new_name, flags));
+}
+
+static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
+{
+    (void)id;
+    file->keep_cache = true;
+    fuse_reply_open(request, file);
+}
+
+static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset,
+                    struct fuse_file_info *file)
+{
+    struct buffer *buffer = buffer_new(size);
+    ssize_t result = buffer ? fs_read(fs_of(request), id, offset, size, buffer->data,
+                                      file->flags & O_NOATIME ? READ_NO_ATIME : 0)
+                            : -ENOMEM;
+    if (result < 0)
+        reply_status(request, result);
+    else
+        fuse_reply_buf(request, (const char *)buffer->data, result);
+    buffer_release(buffer);
+}
+
+static void reply_written(fuse_req_t request, ssize_t result)
+{
+    if (result < 0)
+        reply_status(request, result);
+    else
+        fuse_reply_write(request, result);
+}
+
+static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_t size,
+                     off_t offset, struct fuse_file_info *file)
+{
+    ssize_t result =
+        fs_write(fs_of(request), id, offset, size, bytes, file->writepage ? WRITE_LATE : 0);
+
+    /* The kernel would take a short write of dirty pages for a whole one. */
+    reply_written(request, file->writepage && result >= 0 && (size_t)result < size ? -EIO : result);
+}
+
+static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *file)
+{
+    (void)data_only, (void)file;
+    fs_end_late_writes(fs_of(request), id);
+    reply_status(request, fs_sync(fs_of(request), false));
+}
+
+struct page {
+    fuse_req_t request;
+    char *bytes;
+    size_t size, used;
+    bool plus;
+};
+
+static bool add_entry(void *context, const char *name, uint64_t cookie, const struct inode *inode)
+{
+    struct page *page = context;
+    struct fuse_entry_param entry = entry_of(inode);
+    size_t room = page->size - page->used;
+
+    if (!inode->mode)
+        entry.ino = 0; /* it cannot be read, and the kernel is not to hold it */
+    size_t needed = page->plus ? fuse_add_direntry_plus(page->request, page->bytes + page->used,
+                                                        room, name, &entry, (off_t)cookie)
+                               : fuse_add_direntry(page->request, page->bytes + page->used, room,
+                                                   name, &entry.attr, (off_t)cookie);
+    page->used += needed <= room ? needed : 0;
+    return needed <= room;
+}
+
+static void list(fuse_req_t request, fuse_ino_t id, size_t size, off_t cookie, bool plus)
+{
+    struct page page = {.request = request, .bytes = malloc(size), .size = size, .plus = plus};
+    struct listing listing = {add_entry, &page, plus};
+    int result = page.bytes ? fs_readdir(fs_of(request), id, cookie, &listing) : -ENOMEM;
+
+    if (result < 0)
+        reply_status(request, result);
+    else
+        fuse_reply_buf(request, page.bytes, page.used);
+    free(page.bytes);
+}
+
+static void on_readdir(fuse_req_t request, fuse_ino_t id, size_t size, off_t cookie,
+                       struct fuse_file_info *file)
+{
+    (void)file;
+    list(request, id, size, cookie, false);
+}
+
+static void on_readdirplus(fuse_req_t request, fuse_ino_t id, size_t size, off_t cookie,
+                           struct fuse_file_info *file)
+{
+    (void)file;
+    list(request, id, size, cookie, true);
+}
+
+static void on_statfs(fuse_req_t request, fuse_ino_t id)
+{
+    struct statvfs space;
+    (void)id;
+    fs_statfs(fs_of(request), &space);
+    fuse_reply_statfs(request, &space);
+}
+
+static bool is_outsider(fuse_req_t request, fuse_ino_t id)
+{
+    const struct fuse_ctx *caller = fuse_req_ctx(request);
+    struct inode inode;
+    gid_t groups[1024];
+
+    if (caller->uid == 0 || fs_getattr(fs_of(request), id, &inode) < 0 || !(inode.mode & S_ISGID) ||
+        caller->gid == inode.gid)
+        return false;
+    int count = fuse_req_getgroups(request, LENGTH(groups), groups);
+    for (int i = 0; i < MIN(count, (int)LENGTH(groups)); i++)
+        if (groups[i] == inode.gid)
+            return false;
+    return true;
+}
+
+static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
+                        size_t size, int flags)
+{
+    flags &= XATTR_CREATE | XATTR_REPLACE;
+    if (strcmp(name, ACL_ACCESS) == 0 && is_outsider(request, id))
+        flags |= XATTR_OUTSIDER;
+    reply_status(request, fs_setxattr(fs_of(request), id, name, value, size, flags));
+}
+
+/* With no name, lists the names. */
+static void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t size)
+{
+    struct fs *fs = fs_of(request);
+    char *bytes = malloc(size + 1);
+    int result = !bytes ? -ENOMEM
+                 : name ? fs_getxattr(fs, id, name, bytes, size)
+                        : fs_listxattr(fs, id, fuse_req_ctx(request)->uid == 0, bytes, size);
+    if (result < 0)
+        reply_status(request, result);
+    else if (size)
+        fuse_reply_buf(request, bytes, result);
+    else
+        fuse_reply_xattr(request, result);
+    free(bytes);
+}
+
+static void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
+{
+    on_getxattr(request, id, NULL, size);
+}
+
+static void on_removexattr(fuse_req_t request, fuse_ino_t id, const char *name)
+{
+    reply_status(request, fs_removexattr(fs_of(request), id, name));
+}
+
+static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offset, off_t length,
+                         struct fuse_file_info *file)
+{
+    (void)file;
+    reply_status(request, fs_fallocate(fs_of(request), id, mode, offset, length));
+}
+
+static void on_copy_file_range(fuse_req_t request, fuse_ino_t from, off_t from_offset,
+                               struct fuse_file_info *from_file, fuse_ino_t to, off_t to_offset,
+                               struct fuse_file_info *to_file, size_t length, int flags)
+{
+    (void)from_file, (void)to_file, (void)flags;
+    reply_written(request, fs_copy_range(fs_of(request), from, from_offset, to, to_offset, length));
+}
+
+static void on_lseek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence,
+                     struct fuse_file_info *file)
+{
+    int64_t result = fs_seek(fs_of(request), id, offset, whence);
+
+    (void)file;
+    if (result < 0)
+        reply_status(request, result);
+    else
+        fuse_reply_lseek(request, result);
+}
+
+/* Locks are left to the kernel, and there is nothing to do at close. */
+const struct fuse_lowlevel_ops OPERATIONS = {
+    .init = on_init,
+    .lookup = on_lookup,
+    .forget = on_forget,
+    .forget_multi = on_forget_multi,
+    .getattr = on_getattr,
+    .setattr = on_setattr,
+    .readlink = on_readlink,
+    .mknod = on_mknod,
+    .mkdir = on_mkdir,
+    .symlink = on_symlink,
+    .create = on_create,
+    .link = on_link,
+    .unlink = on_unlink,
+    .rmdir = on_rmdir,
+    .rename = on_rename,
+    .open = on_open,
+    .read = on_read,
+    .write = on_write,
+    .fsync = on_fsync,
+    .fsyncdir = on_fsync,
+    .readdir = on_readdir,
+    .readdirplus = on_readdirplus,
+    .statfs = on_statfs,
+    .setxattr = on_setxattr,
+    .getxattr = on_getxattr,
+    .listxattr = on_listxattr,
+    .removexattr = on_removexattr,
+    .fallocate = on_fallocate,
+    .copy_file_range = on_copy_file_range,
+    .lseek = on_lseek,
+};

@@ -1,0 +1,54 @@
+/* What the files that implement fs.h share. */
+#pragma once
+
+#include "fs/cleaner.h"
+#include "fs/fs.h"
+#include "fs/holds.h"
+
+struct fs {
+    struct pool *pool;
+    struct catalog *catalog;
+    struct stripes *stripes;
+    struct repairer *repairer;
+    struct cleaner *cleaner;
+    struct holds holds;
+    enum atime atime;
+};
+
+/* fs.c. Admits a change and begins its transaction. On success, catalog_end() must follow. */
+int change_begin(struct fs *fs, enum intent intent);
+
+bool atime_is_due(const struct fs *fs, const struct inode *inode);
+
+/* With no lock held. A failure is no reason to fail the read. */
+void atime_update(struct fs *fs, uint64_t id);
+
+/* names.c. These need a transaction. */
+
+/* Fails unless the inode is a directory that has not been removed. */
+int directory_get(struct fs *fs, uint64_t id, struct inode *out);
+
+/* Stores a directory whose entries have changed. */
+int directory_update(struct fs *fs, struct inode *directory, struct timespec now);
+
+/* Takes a name's link from an inode. Fails for a directory that is not empty. */
+int link_drop(struct fs *fs, struct inode *inode, struct inode *parent, struct timespec now);
+
+/* 0 if the name could be given to a new entry. */
+int name_check(const char *name);
+
+/* attributes.c. Sets a new inode's mode from its parent's default ACL, or else the umask. */
+int permissions_inherit(struct fs *fs, const struct inode *parent, struct inode *inode,
+                        uint32_t umask);
+
+/* read.c. As fs_seek(), but takes the file to end at `limit` if it is longer. */
+int64_t file_seek(struct fs *fs, uint64_t id, uint64_t offset, int whence, uint64_t limit);
+
+/* write.c. As change_begin(), for a regular file that then has no extents past its size. */
+int file_change_begin(struct fs *fs, enum intent intent, uint64_t id, struct inode *out);
+
+/* The code that a file is written in. */
+const struct codec *file_codec(struct fs *fs, const struct inode *inode);
+
+/* policy.c. With the lock held: the `code` of a new file in this directory. */
+int policy_resolve(struct fs *fs, const struct inode *directory, uint32_t *code);

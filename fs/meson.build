@@ -1,0 +1,16 @@
+fs_sources = files(
+  'acl.c', 'attributes.c', 'cleaner.c', 'deletion.c', 'fs.c', 'holds.c', 'mover.c', 'names.c',
+  'policy.c', 'read.c', 'rename.c', 'write.c',
+  'tables/entry.c', 'tables/extent.c', 'tables/inode.c', 'tables/xattr.c',
+  'check/check.c', 'check/damaged.c', 'check/findings.c', 'check/rules.c',
+  'control/admin.c', 'control/channel.c', 'control/json.c', 'control/server.c', 'control/status.c')
+
+fs = declare_dependency(
+  link_with: static_library('fs', fs_sources, dependencies: [backend, jansson]),
+  dependencies: [backend, jansson])
+
+libfuse = dependency('fuse3', version: '>= 3.12')
+fuse_adapter = declare_dependency(
+  link_with: static_library('fuse-adapter', 'fuse/loop.c', 'fuse/operations.c', 'fuse/session.c',
+                            dependencies: [fs, libfuse]),
+  dependencies: [fs, libfuse.partial_dependency(link_args: true, links: true)])

@@ -1,0 +1,202 @@
+#include "fs/policy.h"
+
+#include "backend/stripe/space.h"
+#include "codes/choose.h"
+#include "fs/internal.h"
+#include "fs/mover.h"
+#include "fs/tables/entry.h"
+
+#define EXTENT_BATCH 1024
+#define BATCH_BYTES (16 * MIB)
+
+int policy_resolve(struct fs *fs, const struct inode *directory, uint32_t *code)
+{
+    bool has_choice = codecs_get(&fs->stripes->codecs, 1) != NULL;
+    uint64_t left = catalog_peek(fs->catalog, COUNTER_INODES);
+    struct inode inode = *directory;
+    int result = 0;
+
+    while (result == 0 && has_choice && !inode.code && inode.id != ROOT_INODE)
+        result = left-- ? inode_get(fs->catalog, inode.parent, &inode) : -EUCLEAN;
+    *code = inode.code ? inode.code : stripes_default_codec(fs->stripes)->id + 1;
+    return result;
+}
+
+int policy_get(struct fs *fs, uint64_t id, const struct codec **out)
+{
+    struct inode inode;
+
+    catalog_lock(fs->catalog);
+    int result = inode_get(fs->catalog, id, &inode);
+    if (result == 0 && S_ISDIR(inode.mode))
+        result = policy_resolve(fs, &inode, &inode.code);
+    catalog_unlock(fs->catalog);
+    if (result == 0)
+        *out = file_codec(fs, &inode);
+    return result;
+}
+
+static int set_code(struct fs *fs, uint64_t id, const struct codec *codec)
+{
+    struct inode inode;
+    int result = change_begin(fs, INTENT_SHRINK);
+    if (result < 0)
+        return result;
+
+    result = inode_get(fs->catalog, id, &inode);
+    if (result == 0 && inode.code != codec->id + 1) {
+        inode.code = codec->id + 1;
+        result = inode_update(fs->catalog, &inode);
+    }
+    return catalog_end(fs->catalog, result);
+}
+
+static int choose(struct fs *fs, const char *name, struct choice *choice, struct error *error)
+{
+    struct roster *roster = pool_roster(fs->pool);
+    unsigned nodes = roster_active_nodes(roster, NULL), rotating = 0;
+
+    for (unsigned i = 0; i < roster->count; i++) {
+        struct member member = roster_member(roster, i);
+        rotating += member.role == ROLE_ACTIVE && member.rotating;
+    }
+    struct choice_input input = {nodes, 2 * rotating > nodes, roster->label.column_bytes};
+    int result = code_choose(name, &input, choice, error);
+    return result < 0 && result != -ENOMEM ? -EINVAL : result;
+}
+
+int policy_set(struct fs *fs, uint64_t id, const char *name, struct error *error)
+{
+    const struct codec *codec;
+    struct choice choice;
+    struct inode inode;
+
+    int result = fs_getattr(fs, id, &inode);
+    if (result < 0 || !(S_ISDIR(inode.mode) || S_ISREG(inode.mode)))
+        return fail(error, result < 0 ? result : -ENOTDIR,
+                    "only files and directories have a code");
+    if ((result = choose(fs, name, &choice, error)) < 0 ||
+        (result = pool_add_code(fs->pool, choice.code, &codec, error)) < 0)
+        return result;
+
+    result = id == ROOT_INODE ? pool_set_default_code(fs->pool, codec) : set_code(fs, id, codec);
+    if (result == 0)
+        result = pool_commit(fs->pool);
+    return result < 0 ? fail(error, result, "the code cannot be set: %s", strerror(-result)) : 0;
+}
+
+struct rewrite {
+    struct fs *fs;
+    const struct progress *progress;
+    struct rewrite_report *report;
+    uint64_t total;
+};
+
+static int append_for_user(void *context, const struct codec *codec, const void *bytes,
+                           uint32_t length, unsigned flags, struct append *out)
+{
+    struct rewrite *rewrite = context;
+    int result = cleaner_append(rewrite->fs->cleaner, codec, bytes, length, flags, out);
+
+    rewrite->report->moved_bytes += result == 0 ? length : 0;
+    return result;
+}
+
+/* Lists the next extents that are in another code. Returns 0 once the file has no more at all. */
+static int find_foreign(struct fs *fs, uint64_t id, const struct codec *codec, uint64_t *offset,
+                        extent_list *extents)
+{
+    size_t kept = 0, bytes = 0;
+
+    extents->count = 0;
+    catalog_lock(fs->catalog);
+    int result = extents_of_file(fs->catalog, id, *offset, MAX_FILE_BYTES, EXTENT_BATCH, extents);
+    bool any = extents->count > 0;
+
+    for (size_t i = 0; result == 0 && i < extents->count && bytes < BATCH_BYTES; i++) {
+        struct extent extent = extents->items[i];
+        struct stripe *stripe;
+        if ((result = stripes_get(fs->stripes, extent.piece.stripe, &stripe)) < 0)
+            break;
+        if (stripe->codec != codec) {
+            extents->items[kept++] = extent;
+            bytes += extent.piece.length;
+        }
+        stripe_release(stripe);
+        *offset = extent_end(&extent);
+    }
+    catalog_unlock(fs->catalog);
+    extents->count = kept;
+    return result < 0 ? result : any;
+}
+
+static int rewrite_file(struct rewrite *rewrite, uint64_t id, const struct codec *codec)
+{
+    struct destination destination = {codec, append_for_user, rewrite};
+    struct rewrite_report *report = rewrite->report;
+    uint64_t moved = report->moved_bytes, offset = 0;
+    extent_list extents = {0};
+
+    int64_t result = set_code(rewrite->fs, id, codec);
+    while (result >= 0 && (result = find_foreign(rewrite->fs, id, codec, &offset, &extents)) > 0) {
+        result = mover_move(rewrite->fs->pool, &extents, &destination);
+        report->unreadable_bytes += MAX(result, 0);
+        if (!progress_update(rewrite->progress, report->moved_bytes, rewrite->total))
+            result = -EINTR;
+    }
+    free(extents.items);
+    report->files += report->moved_bytes > moved;
+    return (int)result;
+}
+
+/* Rewrites a directory's files, and adds its directories to `pending`. */
+static int rewrite_directory(struct rewrite *rewrite, uint64_t id, number_list *pending)
+{
+    struct fs *fs = rewrite->fs;
+    struct entry entry = {0};
+    const struct codec *codec;
+
+    int result = policy_get(fs, id, &codec);
+    while (result == 0) {
+        struct inode inode;
+        catalog_lock(fs->catalog);
+        if ((result = entry_next(fs->catalog, id, entry.cookie, &entry)) == 0)
+            result = inode_get(fs->catalog, entry.inode, &inode);
+        catalog_unlock(fs->catalog);
+        if (result < 0)
+            break;
+
+        if (S_ISDIR(inode.mode) && inode.parent == id && inode.id != ROOT_INODE)
+            result = array_push(pending, inode.id);
+        else if (S_ISREG(inode.mode) &&
+                 (result = rewrite_file(rewrite, inode.id, codec)) == -ENOENT)
+            result = 0; /* deleted meanwhile */
+    }
+    return result == -ENOENT ? 0 : result;
+}
+
+int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
+                   struct rewrite_report *report)
+{
+    const struct codec *codec;
+    struct inode inode;
+    int result = fs_getattr(fs, id, &inode);
+    if (result < 0 || (result = policy_get(fs, id, &codec)) < 0)
+        return result;
+
+    /* For a directory, the total is the most that there can be. */
+    uint64_t elsewhere = excess(space_for(fs->stripes, codec).used,
+                                catalog_peek(fs->catalog, COUNTER_LIVE_BYTES + codec->id));
+    struct rewrite rewrite = {fs, progress, report, S_ISDIR(inode.mode) ? elsewhere : inode.mapped};
+    number_list pending = {0};
+
+    result = S_ISDIR(inode.mode) ? array_push(&pending, id) : rewrite_file(&rewrite, id, codec);
+    while (result == 0 && pending.count)
+        result = rewrite_directory(&rewrite, pending.items[--pending.count], &pending);
+    free(pending.items);
+
+    /* Until they are deleted and sealed, dead files and open stripes keep the old code in use. */
+    if (result == 0 && (result = cleaner_finish_deletions(fs->cleaner, NEVER)) == 0)
+        result = pool_checkpoint(fs->pool);
+    return result < 0 ? result : pool_drain_retired(fs->pool);
+}

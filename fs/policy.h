@@ -1,0 +1,21 @@
+/*
+ * Which code a file is written in. A file takes its code when it is made, from the nearest
+ * directory above it that has one. The root's is the pool's default.
+ */
+#pragma once
+
+#include "fs/fs.h"
+
+struct rewrite_report {
+    uint64_t files, moved_bytes;
+    uint64_t unreadable_bytes; /* these stay in their old code */
+};
+
+int policy_get(struct fs *fs, uint64_t id, const struct codec **out);
+
+/* `name` is as for code_choose(). -EINVAL means a bad one. */
+int policy_set(struct fs *fs, uint64_t id, const char *name, struct error *error);
+
+/* Converts a file to its own code, or each file below a directory to that of its directory. */
+int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
+                   struct rewrite_report *report);

@@ -1,0 +1,119 @@
+#include <stdio.h>
+
+#include "fs/internal.h"
+#include "fs/tables/entry.h"
+
+/* One of a rename's two names. In a single directory, both have the same `parent`. */
+struct side {
+    struct inode *parent;
+    const char *name;
+    bool exists;
+    struct entry entry;
+    struct inode inode;
+};
+
+static int look_up(struct fs *fs, struct side *side)
+{
+    int result = entry_find(fs->catalog, side->parent->id, side->name, &side->entry);
+    if (result < 0)
+        return result == -ENOENT ? 0 : result;
+
+    side->exists = true;
+    result = inode_get(fs->catalog, side->entry.inode, &side->inode);
+    return result == -ENOENT ? -EUCLEAN : result;
+}
+
+/* -EINVAL if `directory` is `ancestor` or lies below it. */
+static int check_outside(struct fs *fs, struct inode directory, uint64_t ancestor)
+{
+    for (uint64_t left = catalog_peek(fs->catalog, COUNTER_INODES); left; left--) {
+        if (directory.id == ancestor)
+            return -EINVAL;
+        if (directory.id == ROOT_INODE)
+            return 0;
+        int result = inode_get(fs->catalog, directory.parent, &directory);
+        if (result < 0)
+            return result;
+    }
+    return -EUCLEAN;
+}
+
+/* Updates the inode of one side for its move to the other. */
+static int move(struct fs *fs, struct side *from, const struct side *to, struct timespec now)
+{
+    if (S_ISDIR(from->inode.mode) && from->parent != to->parent) {
+        int result = check_outside(fs, *to->parent, from->inode.id);
+        if (result < 0)
+            return result;
+        from->inode.parent = to->parent->id;
+        from->parent->links = MAX(from->parent->links, 3) - 1;
+        to->parent->links++;
+    }
+    from->inode.ctime = now;
+    return inode_update(fs->catalog, &from->inode);
+}
+
+static int exchange(struct fs *fs, struct side *from, struct side *to, struct timespec now)
+{
+    int result = move(fs, to, from, now);
+
+    if (result == 0)
+        result = entry_repoint(fs->catalog, &from->entry, to->inode.id);
+    return result < 0 ? result : entry_repoint(fs->catalog, &to->entry, from->inode.id);
+}
+
+/* A name that is replaced keeps its cookie, so that a listing under way still meets it. */
+static int replace(struct fs *fs, struct side *from, struct side *to, struct timespec now)
+{
+    int result;
+
+    if (!to->exists)
+        result = entry_add(fs->catalog, to->parent->id, to->name, from->inode.id);
+    else if (S_ISDIR(from->inode.mode) != S_ISDIR(to->inode.mode))
+        result = S_ISDIR(from->inode.mode) ? -ENOTDIR : -EISDIR;
+    else if ((result = link_drop(fs, &to->inode, to->parent, now)) == 0)
+        result = entry_repoint(fs->catalog, &to->entry, from->inode.id);
+    return result < 0 ? result : entry_remove(fs->catalog, &from->entry);
+}
+
+static int rename_sides(struct fs *fs, struct side *from, struct side *to, unsigned flags)
+{
+    struct timespec now = inode_now();
+
+    if (!from->exists || (flags & RENAME_EXCHANGE && !to->exists))
+        return -ENOENT;
+    if (flags & RENAME_NOREPLACE && to->exists)
+        return -EEXIST;
+    if (to->exists && to->inode.id == from->inode.id)
+        return 0;
+
+    int result = move(fs, from, to, now);
+    if (result == 0)
+        result = flags & RENAME_EXCHANGE ? exchange(fs, from, to, now) : replace(fs, from, to, now);
+    if (result == 0 && from->parent != to->parent)
+        result = directory_update(fs, to->parent, now);
+    return result < 0 ? result : directory_update(fs, from->parent, now);
+}
+
+int fs_rename(struct fs *fs, uint64_t parent, const char *name, uint64_t new_parent,
+              const char *new_name, unsigned flags)
+{
+    struct inode parents[2];
+    struct side from = {.parent = &parents[0], .name = name};
+    struct side to = {.parent = &parents[parent != new_parent], .name = new_name};
+
+    if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
+        return -EINVAL;
+    int result = name_check(new_name);
+    if (result < 0 || (result = change_begin(fs, INTENT_SHRINK)) < 0)
+        return result;
+
+    result = directory_get(fs, parent, from.parent);
+    if (result == 0 && parent != new_parent)
+        result = directory_get(fs, new_parent, to.parent);
+    if (result == 0 && (result = look_up(fs, &from)) == 0)
+        result = look_up(fs, &to);
+    if (result == 0)
+        result = rename_sides(fs, &from, &to, flags);
+    return catalog_end(fs->catalog, result);
+}

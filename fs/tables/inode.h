@@ -1,0 +1,49 @@
+/* The inode table, and symbolic links' targets. Each function needs the catalog's lock. */
+#pragma once
+
+#include <limits.h>
+#include <sys/stat.h>
+
+#include "backend/catalog/catalog.h"
+
+#define ROOT_INODE 1
+#define MAX_FILE_BYTES ((uint64_t)INT64_MAX)
+
+enum inode_flags {
+    INODE_TRIMMING = 1, /* a truncation has not yet removed all the extents past the size */
+    INODE_XATTRS = 2,   /* it may have some */
+};
+
+struct inode {
+    uint64_t id; /* never reused once committed */
+    uint32_t generation;
+    uint32_t mode, uid, gid;
+    uint32_t links;
+    uint32_t flags;
+    uint32_t code; /* 1 + the codec's id. A directory with 0 follows its parent */
+    uint64_t size;
+    uint64_t mapped; /* the bytes that its extents cover */
+    uint64_t parent; /* of a directory */
+    uint64_t device; /* of a device node */
+    struct timespec atime, mtime, ctime;
+};
+
+extern const char INODE_SCHEMA[];
+
+struct timespec inode_now(void);
+
+/* -ENOENT if there is none. */
+int inode_get(struct catalog *catalog, uint64_t id, struct inode *out);
+
+/* Gives the inode an id, unless it has one. */
+int inode_insert(struct catalog *catalog, struct inode *inode);
+int inode_update(struct catalog *catalog, const struct inode *inode);
+
+/* Its extents and extended attributes must be gone. */
+int inode_delete(struct catalog *catalog, const struct inode *inode);
+
+/* The first inode after `*id` that has no links or is being trimmed. -ENOENT if there is none. */
+int inode_next_unfinished(struct catalog *catalog, uint64_t *id);
+
+int inode_set_target(struct catalog *catalog, uint64_t id, const char *target);
+int inode_get_target(struct catalog *catalog, uint64_t id, char out[PATH_MAX]);

@@ -1,0 +1,234 @@
+/* Changing the contents of files. New bytes always go to an open stripe, never over old ones. */
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "backend/stripe/space.h"
+#include "fs/deletion.h"
+#include "fs/internal.h"
+#include "fs/tables/extent.h"
+
+#define COPY_STEP MIB
+#define MOST_COPIED (256 * MIB) /* by one call, during which the kernel keeps the file locked */
+
+const struct codec *file_codec(struct fs *fs, const struct inode *inode)
+{
+    const struct codec *codec = codecs_get(&fs->stripes->codecs, inode->code - UINT64_C(1));
+
+    /* Nodes may have been removed since, if nothing was stored in the code. */
+    if (codec && (stripes_use_codec(fs->stripes, codec) ||
+                  codec->shape->columns <= roster_active_nodes(fs->stripes->roster, NULL)))
+        return codec;
+    return stripes_default_codec(fs->stripes);
+}
+
+/* -EAGAIN while it is being trimmed. */
+static int get_file(struct fs *fs, uint64_t id, struct inode *out)
+{
+    int result = inode_get(fs->catalog, id, out);
+    if (result == 0 && !S_ISREG(out->mode))
+        return S_ISDIR(out->mode) ? -EISDIR : -EINVAL;
+    return result == 0 && out->flags & INODE_TRIMMING ? -EAGAIN : result;
+}
+
+int file_change_begin(struct fs *fs, enum intent intent, uint64_t id, struct inode *out)
+{
+    for (;;) {
+        int result = change_begin(fs, intent);
+        if (result < 0 || (result = get_file(fs, id, out)) == 0)
+            return result;
+
+        bool trimming = result == -EAGAIN;
+        if (trimming && (result = deletion_trim(fs->stripes, out)) == 0)
+            result = inode_update(fs->catalog, out);
+        if ((result = catalog_end(fs->catalog, result)) < 0)
+            return result;
+        deletion_give_way();
+    }
+}
+
+static int punch(struct fs *fs, struct inode *inode, uint64_t start, uint64_t end)
+{
+    int64_t freed =
+        extents_punch(fs->stripes, inode->id, start, MIN(end, inode->size), &(size_t){SIZE_MAX});
+    if (freed > 0)
+        inode->mapped = excess(inode->mapped, freed);
+    return (int)MIN(freed, 0);
+}
+
+static int note_change(struct fs *fs, struct inode *inode, unsigned flags)
+{
+    inode->ctime = inode_now();
+    if (!(flags & WRITE_LATE))
+        holds_mark(&fs->holds, inode->id, HOLD_TIME_SET, false);
+    if (!holds_is_marked(&fs->holds, inode->id, HOLD_TIME_SET))
+        inode->mtime = inode->ctime;
+    return inode_update(fs->catalog, inode);
+}
+
+static int map(struct fs *fs, uint64_t id, uint64_t offset, uint32_t length,
+               const struct append *append, unsigned flags)
+{
+    struct inode inode;
+    int result = get_file(fs, id, &inode);
+    if (result < 0)
+        return result;
+
+    result = punch(fs, &inode, offset, offset + length);
+    for (unsigned i = 0; result == 0 && i < append->count; offset += append->pieces[i++].length)
+        result = extent_add(fs->stripes, &(struct extent){id, offset, append->pieces[i]});
+    inode.mapped += length;
+    inode.size = MAX(inode.size, offset);
+    return result < 0 ? result : note_change(fs, &inode, flags);
+}
+
+static int write_once(struct fs *fs, const struct codec *codec, uint64_t id, uint64_t offset,
+                      uint32_t length, const void *bytes, unsigned flags)
+{
+    bool aligned = (offset | length) % BLOCK_BYTES == 0;
+    struct append append;
+
+    int result = cleaner_admit(fs->cleaner, INTENT_GROW);
+    if (result == 0)
+        result = cleaner_append(fs->cleaner, codec, bytes, length, aligned ? APPEND_ALIGNED : 0,
+                                &append);
+    if (result < 0)
+        return result;
+
+    result = catalog_begin(fs->catalog);
+    if (result == 0)
+        result = map(fs, id, offset, length, &append, flags);
+    result = catalog_end(fs->catalog, result);
+    writer_finish(pool_writer(fs->pool), &append);
+    return result;
+}
+
+static int find_codec(struct fs *fs, uint64_t id, const struct codec **out)
+{
+    struct inode inode = {0};
+    int result = codecs_get(&fs->stripes->codecs, 1) ? fs_getattr(fs, id, &inode) : 0;
+
+    *out = file_codec(fs, &inode);
+    return result;
+}
+
+ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, const void *bytes,
+                 unsigned flags)
+{
+    const struct codec *codec;
+    struct inode inode;
+    size_t done = 0;
+
+    if (offset > MAX_FILE_BYTES || length > MAX_FILE_BYTES - offset)
+        return -EFBIG;
+    fs->stripes->last_use = clock_now();
+
+    int result = find_codec(fs, id, &codec);
+    while (result == 0 && done < length) {
+        uint32_t step = MIN(length - done, round_down(codec->capacity, BLOCK_BYTES));
+        result =
+            write_once(fs, codec, id, offset + done, step, (const uint8_t *)bytes + done, flags);
+        if (result == 0)
+            done += step;
+        else if (result == -EAGAIN &&
+                 (result = file_change_begin(fs, INTENT_SHRINK, id, &inode)) == 0)
+            catalog_end(fs->catalog, 0);
+    }
+    return done ? (ssize_t)done : result;
+}
+
+void fs_end_late_writes(struct fs *fs, uint64_t id)
+{
+    catalog_lock(fs->catalog);
+    holds_mark(&fs->holds, id, HOLD_TIME_SET, false);
+    catalog_unlock(fs->catalog);
+}
+
+static int make_hole(struct fs *fs, uint64_t id, uint64_t start, uint64_t end, bool punches,
+                     bool grows)
+{
+    struct inode inode;
+    int result = file_change_begin(fs, INTENT_SHRINK, id, &inode);
+    if (result < 0)
+        return result;
+
+    result = punches ? punch(fs, &inode, start, end) : 0;
+    if (grows)
+        inode.size = MAX(inode.size, end);
+    return catalog_end(fs->catalog, result < 0 ? result : note_change(fs, &inode, 0));
+}
+
+/* Every write takes new space, so none can be set aside. This only checks that there is enough. */
+static int check_room(struct fs *fs, uint64_t id, uint64_t offset, uint64_t length)
+{
+    struct inode inode;
+    int result = fs_getattr(fs, id, &inode);
+    if (result < 0)
+        return result;
+
+    uint64_t within = MIN(length, excess(inode.size, offset));
+    uint64_t needed = length - excess(within, excess(inode.size, inode.mapped));
+    const struct codec *codec = file_codec(fs, &inode);
+    if (space_for(fs->stripes, codec).available < needed)
+        cleaner_finish_deletions(fs->cleaner, NEVER);
+    return space_for(fs->stripes, codec).available < needed ? -ENOSPC : 0;
+}
+
+int fs_fallocate(struct fs *fs, uint64_t id, int mode, uint64_t offset, uint64_t length)
+{
+    int kind = mode & ~FALLOC_FL_KEEP_SIZE;
+    bool grows = !(mode & FALLOC_FL_KEEP_SIZE);
+
+    if (kind != 0 && kind != FALLOC_FL_ZERO_RANGE && (kind != FALLOC_FL_PUNCH_HOLE || grows))
+        return -EOPNOTSUPP;
+    if (length == 0)
+        return -EINVAL;
+    if (offset > MAX_FILE_BYTES || length > MAX_FILE_BYTES - offset)
+        return -EFBIG;
+
+    int result = kind == 0 ? check_room(fs, id, offset, length) : 0;
+    return result < 0 ? result : make_hole(fs, id, offset, offset + length, kind != 0, grows);
+}
+
+/* Copies the next hole, or some of the next data. 0 at the end of the source. */
+static ssize_t copy_step(struct fs *fs, uint64_t from, uint64_t from_offset, uint64_t to,
+                         uint64_t to_offset, size_t length, uint8_t *buffer)
+{
+    struct inode source;
+    int64_t result = fs_getattr(fs, from, &source);
+    if (result < 0 || from_offset >= source.size)
+        return result;
+
+    result = fs_seek(fs, from, from_offset, SEEK_DATA);
+    if (result < 0 && result != -ENXIO)
+        return result;
+    uint64_t hole = MIN((result < 0 ? source.size : (uint64_t)result) - from_offset, length);
+    if (hole) {
+        result = make_hole(fs, to, to_offset, to_offset + hole, true, true);
+        return result < 0 ? result : (ssize_t)hole;
+    }
+
+    result = file_seek(fs, from, from_offset, SEEK_HOLE, from_offset + MIN(length, COPY_STEP));
+    if (result >= 0)
+        result = fs_read(fs, from, from_offset, result - from_offset, buffer, 0);
+    return result <= 0 ? result : fs_write(fs, to, to_offset, result, buffer, 0);
+}
+
+ssize_t fs_copy_range(struct fs *fs, uint64_t from, uint64_t from_offset, uint64_t to,
+                      uint64_t to_offset, size_t length)
+{
+    if (to_offset > MAX_FILE_BYTES)
+        return -EFBIG;
+
+    struct buffer *buffer = buffer_new(COPY_STEP);
+    ssize_t step = buffer ? 1 : -ENOMEM;
+    size_t done = 0;
+
+    length = MIN(MIN(length, MOST_COPIED), MAX_FILE_BYTES - to_offset);
+    while (step > 0 && done < length) {
+        step = copy_step(fs, from, from_offset + done, to, to_offset + done, length - done,
+                         buffer->data);
+        done += MAX(step, 0);
+    }
+    buffer_release(buffer);
+    return done ? (ssize_t)done : MIN(step, 0);
+}

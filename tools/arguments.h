@@ -1,0 +1,60 @@
+/* Arguments that several commands take. */
+#pragma once
+
+#include <getopt.h>
+#include <jansson.h>
+
+#include "backend/pool/pool.h"
+
+/* NODE[@DOMAIN], split in place. A path that exists is taken whole. */
+struct node_spec node_argument(char *argument);
+
+/* Drops any @DOMAIN from each, so that `create`'s list of nodes serves other commands too. */
+const char *const *node_paths(char **arguments, int count);
+
+/* One option of a command, and where it goes in the request. */
+struct flag {
+    const char *name; /* without the dashes */
+    enum flag_kind {
+        FLAG_SWITCH,
+        FLAG_WORD,
+        FLAG_SIZE,
+        FLAG_LIST, /* may be given many times */
+    } kind;
+    const char *key;
+};
+
+#define PLAN_FLAGS                                                            \
+    {"minimise", FLAG_WORD, "minimise"}, {"minimize", FLAG_WORD, "minimise"}, \
+    {                                                                         \
+        "method", FLAG_WORD, "method"                                         \
+    }
+
+#define PLAN_HELP                                                           \
+    "  --minimise COST   disk, link or cross-rack; by default, disk time\n" \
+    "  --method METHOD   use decode, array, cooperative or twin where it applies\n"
+
+#define POOL_HELP "POOL is a mount point, or the nodes of an unmounted pool.\n"
+
+struct syntax {
+    const char *command, *help;
+    const struct flag *flags; /* ends with a NULL name */
+    const char *operand;      /* what at least one must follow the options of, or NULL */
+    bool single;              /* and no more than one */
+};
+
+/* The command line, parsed. */
+struct invocation {
+    json_t *request; /* "command", and the key of each option that was given */
+    char **operands;
+    int count;
+};
+
+/* Parses the command line, and unless that settles the exit status, returns that of `run`. */
+int invoke(const struct syntax *syntax, int argc, char **argv, int (*run)(struct invocation *));
+
+/* Turns OLD, an id or a path, into what a daemon in another directory can understand. */
+int set_old_node(json_t *object, const json_t *argument);
+
+/* Likewise sets "path" and "domain" from NODE[@DOMAIN]. Both return an exit status. */
+int set_new_node(json_t *object, const json_t *argument, const struct invocation *invocation);

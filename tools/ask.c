@@ -1,0 +1,146 @@
+#include "tools/ask.h"
+
+#include <signal.h>
+#include <unistd.h>
+
+#include "fs/control/admin.h"
+#include "fs/control/channel.h"
+#include "fs/control/json.h"
+#include "tools/commands.h"
+#include "tools/output.h"
+
+static atomic_bool interrupted;
+
+static void note_interruption(int signal)
+{
+    (void)signal;
+    interrupted = true;
+}
+
+static bool draw(void *context, uint64_t done, uint64_t total)
+{
+    struct progress_bar *bar = context;
+
+    if (bar->activity && clock_now() > bar->drawn + 90 * MILLISECOND) {
+        progress_show(bar->activity, done, total, seconds_since(bar->start));
+        bar->drawn = clock_now();
+    }
+    return !interrupted;
+}
+
+/* A second signal ends the process at once, which is as safe as a power cut. */
+void progress_bar_start(struct progress_bar *bar, const char *activity)
+{
+    struct sigaction action = {.sa_handler = note_interruption,
+                               .sa_flags = SA_RESETHAND | SA_RESTART};
+
+    *bar = (struct progress_bar){{draw, bar}, activity, clock_now(), clock_now()};
+    sigaction(SIGINT, &action, NULL);
+    sigaction(SIGTERM, &action, NULL);
+}
+
+static void warn(void *context, const struct event *event)
+{
+    (void)context;
+    if (event->alarming)
+        complain(0, "warning: %s", event->text);
+}
+
+struct pool_options command_pool_options(void)
+{
+    return (struct pool_options){.listener.hear = warn, .check_busy = mounts_check_busy};
+}
+
+int reply_status(const json_t *reply)
+{
+    struct error error;
+
+    if (!reply)
+        return complain(EXIT_FAILED, "out of memory");
+    if (!json_object_get(reply, "error"))
+        return EXIT_DONE;
+    json_to_bytes(json_object_get(reply, "error"), error.text, sizeof error.text);
+    return complain(json_flag(reply, "usage") ? EXIT_USAGE : EXIT_FAILED, "%s", error.text);
+}
+
+/* Takes over the reply. */
+static int conclude(json_t *reply, const json_t *request, const struct question *question)
+{
+    const json_t *result = json_object_get(reply, "result");
+
+    progress_end();
+    int shown = result && question->show ? question->show(result, request) : EXIT_DONE;
+    int status = reply_status(reply);
+    json_decref(reply);
+    return status ? status : shown;
+}
+
+int daemon_connect(const struct mount *mount)
+{
+    int socket = channel_connect(mount->device, mount->owner);
+    if (socket >= 0)
+        return socket;
+    return complain(-1,
+                    "no daemon answers for %s. If it has died, what it committed is safe: run "
+                    "`mendfs unmount`, and mount the pool again",
+                    mount->point);
+}
+
+int ask_mount(const struct mount *mount, const json_t *request, const struct question *question)
+{
+    struct progress_bar bar = {.activity = question->activity, .start = clock_now()};
+    json_t *reply = NULL;
+
+    int socket = daemon_connect(mount);
+    if (socket < 0)
+        return EXIT_FAILED;
+
+    /* A refusal may come before the request has been read. */
+    channel_send(socket, request);
+    while (channel_receive(socket, SIZE_MAX, &reply) == 0 && json_object_get(reply, "progress")) {
+        const json_t *progress = json_object_get(reply, "progress");
+        draw(&bar, json_count(progress, "done"), json_count(progress, "total"));
+        json_decref(reply);
+    }
+    close(socket);
+    return reply ? conclude(reply, request, question)
+                 : complain(EXIT_FAILED, "the daemon of %s ended before it answered", mount->point);
+}
+
+static int ask_nodes(const struct invocation *invocation, const struct question *question)
+{
+    struct fs_options options = {.pool = command_pool_options(), .repair.delay = NEVER / 2};
+    struct progress_bar bar;
+    struct error error;
+    struct fs *fs;
+
+    options.pool.read_only = options.pool.salvage = question->read_only;
+    options.pool.degraded = question->degraded;
+    int result = fs_open(node_paths(invocation->operands, invocation->count), invocation->count,
+                         &options, &fs, &error);
+    if (result < 0)
+        return complain(
+            EXIT_FAILED, "%s%s", error.text,
+            result == -ENODATA && invocation->count == 1 ? ", and no pool is mounted there" : "");
+
+    /* The commit timer lets long work be resumed. */
+    json_t *reply = NULL;
+    progress_bar_start(&bar, question->activity);
+    if (question->read_only || pool_start(fs_pool(fs)) == 0)
+        reply = admin_run(&(struct admin){fs, NULL}, invocation->request, &bar.progress);
+
+    result = fs_close(fs);
+    int status = conclude(reply, invocation->request, question);
+    return result < 0 ? complain(EXIT_FAILED, "the last changes could not be committed: %s",
+                                 strerror(-result))
+                      : status;
+}
+
+int ask_pool(const struct invocation *invocation, const struct question *question)
+{
+    struct mount mount;
+
+    if (invocation->count == 1 && mount_containing(invocation->operands[0], &mount))
+        return ask_mount(&mount, invocation->request, question);
+    return ask_nodes(invocation, question);
+}

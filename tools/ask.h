@@ -1,0 +1,37 @@
+/* Putting a request of fs/control/admin.h to a pool, mounted or not. */
+#pragma once
+
+#include "backend/repair/scrub.h"
+#include "tools/arguments.h"
+#include "tools/mounts.h"
+
+struct question {
+    const char *activity; /* beside the progress bar */
+    bool read_only;       /* how an unmounted pool is opened */
+    bool degraded;
+
+    /* Prints the result, if there is one, and returns an exit status. NULL prints nothing. */
+    int (*show)(const json_t *result, const json_t *request);
+};
+
+/* The operands are POOL. Prints any error, and returns the exit status. */
+int ask_pool(const struct invocation *invocation, const struct question *question);
+int ask_mount(const struct mount *mount, const json_t *request, const struct question *question);
+
+/* The socket of a mount's daemon, or -1 after printing why not. */
+int daemon_connect(const struct mount *mount);
+
+/* Prints a reply's error, if it has one, and returns the exit status. */
+int reply_status(const json_t *reply);
+
+/* For opening pools inside a command: warns on standard error, and refuses a mounted pool. */
+struct pool_options command_pool_options(void);
+
+/* A progress bar for work inside this process. It stops the work at SIGINT or SIGTERM. */
+struct progress_bar {
+    struct progress progress;
+    const char *activity;
+    uint64_t start, drawn;
+};
+
+void progress_bar_start(struct progress_bar *bar, const char *activity);

@@ -1,0 +1,130 @@
+#include <stdio.h>
+
+#include "backend/stripe/space.h"
+#include "base/text.h"
+#include "fs/control/json.h"
+#include "fs/fs.h"
+#include "tools/ask.h"
+#include "tools/commands.h"
+#include "tools/output.h"
+
+static const char HELP[] =
+    "Usage: mendfs create [OPTION]... NODE[@DOMAIN]...\n"
+    "\n"
+    "Makes a pool. A NODE is a directory, a block device, an image file or an NBD\n"
+    "URI. Nodes of one DOMAIN, such as a shelf or a host, may fail together.\n"
+    "\n"
+    "  --code CODE   auto (the default), K+M, or a name from `mendfs codes`\n"
+    "  --name NAME   a label for the pool\n"
+    "  --size SIZE   the most that each directory may take, such as 500G\n"
+    "  --force       erase nodes that hold something\n"
+    "\n"
+    "Example:\n"
+    "  mendfs create --name photos --code 4+2 /dev/sd[b-g]\n";
+
+/* The most columns of a stripe that one domain can get. */
+static unsigned heaviest_domain(struct roster *roster, const struct code *code)
+{
+    unsigned nodes[MAX_NODES] = {0}, most = 0;
+
+    for (unsigned i = 0; i < roster->count; i++) {
+        unsigned count = ++nodes[roster->nodes[i].domain];
+        most = MAX(most, count);
+    }
+    unsigned limit = slots_domain_limit(roster, code);
+    return MIN(most, limit);
+}
+
+static void describe_domains(struct roster *roster, const struct code *code)
+{
+    unsigned domains, nodes = roster_active_nodes(roster, &domains);
+    unsigned heaviest = heaviest_domain(roster, code), tolerates = code_shape(code)->tolerates;
+
+    if (domains == nodes && !*roster_member(roster, 0).domain)
+        return;
+    printf("Domains: %u, each with at most %u of a stripe's %u columns. ", domains, heaviest,
+           code_shape(code)->columns);
+    if (heaviest <= tolerates)
+        printf("The pool survives the\nloss of any %u of them.\n", tolerates / heaviest);
+    else
+        printf("The pool does NOT\nsurvive the loss of such a domain: it is unusable until enough "
+               "nodes return.\n");
+}
+
+static void warn_of_shared_hosts(struct roster *roster)
+{
+    unsigned most = 0;
+
+    for (unsigned i = 0; i < roster->count; i++) {
+        const struct store *store = roster->nodes[i].store;
+        unsigned sharing = 0;
+        for (unsigned j = 0; store && store->host && j < roster->count; j++)
+            sharing += roster->nodes[j].store && roster->nodes[j].store->host == store->host;
+        most = MAX(most, sharing);
+    }
+    if (most > 1)
+        complain(0,
+                 "warning: %u nodes are on the same filesystem, and share its space and its fate",
+                 most);
+}
+
+static void describe(struct pool *pool, const char *reason)
+{
+    struct roster *roster = pool_roster(pool);
+    const struct codec *codec = stripes_default_codec(pool_stripes(pool));
+
+    printf("Created pool ");
+    print_text(roster->label.name, 0);
+    printf("%s%s on %u nodes.\n", *roster->label.name ? ", " : "",
+           uuid_text(roster->label.pool).text, roster->count);
+    printf("Code %s: %s usable, and any %u %s may fail.\n", code_name(codec->code),
+           size_text(space_for(pool_stripes(pool), codec).available).text, codec->shape->tolerates,
+           codec->shape->tolerates == 1 ? "node" : "nodes");
+    if (*reason)
+        puts(reason);
+    describe_domains(roster, codec->code);
+    warn_of_shared_hosts(roster);
+}
+
+static int run(struct invocation *invocation)
+{
+    struct fs_options options = {.pool = command_pool_options()};
+    struct node_spec nodes[MAX_NODES];
+    char name[2 * POOL_MAX_NAME], reason[256];
+    const json_t *request = invocation->request;
+    struct error error;
+    struct fs *fs;
+
+    if (invocation->count > MAX_NODES)
+        return complain(EXIT_USAGE, "a pool has at most %d nodes", MAX_NODES);
+    if (!json_to_bytes(json_object_get(request, "name"), name, sizeof name) &&
+        *json_word(request, "name"))
+        return complain(EXIT_USAGE, "a pool's name has at most %d bytes", POOL_MAX_NAME - 1);
+    for (int i = 0; i < invocation->count; i++)
+        nodes[i] = node_argument(invocation->operands[i]);
+
+    struct pool_spec spec = {.nodes = nodes,
+                             .count = invocation->count,
+                             .code = json_string_value(json_object_get(request, "code")),
+                             .name = name,
+                             .size = json_count(request, "size"),
+                             .force = json_flag(request, "force")};
+    int result = fs_create(&spec, &options, &fs, reason, &error);
+    if (result < 0)
+        return complain(result == -EINVAL ? EXIT_USAGE : EXIT_FAILED, "%s", error.text);
+
+    describe(fs_pool(fs), reason);
+    result = fs_close(fs);
+    return result < 0 ? complain(EXIT_FAILED, "the pool cannot be written: %s", strerror(-result))
+                      : EXIT_DONE;
+}
+
+int command_create(int argc, char **argv)
+{
+    static const struct flag FLAGS[] = {{"code", FLAG_WORD, "code"},
+                                        {"name", FLAG_WORD, "name"},
+                                        {"size", FLAG_SIZE, "size"},
+                                        {"force", FLAG_SWITCH, "force"},
+                                        {0}};
+    return invoke(&(struct syntax){"create", HELP, FLAGS, "NODE", false}, argc, argv, run);
+}

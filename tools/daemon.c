@@ -1,0 +1,155 @@
+#include "tools/daemon.h"
+
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/wait.h>
+#include <syslog.h>
+#include <unistd.h>
+
+#include "base/text.h"
+#include "fs/control/server.h"
+#include "fs/fuse/session.h"
+#include "tools/commands.h"
+#include "tools/events.h"
+#include "tools/mounts.h"
+#include "tools/output.h"
+
+#define READY_PIPE 3
+
+struct daemon {
+    const struct daemon_plan *plan;
+    struct events *events;
+    struct fs *fs;
+    struct session *session;
+    struct server *server;
+};
+
+static int mount_filesystem(struct daemon *daemon, struct error *error)
+{
+    const struct daemon_plan *plan = daemon->plan;
+    const struct label *label = &pool_roster(fs_pool(daemon->fs))->label;
+    char source[POOL_MAX_NAME + 16];
+    struct inode root;
+    struct mount mount;
+
+    if (fs_getattr(daemon->fs, ROOT_INODE, &root) < 0 || !S_ISDIR(root.mode))
+        return fail(error, -EUCLEAN, "the root directory cannot be read; run `mendfs fsck`");
+    snprintf(source, sizeof source, "mendfs:%.*s", *label->name ? POOL_MAX_NAME : 8,
+             *label->name ? label->name : uuid_text(label->pool).text);
+    int result = session_mount(daemon->fs, plan->mountpoint, plan->source ? plan->source : source,
+                               plan->options.kernel, &daemon->session, error);
+    if (result < 0)
+        return result;
+    if (!mount_at(plan->mountpoint, &mount))
+        return fail(error, -ENOENT, "the mount does not show in /proc/self/mountinfo");
+
+    session_widen_readahead(mount.device);
+    result =
+        server_start(&(struct admin){daemon->fs, plan->mountpoint}, mount.device, &daemon->server);
+    return result < 0 ? fail(error, result, "cannot open the control socket: %s", strerror(-result))
+                      : 0;
+}
+
+static int start(struct daemon *daemon, struct error *error)
+{
+    const struct daemon_plan *plan = daemon->plan;
+    struct fs_options options = plan->options.fs;
+
+    if (!(daemon->events = events_new(plan->mountpoint, plan->options.on_event)))
+        return fail(error, -ENOMEM, "out of memory");
+    options.pool.listener = events_listener(daemon->events);
+    options.pool.check_busy = mounts_check_busy;
+
+    int result = fs_open(plan->nodes, plan->count, &options, &daemon->fs, error);
+    if (result == 0 && (result = fs_start(daemon->fs)) < 0)
+        fail(error, result, "cannot start a thread: %s", strerror(-result));
+    if (result == 0)
+        result = mount_filesystem(daemon, error);
+    if (result == 0 && (result = events_start(daemon->events, daemon->fs)) < 0)
+        fail(error, result, "cannot start a thread: %s", strerror(-result));
+    return result;
+}
+
+static int stop(struct daemon *daemon)
+{
+    struct error error;
+
+    session_free(daemon->session);
+    server_stop(daemon->server);
+    events_stop(daemon->events);
+    int result = daemon->fs ? fs_close(daemon->fs) : 0;
+    if (result < 0) {
+        fail(&error, result,
+             "%s is unmounted, but its latest changes could not be committed: %s. Everything up "
+             "to the last commit is safe",
+             daemon->plan->mountpoint, strerror(-result));
+        events_log(LOG_ERR, error.text);
+    }
+    server_free(daemon->server, result < 0 ? error.text : NULL);
+    events_free(daemon->events);
+    return result;
+}
+
+/* Lets go of the terminal and the working directory, and then lets the parent return. */
+static void detach(void)
+{
+    int null = open("/dev/null", O_RDWR);
+
+    for (int fd = STDIN_FILENO; null >= 0 && fd <= STDERR_FILENO; fd++)
+        dup2(null, fd);
+    if (null > STDERR_FILENO)
+        close(null);
+    if (chdir("/") < 0 || write(READY_PIPE, "", 1) < 0)
+        syslog(LOG_WARNING, "cannot detach: %m");
+    close(READY_PIPE);
+}
+
+static int serve(const struct daemon_plan *plan)
+{
+    struct daemon daemon = {.plan = plan};
+    struct error error;
+
+    session_block_signals();
+    int result = start(&daemon, &error);
+    if (result < 0)
+        complain(EXIT_FAILED, "%s", error.text);
+    if (result == 0 && !plan->foreground)
+        detach();
+    if (result == 0)
+        result = session_run(daemon.session);
+    return stop(&daemon) < 0 || result < 0 ? EXIT_FAILED : EXIT_DONE;
+}
+
+/* A descriptor that the caller left open would stay so for as long as the pool is mounted. */
+static void keep_only(int ready)
+{
+    if (ready != READY_PIPE)
+        dup3(ready, READY_PIPE, O_CLOEXEC);
+    closefrom(READY_PIPE + 1);
+}
+
+int daemon_run(const struct daemon_plan *plan)
+{
+    int ends[2];
+    char byte;
+
+    if (plan->foreground)
+        return serve(plan);
+    pid_t child = pipe2(ends, O_CLOEXEC) < 0 ? -1 : fork();
+    if (child < 0)
+        return complain(EXIT_FAILED, "cannot start the daemon: %m");
+    if (child == 0) {
+        setsid();
+        keep_only(ends[1]);
+        return serve(plan);
+    }
+
+    close(ends[1]);
+    if (read(ends[0], &byte, 1) == 1)
+        return EXIT_DONE;
+    int status = 0;
+    waitpid(child, &status, 0);
+    return WIFSIGNALED(status)
+               ? complain(EXIT_FAILED, "the daemon died: %s", strsignal(WTERMSIG(status)))
+               : EXIT_FAILED;
+}

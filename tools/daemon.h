@@ -1,0 +1,16 @@
+/* The process that serves a mount, from opening the pool to its last commit. */
+#pragma once
+
+#include "tools/mount_options.h"
+
+struct daemon_plan {
+    const char *const *nodes;
+    size_t count;
+    char mountpoint[PATH_MAX]; /* absolute */
+    const char *source;        /* what `df` shows, or NULL for the pool's name */
+    struct mount_options options;
+    bool foreground;
+};
+
+/* Returns an exit status once the pool is mounted or, in the foreground, unmounted again. */
+int daemon_run(const struct daemon_plan *plan);

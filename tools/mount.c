@@ -1,0 +1,105 @@
+#include <stdio.h>
+#include <unistd.h>
+
+#include "base/path.h"
+#include "tools/ask.h"
+#include "tools/commands.h"
+#include "tools/daemon.h"
+#include "tools/output.h"
+
+static const char HELP[] =
+    "Usage: mendfs mount [-f] [-o OPTION,...] NODE... MOUNTPOINT\n"
+    "\n"
+    "Mounts a pool. List its nodes in any order; one that is missing is a warning.\n"
+    "\n"
+    "  -f                    stay in the foreground\n"
+    "  -o ro                 write nothing at all\n"
+    "  -o allow_other        let other users in, as far as permissions allow\n"
+    "  -o noatime            never record when a file was read (default: relatime)\n"
+    "  -o degraded           mount although half of the nodes or more are missing\n"
+    "  -o ro,salvage         mount although more are missing than the code tolerates\n"
+    "  -o repair_delay=TIME  wait this long for a node to return before its columns\n"
+    "                        are rebuilt on the others (default: 10m)\n"
+    "  -o repair_rate=SIZE   rebuild at most this much each second\n"
+    "  -o deadline=TIME      fail a node that hangs for this long (default: 20s)\n"
+    "  -o on_event=PROGRAM   run this for each event and change of state\n"
+    "\n"
+    "Example:\n"
+    "  mendfs mount -o allow_other,noatime /dev/sd[b-g] /mnt\n";
+
+static int check_mountpoint(const char *given, struct daemon_plan *plan)
+{
+    struct mount mount;
+    struct stat status;
+
+    if (mount_at(given, &mount))
+        return complain(EXIT_FAILED, "a pool is already mounted at %s", given);
+    if (!realpath(given, plan->mountpoint) || stat(plan->mountpoint, &status) < 0)
+        return complain(EXIT_FAILED, "cannot use %s as a mount point: %m", given);
+    if (!S_ISDIR(status.st_mode))
+        return complain(EXIT_FAILED, "the mount point %s is not a directory", given);
+
+    for (size_t i = 0; i < plan->count; i++) {
+        const char *node = plan->nodes[i];
+        if (store_is_uri(node))
+            continue;
+        if (path_is_within(plan->mountpoint, node))
+            return complain(EXIT_FAILED, "the mount point %s is inside the node %s", given, node);
+        if (path_is_within(node, plan->mountpoint))
+            return complain(EXIT_FAILED,
+                            "the node %s is inside the mount point %s, which would hide it", node,
+                            given);
+    }
+    return EXIT_DONE;
+}
+
+/* mount(8) calls its helpers with -f for "fake", and with -s, -n, -v and -t. */
+struct switches {
+    bool helper, fake, sloppy;
+};
+
+/* -1 if the pool is to be mounted. */
+static int parse(int argc, char **argv, struct switches *switches, struct daemon_plan *plan)
+{
+    static const struct option OPTIONS[] = {
+        {"help", no_argument, NULL, 'h'}, {"foreground", no_argument, NULL, 'F'}, {0}};
+    const char *letters = switches->helper ? ":hfo:snvt:" : ":hfo:";
+    struct error error;
+
+    for (int option; (option = getopt_long(argc, argv, letters, OPTIONS, NULL)) != -1;) {
+        if (option == 'h') {
+            fputs(HELP, stdout);
+            return EXIT_DONE;
+        }
+        if (option == '?' || option == ':')
+            return complain_option("mount", option, argv);
+        switches->sloppy |= option == 's';
+        switches->fake |= option == 'f' && switches->helper;
+        plan->foreground |= option == 'F' || (option == 'f' && !switches->helper);
+        if (option == 'o' &&
+            mount_options_parse(&plan->options, optarg, switches->sloppy, &error) < 0)
+            return complain_usage("mount", "%s", error.text);
+    }
+    if (mount_options_finish(&plan->options, &error) < 0)
+        return complain_usage("mount", "%s", error.text);
+    if (argc - optind < 2)
+        return complain_usage("mount", "list the pool's nodes, and then the mount point");
+    return -1;
+}
+
+int command_mount(int argc, char **argv)
+{
+    struct switches switches = {.helper =
+                                    strcmp(program_invocation_short_name, "mount.mendfs") == 0};
+    struct daemon_plan plan = {0};
+
+    mount_options_init(&plan.options);
+    int status = parse(argc, argv, &switches, &plan);
+    if (status >= 0)
+        return status;
+
+    plan.count = argc - optind - 1;
+    plan.nodes = node_paths(argv + optind, (int)plan.count);
+    status = check_mountpoint(argv[argc - 1], &plan);
+    return status || switches.fake ? status : daemon_run(&plan);
+}

@@ -1,0 +1,128 @@
+#include "tools/mount_options.h"
+
+#include <fnmatch.h>
+#include <stdio.h>
+#include <unistd.h>
+
+#include "base/text.h"
+
+/* These mean something to mount(8) or systemd, or to no one. */
+static const char *const IGNORED[] = {
+    "",         "defaults",   "nofail",   "auto",       "noauto",
+    "_netdev",  "x-*",        "X-*",      "user",       "user=*",
+    "users",    "nouser",     "owner",    "group",      "comment=*",
+    "lazytime", "nolazytime", "diratime", "nodiratime", "default_permissions",
+};
+
+static const char *const FOR_KERNEL[] = {
+    "ro",          "rw",         "suid",      "nosuid",      "dev",          "nodev",
+    "exec",        "noexec",     "sync",      "async",       "dirsync",      "noatime",
+    "allow_other", "allow_root", "context=*", "fscontext=*", "defcontext=*", "rootcontext=*",
+};
+
+static bool is_among(const char *option, const char *const *patterns, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        if (fnmatch(patterns[i], option, 0) == 0)
+            return true;
+    return false;
+}
+
+void mount_options_init(struct mount_options *options)
+{
+    *options = (struct mount_options){.fs.repair.delay = DEFAULT_REPAIR_DELAY};
+    text_copy(options->kernel, sizeof options->kernel,
+              geteuid() == 0 ? "suid,dev" : "nosuid,nodev");
+}
+
+static int take_program(struct mount_options *options, const char *path, struct error *error)
+{
+    struct stat status;
+
+    if (!realpath(path, options->on_event) || stat(options->on_event, &status) < 0 ||
+        access(options->on_event, X_OK) < 0)
+        return fail(error, -EINVAL, "on_event: cannot run %s: %m", path);
+    return S_ISREG(status.st_mode) ? 0 : fail(error, -EINVAL, "on_event: %s is no program", path);
+}
+
+static int take_deadline(uint64_t *deadline, const char *text, struct error *error)
+{
+    int result = parse_duration(text, deadline, error);
+
+    if (result == 0 && (*deadline < 100 * MILLISECOND || *deadline > 3600 * SECOND))
+        return fail(error, -EINVAL, "the deadline must be between 100ms and 1h");
+    return result;
+}
+
+/* These two return 1 if the option is none of theirs. */
+static int take_setting(struct mount_options *options, const char *name, const char *value,
+                        struct error *error)
+{
+    if (strcmp(name, "repair_delay") == 0)
+        return parse_duration(value, &options->fs.repair.delay, error);
+    if (strcmp(name, "repair_rate") == 0)
+        return parse_size(value, &options->fs.repair.rate, error);
+    if (strcmp(name, "deadline") == 0)
+        return take_deadline(&options->fs.pool.deadline, value, error);
+    if (strcmp(name, "on_event") == 0)
+        return take_program(options, value, error);
+    return 1;
+}
+
+static int take_switch(struct fs_options *options, const char *name)
+{
+    if (strcmp(name, "ro") == 0 || strcmp(name, "rw") == 0)
+        options->pool.read_only = name[1] == 'o';
+    else if (strcmp(name, "degraded") == 0)
+        options->pool.degraded = true;
+    else if (strcmp(name, "salvage") == 0)
+        options->pool.salvage = true;
+    else if (strcmp(name, "noatime") == 0)
+        options->atime = ATIME_NEVER;
+    else if (strcmp(name, "relatime") == 0 || strcmp(name, "atime") == 0)
+        options->atime = ATIME_RELATIVE;
+    else if (strcmp(name, "strictatime") == 0 || strcmp(name, "norelatime") == 0)
+        options->atime = ATIME_ALWAYS;
+    else
+        return 1;
+    return 0;
+}
+
+static int take(struct mount_options *options, char *option, struct error *error)
+{
+    bool for_kernel = is_among(option, FOR_KERNEL, LENGTH(FOR_KERNEL));
+    size_t used = strlen(options->kernel), room = sizeof options->kernel - used;
+
+    if (for_kernel && (size_t)snprintf(options->kernel + used, room, ",%s", option) >= room)
+        return fail(error, -EINVAL, "there are too many mount options");
+    if (take_switch(&options->fs, option) == 0 || for_kernel ||
+        is_among(option, IGNORED, LENGTH(IGNORED)))
+        return 0;
+
+    char *equals = strchr(option, '=');
+    if (equals)
+        *equals = '\0';
+    return take_setting(options, option, equals ? equals + 1 : "", error);
+}
+
+int mount_options_parse(struct mount_options *options, const char *list, bool sloppy,
+                        struct error *error)
+{
+    char *copy = strdup(list), *rest = copy;
+    int result = copy ? 0 : fail(error, -ENOMEM, "out of memory");
+
+    for (char *option; result >= 0 && (option = strsep(&rest, ","));) {
+        result = take(options, option, error);
+        if (result > 0 && !sloppy)
+            result = fail(error, -EINVAL, "unknown mount option '%s'", option);
+    }
+    free(copy);
+    return MIN(result, 0);
+}
+
+int mount_options_finish(struct mount_options *options, struct error *error)
+{
+    if (options->fs.pool.salvage && !options->fs.pool.read_only)
+        return fail(error, -EINVAL, "salvage is for reading only: use -o ro,salvage");
+    return 0;
+}

@@ -1,0 +1,19 @@
+/* The options of `mount -o`. */
+#pragma once
+
+#include "fs/fs.h"
+
+struct mount_options {
+    struct fs_options fs;
+    char kernel[1024]; /* those that libfuse passes on */
+    char on_event[PATH_MAX];
+};
+
+void mount_options_init(struct mount_options *options);
+
+/* Adds a list of options, separated by commas. With `sloppy`, unknown ones are passed over. */
+int mount_options_parse(struct mount_options *options, const char *list, bool sloppy,
+                        struct error *error);
+
+/* Once all are parsed. */
+int mount_options_finish(struct mount_options *options, struct error *error);

@@ -1,0 +1,93 @@
+#include "tools/report.h"
+
+#include <limits.h>
+#include <stdio.h>
+
+#include "base/text.h"
+#include "fs/control/json.h"
+#include "tools/commands.h"
+#include "tools/output.h"
+
+#define MOST_RANGES 8
+
+void print_member(const json_t *object, const char *key, int width)
+{
+    char bytes[4 * PATH_MAX];
+
+    json_to_bytes(json_object_get(object, key), bytes, sizeof bytes);
+    print_text(bytes, width);
+}
+
+void print_methods(const json_t *totals)
+{
+    double read = json_amount(totals, "disk_read_bytes");
+    double decode = json_amount(totals, "decode_read_bytes");
+    const char *method, *separator = "";
+    json_t *count;
+
+    json_object_foreach (json_object_get(totals, "methods"), method, count) {
+        if (json_integer_value(count)) {
+            printf("%s%s (%lld stripes)", separator, method, json_integer_value(count));
+            separator = ", ";
+        }
+    }
+    if (!*separator)
+        printf("copy");
+    if (decode > 1.005 * read)
+        printf("; reads %.0f%% less than decoding", 100 * (1 - read / decode));
+    putchar('\n');
+}
+
+static void print_amount(const char *label, const json_t *totals, const char *key, const char *note)
+{
+    printf("  %-15s %10s  %.2f per byte rebuilt%s\n", label,
+           size_text(json_count(totals, key)).text,
+           json_amount(totals, key) / json_amount(totals, "rebuilt_bytes"), note);
+}
+
+int show_repair(const json_t *totals, const json_t *request)
+{
+    bool estimate = json_flag(request, "dry_run");
+    uint64_t rebuilt = json_count(totals, "rebuilt_bytes");
+
+    if (json_flag(request, "json")) {
+        print_json(totals);
+        return EXIT_DONE;
+    }
+    if (rebuilt == 0) {
+        puts(estimate ? "There is nothing to rebuild." : "Nothing was rebuilt.");
+        return EXIT_DONE;
+    }
+    if (estimate)
+        printf("A repair would rebuild %s.\n", size_text(rebuilt).text);
+    else
+        printf("Rebuilt %s in %s.\n", size_text(rebuilt).text,
+               duration_text(json_amount(totals, "seconds")).text);
+    print_amount("disk reads", totals, "disk_read_bytes", "");
+    print_amount("a plain decode", totals, "decode_read_bytes", "");
+    print_amount("link traffic", totals, "link_bytes", ", if each node were a host");
+    printf("  %-15s ", "method");
+    print_methods(totals);
+    return EXIT_DONE;
+}
+
+void print_damaged_files(const json_t *files, size_t most)
+{
+    for (size_t i = 0; i < json_array_size(files) && i < most; i++) {
+        const json_t *file = json_array_get(files, i), *ranges = json_object_get(file, "ranges");
+
+        printf("  ");
+        print_member(file, "path", 0);
+        printf(": bytes");
+        for (size_t k = 0; k < json_array_size(ranges) && k < MOST_RANGES; k++) {
+            json_int_t start = json_integer_value(json_array_get(json_array_get(ranges, k), 0));
+            json_int_t length = json_integer_value(json_array_get(json_array_get(ranges, k), 1));
+            printf("%s %lld-%lld", k ? "," : "", start, start + length - 1);
+        }
+        if (json_array_size(ranges) > MOST_RANGES)
+            printf(" and %zu more ranges (see --json)", json_array_size(ranges) - MOST_RANGES);
+        putchar('\n');
+    }
+    if (json_array_size(files) > most)
+        printf("  and %zu more files (see --json)\n", json_array_size(files) - most);
+}
