@@ -1,0 +1,244 @@
+"""Pools on real mounts, driven through the mendfs command as a user would."""
+
+import hashlib
+import json
+import os
+import random
+import shutil
+import signal
+import stat
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from loop import Loop
+
+KIB, MIB, GIB = 2**10, 2**20, 2**30
+REPOSITORY = Path(__file__).resolve().parents[2]
+MENDFS = Path(os.environ.get("MENDFS", REPOSITORY / "build/tools/mendfs")).resolve()
+LONG = os.environ.get("MENDFS_LONG") == "1"
+
+
+def require(condition, reason):
+    """Skips the test without `condition`. In CI, that is a failure."""
+    if not condition:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def run(*command, status=0, timeout=120, **options):
+    """Runs a command and checks its exit status, unless `status` is None."""
+    done = subprocess.run(
+        [str(word) for word in command],
+        capture_output=True,
+        errors="surrogateescape",
+        timeout=timeout,
+        **options,
+    )
+    assert status is None or done.returncode == status, (
+        f"{' '.join(map(str, command))} gave {done.returncode}, not {status}:\n"
+        f"{done.stdout[-4000:]}{done.stderr[-4000:]}"
+    )
+    return done
+
+
+def mendfs(*arguments, **options):
+    return run(MENDFS, *arguments, **options)
+
+
+def wait_until(condition, what, timeout=30):
+    """Returns the first true value of `condition()`."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting until {what}"
+        time.sleep(0.05)
+    return value
+
+
+def is_mounted(path):
+    """Asks the kernel, not the filesystem, which may be dead."""
+    escaped = os.fsencode(path)
+    for byte in b"\\ \t\n":
+        escaped = escaped.replace(bytes([byte]), b"\\%03o" % byte)
+    lines = Path("/proc/self/mountinfo").read_bytes().splitlines()
+    return any(line.split()[4] == escaped for line in lines)
+
+
+def fill(root, seed, large=6 * MIB, small_files=40):
+    """Writes a small tree with every common kind of thing in it."""
+    rng = random.Random(seed)
+    top = Path(root) / f"tree-{seed}"
+    (top / "a" / "b").mkdir(parents=True)
+    for i in range(small_files):
+        file = top / ("a/b" if i % 2 else "a") / f"small-{i}"
+        file.write_bytes(rng.randbytes(rng.randrange(20000)))
+        file.chmod(rng.choice([0o600, 0o644, 0o755]))
+    with open(top / "large", "wb") as file:
+        for start in range(0, large, MIB):
+            file.write(rng.randbytes(min(MIB, large - start)))
+        for _ in range(8):
+            file.seek(rng.randrange(large))
+            file.write(rng.randbytes(rng.randrange(1, 9000)))
+    with open(top / "sparse", "wb") as file:
+        file.seek(3 * MIB + 17)
+        file.write(b"after a hole")
+    os.link(top / "sparse", top / "a" / "hard")
+    os.symlink("a/b/small-1", top / "soft")
+    os.setxattr(top / "large", "user.note", rng.randbytes(300))
+    return top
+
+
+def snapshot(root):
+    """The contents and metadata of everything below `root`, for comparing."""
+    found = {}
+    for path in sorted(Path(root).rglob("*")):
+        status = path.lstat()
+        contents = None
+        if stat.S_ISREG(status.st_mode):
+            contents = hashlib.sha1(path.read_bytes()).hexdigest()
+        elif stat.S_ISLNK(status.st_mode):
+            contents = os.readlink(path)
+        names = os.listxattr(path, follow_symlinks=False)
+        found[str(path.relative_to(root))] = (
+            (status.st_ino, status.st_mode, status.st_nlink, status.st_uid, status.st_gid),
+            (status.st_size, status.st_mtime_ns, status.st_ctime_ns),
+            {name: os.getxattr(path, name, follow_symlinks=False) for name in names},
+            contents,
+        )
+    return found
+
+
+class Pool:
+    """`nodes` is a list of paths or Loops, which a test may change."""
+
+    def __init__(self, rig, nodes):
+        self.nodes = list(nodes)
+        self.path = rig.directory("mnt")
+        self.log = self.path.with_suffix(".log")
+        self.daemon = None
+
+    def mount(self, options=None, nodes=None, **popen):
+        """Runs the daemon in the foreground, so that its exit status and log can be checked."""
+        assert not self.daemon
+        command = [MENDFS, "mount", "-f", *(["-o", options] if options else [])]
+        command += [*(self.nodes if nodes is None else nodes), self.path]
+        with open(self.log, "ab") as log:
+            daemon = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, **popen)
+        self.daemon = daemon
+        wait_until(lambda: is_mounted(self.path) or daemon.poll() is not None, "it mounts", 90)
+        assert daemon.poll() is None, self.log.read_text(errors="replace")
+        os.statvfs(self.path)
+        return self
+
+    def unmount(self, status=0):
+        mendfs("unmount", self.path, status=status)
+        daemon, self.daemon = self.daemon, None
+        assert daemon.wait(60) == status, self.log.read_text(errors="replace")
+
+    def remount(self, options=None, nodes=None):
+        self.unmount()
+        return self.mount(options, nodes)
+
+    def kill(self):
+        """Ends the daemon without a last commit."""
+        if self.daemon:
+            self.daemon.send_signal(signal.SIGKILL)
+        if is_mounted(self.path):
+            run("fusermount3", "-uz", self.path)
+        if self.daemon:
+            self.daemon.wait(60)
+        self.daemon = None
+
+    def command(self, *arguments, **options):
+        """Runs a command that ends in POOL, mounted or not."""
+        return mendfs(*arguments, *([self.path] if self.daemon else self.nodes), **options)
+
+    def json(self, *arguments, **options):
+        return json.loads(self.command(*arguments, "--json", **options).stdout)
+
+    def sync(self):
+        mendfs("sync", self.path)
+
+    def status(self):
+        return self.json("status", status=None)
+
+    def node_states(self):
+        return [node["state"] for node in self.status()["nodes"]]
+
+    def await_state(self, state, timeout=30):
+        wait_until(lambda: self.status()["state"] == state, f"the pool is {state}", timeout)
+
+    def replace(self, replacements, *flags):
+        """Takes a dictionary from node ids to new nodes, and returns the report."""
+        pairs = [word for old, new in replacements.items() for word in ("--node", old, "--with", new)]
+        report = self.json("replace", *pairs, "--wait", *flags)
+        for old, new in replacements.items():
+            self.nodes[old] = new
+        return report
+
+    def fsck(self, *flags, status=0):
+        return json.loads(mendfs("fsck", "--json", *flags, *self.nodes, status=status).stdout)
+
+
+class Rig:
+    """Makes nodes and pools below one directory, and removes them however the test ends."""
+
+    def __init__(self, root):
+        self.root = Path(root)
+        self._names = 0
+        self._loops, self._pools = [], []
+
+    def path(self, stem):
+        """A new name, with nothing there yet."""
+        self._names += 1
+        return self.root / f"{stem}{self._names}"
+
+    def directory(self, stem="node"):
+        path = self.path(stem)
+        path.mkdir()
+        return path
+
+    def image(self, size):
+        path = self.path("image")
+        with open(path, "wb") as file:
+            file.truncate(size)
+        return path
+
+    def loop(self, size=None, image=None):
+        require(os.access("/dev/loop-control", os.W_OK), "loop devices need root")
+        self._loops.append(Loop(image or self.path("disk"), size))
+        return self._loops[-1]
+
+    def nodes(self, count, kind="directory", size=128 * MIB):
+        make = {"directory": lambda _: self.directory(), "image": self.image, "loop": self.loop}
+        return [make[kind](size) for _ in range(count)]
+
+    def adopt(self, nodes):
+        """A Pool for nodes that hold one already."""
+        require(os.access("/dev/fuse", os.R_OK | os.W_OK), "mounting needs /dev/fuse")
+        self._pools.append(Pool(self, nodes))
+        return self._pools[-1]
+
+    def create(self, nodes=6, code=None, kind="directory", size=128 * MIB, domains=None):
+        """`nodes` is a count or a list. The pool is not mounted yet."""
+        pool = self.adopt(self.nodes(nodes, kind, size) if isinstance(nodes, int) else nodes)
+        names = [f"{n}@{d}" for n, d in zip(pool.nodes, domains)] if domains else pool.nodes
+        pool.created = mendfs("create", "--size", size, *(["--code", code] if code else []), *names)
+        return pool
+
+    def close(self):
+        """A daemon that is still running must be able to end by itself."""
+        crashes = []
+        for pool in self._pools:
+            if pool.daemon:
+                pool.daemon.terminate()
+                try:
+                    if pool.daemon.wait(45) not in (0, 1):
+                        crashes.append(pool.log.read_text(errors="replace"))
+                except subprocess.TimeoutExpired:
+                    crashes.append(f"the daemon of {pool.path} ignored SIGTERM")
+            pool.kill()
+        for loop in self._loops:
+            loop.detach()
+        shutil.rmtree(self.root, ignore_errors=True)
+        assert not crashes, "\n".join(crashes)
