@@ -85,7 +85,7 @@ static void number_domains(struct situation *s)
 void situation_init(struct situation *s, const struct code *code,
                     const struct plan_request *request, unsigned turn)
 {
-    unsigned lost_symbols[CODE_MAX_COLUMNS];
+    unsigned lost_symbols[CODE_MAX_COLUMNS] = {0};
     *s = (struct situation){.code = code, .request = request, .rebuild = true};
 
     for (unsigned column = 0; column < code->shape.columns; column++) {

@@ -5,9 +5,11 @@
 #include <stdint.h>
 
 /* Runs the next statement with `column` set to each member, in rising order. */
+/* NOLINTBEGIN(bugprone-macro-parentheses): `column` is being declared */
 #define FOR_COLUMNS(column, set)                                \
     for (unsigned column = columns_next(set, 0); (column) < 64; \
          (column) = columns_next(set, (column) + 1))
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 static inline uint64_t column_bit(unsigned column)
 {

@@ -16,9 +16,15 @@
 
 #include "codes/field.h"
 
+/* Given a count, clang unrolls before it inlines, and the sums then stay in memory. */
+#ifdef __clang__
+#define UNROLLED _Pragma("clang loop unroll(full)") for
+#else
+#define UNROLLED _Pragma("GCC unroll 8") for
+#endif
+
 #define TARGETED __attribute__((target(TARGET)))
 #define INLINED inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 8") for
 #define UNIT_VECTORS (KERNEL_UNIT / sizeof(VECTOR))
 #define FEW_INPUTS 6
 #define MAX_VECTORS 4

@@ -9,6 +9,7 @@
  *
  * The variables after the symbols are the M - 1 adjusters, then the sums of the M parity columns.
  */
+#include <assert.h>
 #include <errno.h>
 
 #include "base/bitset.h"
@@ -29,6 +30,7 @@ struct array {
 
 static struct array array_of(const struct code *code)
 {
+    assert(code->shape.alpha >= 2 && code->shape.alpha < MAX_PRIME);
     struct array array = {code->parameters.value[DATA_COLUMNS],
                           code->shape.tolerates,
                           code->shape.alpha + 1,

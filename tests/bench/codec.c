@@ -48,12 +48,16 @@ struct result {
     double ratio[OPERATIONS]; /* to ISA-L */
 };
 
+static _Noreturn void give_up(const char *message)
+{
+    fprintf(stderr, "bench-codec: %s\n", message);
+    exit(EXIT_FAILURE);
+}
+
 static void require(bool condition, const char *message)
 {
-    if (!condition) {
-        fprintf(stderr, "bench-codec: %s\n", message);
-        exit(EXIT_FAILURE);
-    }
+    if (!condition)
+        give_up(message);
 }
 
 static void *allocate(struct bench *b, size_t count, size_t size)
@@ -96,7 +100,8 @@ static struct plan *plan_loss(struct bench *b, unsigned count, bool read)
     uint64_t *lost = code_symbols_of(b->code, columns_below(count), &b->arena);
     uint64_t *wanted = code_symbols_of(b->code, 0, &b->arena);
     uint64_t *held = code_symbols_of(b->code, 0, &b->arena);
-    require(lost && wanted && held, "out of memory");
+    if (!lost || !wanted || !held)
+        give_up("out of memory");
     for (unsigned i = 0; read && i < code_shape(b->code)->data; i++) {
         unsigned symbol = code_data_symbol(b->code, i);
         bitset_add(bitset_has(lost, symbol) ? wanted : held, symbol);
