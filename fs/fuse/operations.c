@@ -4,6 +4,7 @@
 
 #include "fs/acl.h"
 #include "fs/fs.h"
+#include "fs/fuse/tuning.h"
 
 /* Every change comes through this kernel, so what it has cached stays true. */
 #define CACHE_SECONDS 86400.0
@@ -73,14 +74,7 @@ static void reply_attributes(fuse_req_t request, int result, const struct inode 
 static void on_init(void *fs, struct fuse_conn_info *connection)
 {
     (void)fs;
-    /* The kernel then clears the setuid bit itself, which it fails to do with these two. */
-    connection->want &= ~(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV);
-    connection->want &= ~(FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO);
-    connection->want |= connection->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
-                                               FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_CACHE_SYMLINKS);
-    connection->max_background = 64;
-    connection->congestion_threshold = 48;
-    connection->max_readahead = UINT_MAX;
+    tune_connection(connection);
 }
 
 static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)

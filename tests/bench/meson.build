@@ -1,0 +1,1 @@
+executable('null-fuse', 'null_fuse.c', dependencies: [fuse_adapter, libfuse])
