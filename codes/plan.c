@@ -71,6 +71,9 @@ static struct price price_of(const struct situation *s, const struct candidate *
     unsigned alpha = s->code->shape.alpha, next = 0, slow_seeks = 0;
     struct price price = {0};
 
+    /* A small read takes a slice of each symbol, and the slices of neighbours do not touch. */
+    bool slices = !s->rebuild && !s->held;
+
     for (size_t word = 0; word < BITSET_WORDS(code_symbol_count(s->code)); word++) {
         uint64_t bits = candidate->reads[word] & ~(request->held ? request->held[word] : 0);
         for (; bits; bits &= bits - 1) {
@@ -78,7 +81,7 @@ static struct price price_of(const struct situation *s, const struct candidate *
             bool seek = symbol != next || symbol % alpha == 0;
             price.cost.disk++;
             price.cost.seeks += seek;
-            slow_seeks += seek && columns_have(request->rotating, symbol / alpha);
+            slow_seeks += (seek || slices) && columns_have(request->rotating, symbol / alpha);
             next = symbol + 1;
         }
     }

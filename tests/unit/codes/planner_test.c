@@ -127,8 +127,9 @@ START_TEST(a_small_degraded_read_needs_few_symbols)
     struct fixture *f = fixture_new(limits[_i].code, KERNEL_UNIT);
     f->request.symbol_bytes = 4 * KIB;
 
-    for (unsigned round = 0; round < 200; round++) {
-        unsigned symbol = code_data_symbol(f->code, random_below(&f->seed, f->shape.data));
+    for (unsigned round = 0; round < 2 * f->shape.data; round++) {
+        unsigned symbol = code_data_symbol(f->code, round / 2);
+        f->request.rotating = round % 2 ? UINT64_MAX : 0;
         struct plan *plan;
         fixture_lose(f, column_bit(symbol / f->shape.alpha), 0);
         bitset_add(f->wanted, symbol);
