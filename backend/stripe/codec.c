@@ -168,7 +168,8 @@ int codecs_add(struct codecs *codecs, struct catalog *catalog, uint32_t column_b
         codec_free(codec);
         return fail(error, result, "cannot record the code: %s", strerror(-result));
     }
-    *out = codecs->all[id] = codec;
+    codecs->all[id] = codec;
+    *out = codec;
     return 0;
 }
 

@@ -81,7 +81,8 @@ static int write_columns(struct stripe *sealed, struct buffer *memory, uint8_t *
 
     for (unsigned i = 0; i < sealed->codec->shape->columns; i++, bytes += length) {
         struct column *column = &sealed->columns[i];
-        struct buffer *table = column->table = column_make_table(sealed, i, bytes, &column->hash);
+        struct buffer *table = column_make_table(sealed, i, bytes, &column->hash);
+        column->table = table;
         if (!table) {
             result = -ENOMEM;
             break;
