@@ -91,6 +91,8 @@ static int set_attributes(struct fs *fs, struct inode *inode, unsigned which,
     struct timespec now = inode->ctime = inode_now();
     int result = which & SET_SIZE ? set_size(fs, inode, wanted->size, now) : 0;
 
+    if (which & SET_UNPRIVILEGED)
+        inode_drop_privileges(inode);
     if (result == 0 && which & SET_MODE)
         result = set_mode(fs, inode, wanted->mode);
     if (which & SET_UID)

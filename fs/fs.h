@@ -88,6 +88,7 @@ enum attribute {
     SET_SIZE = 8,
     SET_ATIME = 16, /* either time may be UTIME_NOW */
     SET_MTIME = 32,
+    SET_UNPRIVILEGED = 64, /* clears setuid, and setgid if the group may execute the file */
 };
 
 int fs_getattr(struct fs *fs, uint64_t id, struct inode *out);
@@ -109,6 +110,7 @@ int fs_removexattr(struct fs *fs, uint64_t id, const char *name);
 enum access_flags {
     READ_NO_ATIME = 1,
     WRITE_LATE = 2, /* a mapped page, changed at some earlier time: keeps a time that was set */
+    WRITE_UNPRIVILEGED = 4, /* as SET_UNPRIVILEGED */
 };
 
 /* Short only at the end of the file. */

@@ -58,6 +58,8 @@ static int punch(struct fs *fs, struct inode *inode, uint64_t start, uint64_t en
 static int note_change(struct fs *fs, struct inode *inode, unsigned flags)
 {
     inode->ctime = inode_now();
+    if (flags & WRITE_UNPRIVILEGED)
+        inode_drop_privileges(inode);
     if (!(flags & WRITE_LATE))
         holds_mark(&fs->holds, inode->id, HOLD_TIME_SET, false);
     if (!holds_is_marked(&fs->holds, inode->id, HOLD_TIME_SET))

@@ -1,199 +1,210 @@
 /*
- * Waking a sleeping thread costs more than most requests do. So one thread at a time, the
- * *listener*, takes requests, and after each it keeps asking for a moment before it sleeps. While a
- * single program is at work, the listener serves it alone. It hands its post to another thread
- * before a request that is likely to wait while others come in. If any other request takes long,
- * the *deputy* notices and takes over, so that nothing waits behind it.
+ * Idle workers sleep in one epoll set, and each request wakes one of them. But waking a thread
+ * costs more than most requests do. So while a single program is at work, one worker goes *solo*:
+ * it takes the device out of the set, and after each request keeps asking for the next for a
+ * moment.
+ *
+ * A timer ticks while requests come in. It ends a solo whose request takes long, so that nothing
+ * waits behind that, and it picks up any request whose wake-up was merged with another's.
  */
 #include "fs/fuse/loop.h"
 
+#include <errno.h>
 #include <linux/fuse.h>
-#include <poll.h>
 #include <sched.h>
 #include <stdatomic.h>
+#include <stdlib.h>
+#include <sys/epoll.h>
 #include <sys/eventfd.h>
+#include <sys/timerfd.h>
 #include <unistd.h>
 
-#include "base/array.h"
 #include "base/clock.h"
 #include "base/util.h"
 
 #define MOST_WORKERS 64
-#define SPIN (MILLISECOND / 20)
-#define DEPUTY_PATIENCE MILLISECOND
+#define SPIN (MILLISECOND / 10)
+#define TICK (2 * MILLISECOND)
 #define CROWD_MEMORY (20 * MILLISECOND)
 #define LARGE_READ (256 * KIB)
 
-enum post {
-    POST_VACANT,
-    POST_ASLEEP,
-    POST_LISTENING,
-    POST_SERVING,
+struct worker {
+    struct loop *loop;
+    pthread_t thread;
+    struct fuse_buf request;
 };
 
 struct loop {
     struct fuse_session *session;
-    int stop_signal;
+    int device, epoll, timer, stop_signal;
     atomic_bool stopping;
 
-    pthread_mutex_t lock;
-    pthread_cond_t vacancy, deputy_call;
-    enum post post;
-    uint64_t turn; /* rises with each request, and each change of listener */
-    bool has_deputy, deputy_asleep;
-    unsigned idle, count;
-    pthread_t workers[MOST_WORKERS];
-
+    pthread_mutex_t lock; /* for all that follows */
+    struct worker *_Atomic soloist;
+    uint64_t taken, taken_at_tick; /* requests */
+    bool ticking;
+    bool deaf; /* the device could not be put back in the set, so only ticks find requests */
     uint32_t last_caller;
-    uint64_t crowded_until; /* several programs have been reading or writing */
+    uint64_t crowded_until;
+    unsigned busy, count;
+    struct worker workers[MOST_WORKERS];
 };
 
 static void *work(void *argument);
 
-/* With the lock held, as for the next three. Makes sure that a thread is ready to be deputy. */
-static void call_reserve(struct loop *loop)
+static int watch(const struct loop *loop, int operation, int fd, uint32_t events)
 {
-    if (loop->idle)
-        pthread_cond_signal(&loop->vacancy);
-    else if (loop->count < MOST_WORKERS && !loop->stopping &&
-             pthread_create(&loop->workers[loop->count], NULL, work, loop) == 0)
-        loop->count++;
+    struct epoll_event event = {.events = events, .data.fd = fd};
+    return epoll_ctl(loop->epoll, operation, fd, &event);
 }
 
-static void stand_by(struct loop *loop)
+static void add_worker(struct loop *loop)
 {
-    loop->has_deputy = true;
-    while (!loop->stopping && loop->post != POST_VACANT) {
-        uint64_t turn = loop->turn;
-        loop->deputy_asleep = loop->post == POST_ASLEEP;
-        uint64_t deadline = loop->deputy_asleep ? NEVER : clock_now() + DEPUTY_PATIENCE;
-        if (!wait_until(&loop->deputy_call, &loop->lock, deadline) && loop->post == POST_SERVING &&
-            loop->turn == turn)
-            loop->post = POST_VACANT;
-    }
-    loop->has_deputy = loop->deputy_asleep = false;
+    if (loop->count == MOST_WORKERS || loop->stopping)
+        return;
+
+    struct worker *worker = &loop->workers[loop->count];
+    worker->loop = loop;
+    loop->count += pthread_create(&worker->thread, NULL, work, worker) == 0;
 }
 
-/* False once the loop is stopping. */
-static bool take_post(struct loop *loop)
+static void set_soloist(struct loop *loop, struct worker *worker)
 {
-    while (!loop->stopping && loop->post != POST_VACANT) {
-        if (!loop->has_deputy) {
-            stand_by(loop);
-            continue;
-        }
-        loop->idle++;
-        pthread_cond_wait(&loop->vacancy, &loop->lock);
-        loop->idle--;
-    }
-    loop->post = POST_LISTENING;
-    loop->turn++;
-    return !loop->stopping;
+    /* Even with no events asked for, the device would wake a sleeper at each request. */
+    if (!loop->soloist != !worker)
+        loop->deaf = watch(loop, worker ? EPOLL_CTL_DEL : EPOLL_CTL_ADD, loop->device,
+                           EPOLLET | EPOLLIN) < 0 &&
+                     !worker;
+    loop->soloist = worker;
 }
 
-static bool wants_company(struct loop *loop, const struct fuse_buf *request)
+static void set_ticking(struct loop *loop, bool ticking)
 {
-    const struct fuse_in_header *header = request->mem;
-    const struct fuse_read_in *read = (const struct fuse_read_in *)(header + 1);
-    bool waits = header->opcode == FUSE_READ || header->opcode == FUSE_FSYNC ||
-                 (header->opcode == FUSE_WRITE && header->len >= LARGE_READ);
-    if (!waits)
-        return false;
+    struct timespec period = {.tv_nsec = ticking ? TICK : 0};
 
-    uint64_t now = clock_now();
-    if (header->pid != loop->last_caller)
-        loop->crowded_until = now + CROWD_MEMORY;
-    loop->last_caller = header->pid;
-    return now < loop->crowded_until || (header->opcode == FUSE_READ && read->flags & O_DIRECT &&
-                                         !(read->read_flags & FUSE_READ_LOCKOWNER));
+    if (loop->ticking != ticking)
+        timerfd_settime(loop->timer, 0, &(struct itimerspec){period, period}, NULL);
+    loop->ticking = ticking;
 }
 
-static void set_post(struct loop *loop, enum post post)
+static void tick(struct loop *loop)
 {
+    uint64_t count;
+    if (read(loop->timer, &count, sizeof count) < 0)
+        return;
+
     pthread_mutex_lock(&loop->lock);
-    loop->post = post;
+    if (loop->taken == loop->taken_at_tick) {
+        set_soloist(loop, NULL);
+        set_ticking(loop, loop->deaf);
+    }
+    loop->taken_at_tick = loop->taken;
     pthread_mutex_unlock(&loop->lock);
 }
 
-/* False once the loop is stopping, or the filesystem is gone. */
-static bool receive(struct loop *loop, struct fuse_buf *request)
+/* Whether requests that wait for disks are coming in side by side. */
+static bool is_crowded(struct loop *loop, const struct fuse_in_header *header)
 {
-    struct pollfd watched[] = {{.fd = fuse_session_fd(loop->session), .events = POLLIN},
-                               {.fd = loop->stop_signal, .events = POLLIN}};
+    const struct fuse_read_in *read = (const struct fuse_read_in *)(header + 1);
+    uint64_t now = clock_now();
 
-    for (uint64_t sleep_at = clock_now() + SPIN; !loop->stopping;) {
-        int result = fuse_session_receive_buf(loop->session, request);
-        if (result >= 0 || fuse_session_exited(loop->session))
-            return result > 0;
-        if (result != -EAGAIN && result != -EINTR) {
-            clock_sleep(MILLISECOND);
-        } else if (clock_now() < sleep_at) {
-            sched_yield();
-        } else {
-            set_post(loop, POST_ASLEEP);
-            poll(watched, LENGTH(watched), -1);
-        }
+    if (header->opcode == FUSE_READ || header->opcode == FUSE_FSYNC) {
+        if (header->pid != loop->last_caller ||
+            (header->opcode == FUSE_READ && (read->size >= LARGE_READ || read->flags & O_DIRECT)))
+            loop->crowded_until = now + CROWD_MEMORY;
+        loop->last_caller = header->pid;
+        return now < loop->crowded_until;
     }
     return false;
 }
 
-/* Serves a request. Returns whether this thread is still the listener. */
-static bool serve(struct loop *loop, struct fuse_buf *request)
+static void serve(struct worker *worker)
 {
-    pthread_mutex_lock(&loop->lock);
-    bool leaves = wants_company(loop, request);
-    uint64_t turn = ++loop->turn;
-    loop->post = leaves ? POST_VACANT : POST_SERVING;
-    if (!loop->has_deputy)
-        call_reserve(loop);
-    else if (leaves || loop->deputy_asleep)
-        pthread_cond_signal(&loop->deputy_call);
-    pthread_mutex_unlock(&loop->lock);
-
-    fuse_session_process_buf(loop->session, request);
+    struct loop *loop = worker->loop;
 
     pthread_mutex_lock(&loop->lock);
-    bool stays = loop->turn == turn;
-    if (stays)
-        loop->post = POST_LISTENING;
-    else
-        stays = take_post(loop);
+    bool crowded = is_crowded(loop, worker->request.mem);
+    if (crowded)
+        set_soloist(loop, NULL);
+    set_ticking(loop, true);
+    loop->taken++;
+    if (++loop->busy == loop->count)
+        add_worker(loop);
     pthread_mutex_unlock(&loop->lock);
-    return stays;
+
+    fuse_session_process_buf(loop->session, &worker->request);
+
+    pthread_mutex_lock(&loop->lock);
+    if (--loop->busy == 0 && !crowded && !loop->soloist) {
+        set_soloist(loop, worker);
+        set_ticking(loop, true);
+    }
+    pthread_mutex_unlock(&loop->lock);
+}
+
+/* Returns when it is worth asking the device again. */
+static void await_request(struct worker *worker)
+{
+    struct loop *loop = worker->loop;
+    struct epoll_event event = {.data.fd = -1};
+
+    pthread_mutex_lock(&loop->lock);
+    if (loop->soloist == worker)
+        set_soloist(loop, NULL);
+    pthread_mutex_unlock(&loop->lock);
+
+    do {
+        if (epoll_wait(loop->epoll, &event, 1, -1) == 1 && event.data.fd == loop->timer)
+            tick(loop);
+    } while (loop->soloist && event.data.fd != loop->stop_signal);
 }
 
 static void *work(void *argument)
 {
-    struct loop *loop = argument;
-    struct fuse_buf request = {0};
+    struct worker *worker = argument;
+    struct loop *loop = worker->loop;
+    uint64_t spin_until = 0;
 
     pthread_setname_np(pthread_self(), "mendfs-serve");
-    pthread_mutex_lock(&loop->lock);
-    bool listening = take_post(loop);
-    pthread_mutex_unlock(&loop->lock);
-
-    while (listening && receive(loop, &request))
-        listening = serve(loop, &request);
-    free(request.mem);
+    while (!loop->stopping) {
+        int result = fuse_session_receive_buf(loop->session, &worker->request);
+        if (result == 0)
+            break;
+        if (result > 0) {
+            serve(worker);
+            spin_until = clock_now() + SPIN;
+        } else if (result != -EAGAIN && result != -EINTR) {
+            clock_sleep(MILLISECOND);
+        } else if (loop->soloist == worker && clock_now() < spin_until) {
+            sched_yield();
+        } else {
+            await_request(worker);
+        }
+    }
+    eventfd_write(loop->stop_signal, 1);
+    free(worker->request.mem);
     return NULL;
 }
 
 int loop_start(struct fuse_session *session, struct loop **out)
 {
-    int device = fuse_session_fd(session);
     struct loop *loop = calloc(1, sizeof *loop);
     if (!loop)
         return -ENOMEM;
 
     loop->session = session;
+    loop->device = fuse_session_fd(session);
+    loop->epoll = epoll_create1(EPOLL_CLOEXEC);
+    loop->timer = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK);
     loop->stop_signal = eventfd(0, EFD_CLOEXEC);
     pthread_mutex_init(&loop->lock, NULL);
-    pthread_cond_init(&loop->vacancy, NULL);
-    pthread_cond_init(&loop->deputy_call, NULL);
 
     pthread_mutex_lock(&loop->lock);
-    if (loop->stop_signal >= 0 && fcntl(device, F_SETFL, fcntl(device, F_GETFL) | O_NONBLOCK) == 0)
-        call_reserve(loop);
+    if (fcntl(loop->device, F_SETFL, fcntl(loop->device, F_GETFL) | O_NONBLOCK) == 0 &&
+        watch(loop, EPOLL_CTL_ADD, loop->device, EPOLLET | EPOLLIN) == 0 &&
+        watch(loop, EPOLL_CTL_ADD, loop->timer, EPOLLET | EPOLLIN) == 0 &&
+        watch(loop, EPOLL_CTL_ADD, loop->stop_signal, EPOLLIN) == 0)
+        add_worker(loop);
     bool started = loop->count > 0;
     pthread_mutex_unlock(&loop->lock);
 
@@ -204,17 +215,22 @@ int loop_start(struct fuse_session *session, struct loop **out)
     return started ? 0 : -EAGAIN;
 }
 
+int loop_end_signal(const struct loop *loop)
+{
+    return loop->stop_signal;
+}
+
 void loop_stop(struct loop *loop)
 {
     pthread_mutex_lock(&loop->lock);
     loop->stopping = true;
-    pthread_cond_broadcast(&loop->vacancy);
-    pthread_cond_broadcast(&loop->deputy_call);
     pthread_mutex_unlock(&loop->lock);
 
     eventfd_write(loop->stop_signal, 1);
     for (unsigned i = 0; i < loop->count; i++)
-        pthread_join(loop->workers[i], NULL);
+        pthread_join(loop->workers[i].thread, NULL);
     close(loop->stop_signal);
+    close(loop->timer);
+    close(loop->epoll);
     free(loop);
 }

@@ -3,7 +3,6 @@
 #include <sys/xattr.h>
 
 #include "fs/acl.h"
-#include "fs/fs.h"
 #include "fs/fuse/tuning.h"
 
 /* Every change comes through this kernel, so what it has cached stays true. */
@@ -14,7 +13,7 @@
 
 static struct fs *fs_of(fuse_req_t request)
 {
-    return fuse_req_userdata(request);
+    return ((struct served *)fuse_req_userdata(request))->fs;
 }
 
 static void reply_status(fuse_req_t request, int64_t result)
@@ -71,9 +70,9 @@ static void reply_attributes(fuse_req_t request, int result, const struct inode 
     fuse_reply_attr(request, &attributes, CACHE_SECONDS);
 }
 
-static void on_init(void *fs, struct fuse_conn_info *connection)
+static void on_init(void *served, struct fuse_conn_info *connection)
 {
-    (void)fs;
+    (void)served;
     tune_connection(connection);
 }
 
@@ -122,7 +121,7 @@ static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, i
                           .size = wanted->st_size,
                           .atime = wanted->st_atim,
                           .mtime = wanted->st_mtim};
-    unsigned which = 0;
+    unsigned which = request_drops_privileges() ? SET_UNPRIVILEGED : 0;
 
     (void)file;
     for (size_t i = 0; i < LENGTH(FIELDS); i++)
@@ -202,11 +201,11 @@ static void on_rename(fuse_req_t request, fuse_ino_t parent, const char *name,
     reply_status(request, fs_rename(fs_of(request), parent, name, new_parent, new_name, flags));
 }
 
+/* An open file needs no state. After ENOSYS, the kernel opens and closes files without asking. */
 static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
 {
-    (void)id;
-    file->keep_cache = true;
-    fuse_reply_open(request, file);
+    (void)id, (void)file;
+    fuse_reply_err(request, ENOSYS);
 }
 
 static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset,
@@ -234,8 +233,12 @@ static void reply_written(fuse_req_t request, ssize_t result)
 static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_t size,
                      off_t offset, struct fuse_file_info *file)
 {
-    ssize_t result =
-        fs_write(fs_of(request), id, offset, size, bytes, file->writepage ? WRITE_LATE : 0);
+    unsigned flags =
+        (file->writepage ? WRITE_LATE : 0) | (request_drops_privileges() ? WRITE_UNPRIVILEGED : 0);
+    ssize_t result = fs_write(fs_of(request), id, offset, size, bytes, flags);
+
+    if (result > 0 && !file->writepage && !(file->flags & O_DIRECT))
+        trail_note_write(((struct served *)fuse_req_userdata(request))->trail, id, offset, result);
 
     /* The kernel would take a short write of dirty pages for a whole one. */
     reply_written(request, file->writepage && result >= 0 && (size_t)result < size ? -EIO : result);

@@ -1,6 +1,13 @@
-/* The kernel's requests, as calls of fs.h. A session's user data is its `struct fs`. */
+/* The kernel's requests, as calls of fs.h. */
 #pragma once
 
-#include "fs/fuse/libfuse.h"
+#include "fs/fs.h"
+#include "fs/fuse/trail.h"
+
+/* A session's user data. */
+struct served {
+    struct fs *fs;
+    struct trail *trail;
+};
 
 extern const struct fuse_lowlevel_ops OPERATIONS;

@@ -9,9 +9,11 @@
 
 #include "fs/fuse/loop.h"
 #include "fs/fuse/operations.h"
+#include "fs/fuse/tuning.h"
 
 struct session {
     struct fuse_session *fuse;
+    struct served served;
     const char *mountpoint;
 };
 
@@ -32,7 +34,8 @@ void session_block_signals(void)
     pthread_sigmask(SIG_BLOCK, &set, NULL);
 }
 
-static struct fuse_session *open_fuse(struct fs *fs, const char *source, const char *options)
+static struct fuse_session *open_fuse(struct served *served, const char *source,
+                                      const char *options)
 {
     struct fuse_args arguments = FUSE_ARGS_INIT(0, NULL);
     struct fuse_session *fuse = NULL;
@@ -44,7 +47,7 @@ static struct fuse_session *open_fuse(struct fs *fs, const char *source, const c
         (!*options || fuse_opt_add_opt(&all, options) == 0) &&
         fuse_opt_add_arg(&arguments, "mendfs") == 0 && fuse_opt_add_arg(&arguments, "-o") == 0 &&
         fuse_opt_add_arg(&arguments, all) == 0)
-        fuse = fuse_session_new(&arguments, &OPERATIONS, sizeof OPERATIONS, fs);
+        fuse = fuse_session_new(&arguments, &OPERATIONS, sizeof OPERATIONS, served);
     fuse_opt_free_args(&arguments);
     free(all);
     return fuse;
@@ -54,7 +57,7 @@ int session_mount(struct fs *fs, const char *mountpoint, const char *source, con
                   struct session **out, struct error *error)
 {
     struct session *session = calloc(1, sizeof *session);
-    if (!session || !(session->fuse = open_fuse(fs, source, options))) {
+    if (!session || !(session->fuse = open_fuse(&session->served, source, options))) {
         free(session);
         return fail(error, -EINVAL, "libfuse does not take the options '%s'", options);
     }
@@ -65,6 +68,8 @@ int session_mount(struct fs *fs, const char *mountpoint, const char *source, con
                     "the right to write to the mount point",
                     mountpoint);
     }
+    tune_session(session->fuse);
+    session->served = (struct served){fs, trail_start(session->fuse)};
     session->mountpoint = mountpoint;
     *out = session;
     return 0;
@@ -89,13 +94,13 @@ int session_run(struct session *session)
     int signals = signalfd(-1, &set, SFD_CLOEXEC);
     int result = signals < 0 ? -errno : loop_start(session->fuse, &loop);
     if (result == 0) {
-        /* With no events asked for, /dev/fuse reports only the end of the connection. */
         struct pollfd watched[] = {{.fd = signals, .events = POLLIN},
-                                   {.fd = fuse_session_fd(session->fuse)}};
+                                   {.fd = loop_end_signal(loop), .events = POLLIN}};
         while (poll(watched, LENGTH(watched), -1) < 0 && errno == EINTR)
             ;
         if (!watched[1].revents)
             collect_dirty_pages(session->mountpoint);
+        trail_stop(session->served.trail);
         loop_stop(loop);
     }
     if (signals >= 0)
@@ -107,6 +112,8 @@ void session_free(struct session *session)
 {
     if (!session)
         return;
+    trail_stop(session->served.trail);
+    trail_free(session->served.trail);
     if (session->mountpoint)
         fuse_session_unmount(session->fuse);
     fuse_session_destroy(session->fuse);

@@ -32,6 +32,12 @@ extern const char INODE_SCHEMA[];
 
 struct timespec inode_now(void);
 
+static inline void inode_drop_privileges(struct inode *inode)
+{
+    if (!S_ISDIR(inode->mode))
+        inode->mode &= ~(S_ISUID | (inode->mode & S_IXGRP ? S_ISGID : 0));
+}
+
 /* -ENOENT if there is none. */
 int inode_get(struct catalog *catalog, uint64_t id, struct inode *out);
 

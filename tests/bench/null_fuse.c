@@ -6,12 +6,14 @@
 #include <poll.h>
 #include <pthread.h>
 #include <search.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/util.h"
 #include "fs/fuse/loop.h"
+#include "fs/fuse/trail.h"
 #include "fs/fuse/tuning.h"
 
 #define MOST_FILES (1 << 20)
@@ -24,6 +26,7 @@ static struct file {
 } files[MOST_FILES] = {[1] = {.status = {.st_ino = 1, .st_mode = S_IFDIR | 0755, .st_nlink = 1}}};
 
 static fuse_ino_t count = 2;
+static struct trail *trail;
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 
 static struct fuse_entry_param entry_of(fuse_ino_t id)
@@ -84,6 +87,12 @@ static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, m
     fuse_reply_create(request, &entry, file);
 }
 
+static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
+{
+    (void)id, (void)file;
+    fuse_reply_err(request, ENOSYS);
+}
+
 static void on_unlink(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
     files[find(parent, name, 0)].status.st_nlink = 0;
@@ -123,6 +132,7 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_
 {
     (void)bytes, (void)file;
     files[id].status.st_size = MAX(files[id].status.st_size, offset + (off_t)size);
+    trail_note_write(trail, id, offset, size);
     fuse_reply_write(request, size);
 }
 
@@ -159,6 +169,7 @@ int main(int argc, char **argv)
                                                         .lookup = on_lookup,
                                                         .mkdir = on_mkdir,
                                                         .create = on_create,
+                                                        .open = on_open,
                                                         .unlink = on_unlink,
                                                         .rmdir = on_unlink,
                                                         .getattr = on_getattr,
@@ -170,13 +181,19 @@ int main(int argc, char **argv)
                                                         .readdirplus = on_readdirplus};
     char *words[] = {argv[0], "-o", "default_permissions,noatime"};
     struct fuse_args arguments = FUSE_ARGS_INIT(LENGTH(words), words);
-    struct fuse_session *session = fuse_session_new(&arguments, &OPERATIONS, sizeof OPERATIONS, NULL);
+    struct fuse_session *session =
+        fuse_session_new(&arguments, &OPERATIONS, sizeof OPERATIONS, NULL);
     struct loop *loop;
 
     if (argc != 2 || !hcreate(2 * (size_t)MOST_FILES) || !session ||
-        fuse_session_mount(session, argv[1]) != 0 || loop_start(session, &loop) < 0)
+        fuse_session_mount(session, argv[1]) != 0)
         return 1;
-    poll(&(struct pollfd){.fd = fuse_session_fd(session)}, 1, -1);
+    tune_session(session);
+    trail = trail_start(session);
+    if (loop_start(session, &loop) < 0)
+        return 1;
+    poll(&(struct pollfd){.fd = loop_end_signal(loop), .events = POLLIN}, 1, -1);
+    trail_stop(trail);
     loop_stop(loop);
     return 0;
 }

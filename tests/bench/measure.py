@@ -1,0 +1,57 @@
+"""Timing, fio, and tables of medians."""
+
+import json
+import statistics
+import time
+from collections import defaultdict
+
+from rig import MIB, run
+
+
+def seconds(action):
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def fio(file, mode, block, *options):
+    """Returns MiB/s for large blocks and IOPS for small ones, a final fsync included."""
+    done = run(
+        *("fio", "--name=job", "--output-format=json", "--ioengine=psync", "--fallocate=none"),
+        *("--group_reporting", f"--filename={file}", f"--rw={mode}", f"--bs={block}", *options),
+        timeout=900,
+    )
+    job = json.loads(done.stdout)["jobs"][0]
+    side = job["read" if "read" in mode else "write"]
+    return side["iops"] if block == "4k" else side["bw_bytes"] / MIB
+
+
+def for_seconds(count):
+    return "--time_based", f"--runtime={count}"
+
+
+class Samples:
+    def __init__(self):
+        self.values = defaultdict(list)
+
+    def add(self, row, column, value):
+        self.values[row, column].append(value)
+
+    def median(self, row, column):
+        values = self.values.get((row, column))
+        return statistics.median(values) if values else None
+
+
+def number(value):
+    if value is None:
+        return ""
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def print_table(header, rows):
+    cells = [[c if isinstance(c, str) else number(c) for c in row] for row in [header, *rows]]
+    widths = [max(len(row[i]) for row in cells) for i in range(len(header))]
+    cells.insert(1, ["-" * width for width in widths])
+    for row in cells:
+        print("|", " | ".join(cell.ljust(width) for cell, width in zip(row, widths)), "|")
+    print(flush=True)

@@ -1,0 +1,106 @@
+"""mendfs beside btrfs raid6 on the same six devices, with the limits that FUSE and they set."""
+
+import tarfile
+from pathlib import Path
+
+from measure import Samples, fio, for_seconds, print_table, seconds
+from rig import GIB, run
+from systems import Btrfs, Mendfs, NullFuse
+
+SIZE = "--size=2g"
+WRITE, READ = "sequential write with final fsync, MiB/s", "cold sequential read, MiB/s"
+DEGRADED = "the same, two nodes gone, MiB/s"
+RANDOM_READ, OVERWRITE = "4 KiB random read, 4 jobs, IOPS", "4 KiB random overwrite, IOPS"
+FSYNC = "4 KiB write + fsync, IOPS"
+UNTAR, TAR, REMOVE = "untar + sync, s", "cold `tar c`, s", "`rm -rf` + sync, s"
+REBUILD = {1: "rebuild one node, s", 2: "rebuild two nodes, s"}
+ROWS = [*REBUILD.values(), WRITE, READ, DEGRADED, RANDOM_READ, OVERWRITE, FSYNC, UNTAR, TAR, REMOVE]
+
+
+def source_tree(rig):
+    """An archive of this machine's headers, without links."""
+    archive = rig.path("tree")
+    with tarfile.open(archive, "w") as out:
+        out.add("/usr/include", "tree", filter=lambda e: e if e.isfile() or e.isdir() else None)
+        files = sum(entry.isfile() for entry in out.getmembers())
+        size = sum(entry.size for entry in out.getmembers())
+    print(f"The tree has {files:,} files and {size / 1e6:.0f} MB.\n")
+    return archive, size
+
+
+def streams(system, record, _):
+    file = system.path / "data"
+    record(WRITE, fio(file, "write", "1m", SIZE, "--end_fsync=1"))
+    system.cold()
+    record(READ, fio(file, "read", "1m", SIZE))
+
+
+def small_blocks(system, record, _):
+    file = system.path / "data"
+    if not file.exists():
+        fio(file, "write", "1m", SIZE, "--end_fsync=1")
+    system.cold()
+    record(RANDOM_READ, fio(file, "randread", "4k", SIZE, "--numjobs=4", *for_seconds(3)))
+    record(FSYNC, fio(file, "randwrite", "4k", SIZE, "--fsync=1", *for_seconds(3)))
+    record(OVERWRITE, fio(file, "randwrite", "4k", SIZE, "--io_size=400m", "--end_fsync=1"))
+
+
+def trees(system, record, archive):
+    Path(archive).read_bytes()
+    record(UNTAR, seconds(lambda: (run("tar", "xf", archive, "-C", system.path), system.sync())))
+    system.cold()
+    record(TAR, seconds(lambda: run("sh", "-c", "tar c tree | wc -c", cwd=system.path)))
+    record(REMOVE, seconds(lambda: (run("rm", "-rf", system.path / "tree"), system.sync())))
+
+
+def losses(system, record, _):
+    file = system.path / "data"
+    if isinstance(system, NullFuse):
+        return
+    fio(file, "write", "1m", SIZE, "--end_fsync=1")
+    for count in REBUILD:
+        system.lose(count)
+        if count == 2:
+            record(DEGRADED, fio(file, "read", "1m", SIZE, "--runtime=4"))
+            system.cold()
+        record(REBUILD[count], seconds(system.rebuild))
+
+
+def raw_devices(loops, record):
+    """Sequential writes count the data alone, four sixths, as for the filesystems."""
+    six, four = (":".join(map(str, loops[:count])) for count in (6, 4))
+    deep = "--direct=1", "--ioengine=io_uring", "--iodepth=12"
+    record(WRITE, fio(six, "write", "1m", "--size=3g", "--end_fsync=1", *deep) * 4 / 6)
+    record(READ, fio(four, "read", "1m", SIZE, *deep))
+    record(RANDOM_READ, fio(four, "randread", "4k", SIZE, "--direct=1", "--numjobs=4", *for_seconds(2)))
+
+
+WORKLOADS = {"streams": streams, "blocks": small_blocks, "trees": trees, "losses": losses}
+
+
+def compare(rig, rounds, workloads):
+    loops = [rig.loop(4 * GIB) for _ in range(6)]
+    archive = source_tree(rig)[0] if "trees" in workloads else None
+    path, samples = rig.directory("mnt"), Samples()
+    systems = [Mendfs(path), Btrfs(path), NullFuse(path)]
+
+    for loop in loops:
+        run("fallocate", "--length", 4 * GIB, loop.image)
+    for turn in range(rounds):
+        if "streams" in workloads:
+            raw_devices(loops, lambda row, value: samples.add(row, "devices", value))
+        for workload in workloads:
+            for system in systems if turn % 2 else reversed(systems):
+                try:
+                    system.create(loops)
+                    WORKLOADS[workload](system, lambda r, v: samples.add(r, system.name, v), archive)
+                finally:
+                    system.unmount()
+
+    rows = []
+    for row in ROWS:
+        ours, theirs, *limits = (samples.median(row, c) for c in (*(s.name for s in systems), "devices"))
+        if ours:
+            ratio = theirs / ours if row.endswith(", s") else ours / theirs
+            rows.append([row, ours, theirs, f"{ratio:.2f}×", *limits])
+    print_table([f"median of {rounds}", "mendfs", "btrfs", "speed", "null FUSE", "devices"], rows)

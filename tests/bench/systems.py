@@ -1,0 +1,134 @@
+"""The filesystems under test, behind one interface."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+from rig import MENDFS, is_mounted, mendfs, run, wait_until
+
+
+def drop_caches():
+    os.sync()
+    Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
+def wipe(loop):
+    run("wipefs", "--all", "--force", loop)
+    size = loop.image.stat().st_size
+    with open(loop, "r+b") as device:
+        for start in (0, size - 2**20):
+            device.seek(start)
+            device.write(bytes(2**20))
+        os.fsync(device.fileno())
+
+
+class System:
+    def __init__(self, path):
+        self.path = path
+        self.nodes, self.lost = [], []
+
+    def present(self):
+        return [node for node in self.nodes if node not in self.lost]
+
+    def unmount(self):
+        if is_mounted(self.path):
+            run("umount", self.path)
+
+    def cold(self):
+        self.unmount()
+        drop_caches()
+        self.mount()
+
+    def lose(self, count):
+        self.unmount()
+        self.lost = self.nodes[1 : 1 + count]
+        for node in self.lost:
+            wipe(node)
+        self.cold()
+
+    def sync(self):
+        run("sync", "--file-system", self.path)
+
+
+class Mendfs(System):
+    name = "mendfs"
+
+    def __init__(self, path, code="auto", prefix=(), options="defaults"):
+        super().__init__(path)
+        self.code, self.prefix, self.options = code, prefix, options
+        self.daemon = None
+
+    def create(self, nodes):
+        self.nodes, self.lost = nodes, []
+        mendfs("create", "--force", "--code", self.code, *nodes)
+        self.mount()
+
+    def mount(self):
+        command = [*self.prefix, MENDFS, "mount", "-f", "-o", self.options, *self.present(), self.path]
+        self.daemon = subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL)
+        wait_until(lambda: is_mounted(self.path), "mendfs mounts")
+        os.statvfs(self.path)
+
+    def unmount(self):
+        if self.daemon:
+            mendfs("unmount", self.path)
+            self.daemon.wait()
+        self.daemon = None
+
+    def sync(self):
+        mendfs("sync", self.path)
+
+    def status(self):
+        return json.loads(mendfs("status", "--json", self.path, status=None).stdout)
+
+    def rebuild(self, wait=True):
+        pairs = [w for n in self.lost for w in ("--node", self.nodes.index(n), "--with", n)]
+        mendfs("replace", *pairs, *(["--wait"] if wait else []), self.path, timeout=900)
+        self.lost = []
+
+    def raw_used(self):
+        return self.status()["raw_used_bytes"]
+
+    def memory(self):
+        """The most that the daemon has held."""
+        lines = Path(f"/proc/{self.daemon.pid}/status").read_text().splitlines()
+        return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+
+
+class Btrfs(System):
+    name = "btrfs"
+
+    def create(self, nodes):
+        self.nodes, self.lost = nodes, []
+        run("mkfs.btrfs", "-f", "-K", "-d", "raid6", "-m", "raid1c3", *nodes)
+        self.mount()
+
+    def mount(self):
+        if self.lost:
+            run("btrfs", "device", "scan", "--forget", *self.nodes, status=None)
+        options = ["noatime", "nodiscard", *(f"device={node}" for node in self.present())]
+        options += ["degraded"] if self.lost else []
+        run("mount", "-t", "btrfs", "-o", ",".join(options), self.nodes[0], self.path)
+
+    def rebuild(self):
+        for node in self.lost:
+            number = self.nodes.index(node) + 1
+            run("btrfs", "replace", "start", "-B", "-f", "-K", number, node, self.path, timeout=900)
+        self.lost = []
+
+
+class NullFuse(System):
+    """It stores nothing, so it cannot be remounted: dropping the caches makes it cold."""
+
+    name = "null FUSE"
+
+    def create(self, nodes):
+        self.daemon = subprocess.Popen([MENDFS.parents[1] / "tests/bench/null-fuse", self.path])
+        wait_until(lambda: is_mounted(self.path), "the null daemon mounts")
+        device = self.path.stat().st_dev
+        setting = f"/sys/class/bdi/{os.major(device)}:{os.minor(device)}/read_ahead_kb"
+        Path(setting).write_text("1024")
+
+    def cold(self):
+        drop_caches()
