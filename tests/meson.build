@@ -1,3 +1,6 @@
 check = dependency('check')
 
 subdir('unit/codes')
+subdir('support')
+subdir('fuzz')
+subdir('bench')

@@ -1,0 +1,20 @@
+# With clang and -Dc_args=-fsanitize=fuzzer-no-link these are libFuzzer's programs. In any other
+# build they replay the inputs that are named, which is handy under a debugger.
+fuzzing = '-fsanitize=fuzzer-no-link' in get_option('c_args')
+specimen = static_library('specimen', 'specimen.c', fuzzing ? [] : 'replay.c',
+                          dependencies: support)
+
+fuzzers = []
+foreach name : ['label', 'root', 'journal', 'pagemap', 'codename', 'control']
+  link_args = fuzzing ? ['-fsanitize=fuzzer'] : []
+  if name == 'control'
+    link_args += '-Wl,--wrap=path_is_same,--wrap=path_is_within'
+  endif
+  fuzzer = executable('fuzz-' + name, name + '.c', link_with: specimen, link_args: link_args,
+                      dependencies: support)
+  fuzzers += fuzzer
+  if fuzzing
+    test('fuzz-' + name, find_program('run'), args: [fuzzer, '4'], suite: 'fuzz', timeout: 300)
+  endif
+endforeach
+alias_target('fuzzers', fuzzers)
