@@ -1,8 +1,11 @@
+import contextlib
 import os
+import shutil
 import tempfile
+from pathlib import Path
 
 import pytest
-from rig import Rig
+from rig import Rig, require_root, snapshot
 
 # A sanitizer's finding must not look like one of the program's own exit statuses.
 for variable in ("ASAN_OPTIONS", "UBSAN_OPTIONS"):
@@ -11,15 +14,38 @@ for variable in ("ASAN_OPTIONS", "UBSAN_OPTIONS"):
 
 @pytest.fixture
 def rig():
-    """Not under /tmp, which is often a tmpfs: that would hide misaligned direct I/O."""
-    root = tempfile.mkdtemp(prefix="mendfs-test-", dir=os.environ.get("TMPDIR", "/var/tmp"))
-    os.chmod(root, 0o755)
-    made = Rig(root)
-    yield made
-    made.close()
+    with Rig.temporary() as made:
+        yield made
 
 
 @pytest.fixture
 def pool(rig):
     """A mounted 4+2 pool on six directories."""
     return rig.create().mount()
+
+
+@pytest.fixture(scope="session")
+def shared_filesystems():
+    """A pool and an ext4 filesystem that every user may enter."""
+    require_root()
+    with Rig.temporary() as rig:
+        yield rig.create().mount("allow_other"), rig.ext4(128 * 2**20)
+
+
+@pytest.fixture(params=["mendfs", "ext4"])
+def place(request, shared_filesystems):
+    """An empty working directory. Passing on ext4 too shows that a test expects the right thing."""
+    pool, ext4 = shared_filesystems
+    path = Path(tempfile.mkdtemp(dir=pool.path if request.param == "mendfs" else ext4))
+    path.chmod(0o777)
+    umask = os.umask(0o022)
+    with contextlib.chdir(path):
+        yield path
+    os.umask(umask)
+
+    # The kernel may have answered from its caches, so ask the pool as well.
+    if request.param == "mendfs":
+        seen = snapshot(path)
+        pool.remount("allow_other")
+        assert snapshot(path) == seen
+    shutil.rmtree(path)

@@ -1,5 +1,6 @@
 """Pools on real mounts, driven through the mendfs command as a user would."""
 
+import contextlib
 import hashlib
 import json
 import os
@@ -8,6 +9,7 @@ import shutil
 import signal
 import stat
 import subprocess
+import tempfile
 import time
 from pathlib import Path
 
@@ -24,6 +26,14 @@ def require(condition, reason):
     """Skips the test without `condition`. In CI, that is a failure."""
     if not condition:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def require_root():
+    require(os.geteuid() == 0, "this needs root")
+
+
+def require_program(name):
+    require(shutil.which(name), f"{name} is not installed")
 
 
 def run(*command, status=0, timeout=120, **options):
@@ -86,6 +96,29 @@ def fill(root, seed, large=6 * MIB, small_files=40):
     os.symlink("a/b/small-1", top / "soft")
     os.setxattr(top / "large", "user.note", rng.randbytes(300))
     return top
+
+
+def write_random(path, size, seed):
+    """Returns what it wrote."""
+    contents = random.Random(seed).randbytes(size)
+    Path(path).write_bytes(contents)
+    return contents
+
+
+@contextlib.contextmanager
+def fails_with(*numbers):
+    with pytest.raises(OSError) as raised:
+        yield
+    assert raised.value.errno in numbers
+
+
+@contextlib.contextmanager
+def opened(path, flags=os.O_RDWR | os.O_CREAT, mode=0o644):
+    descriptor = os.open(path, flags, mode)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
 def snapshot(root):
@@ -170,7 +203,7 @@ class Pool:
 
     def replace(self, replacements, *flags):
         """Takes a dictionary from node ids to new nodes, and returns the report."""
-        pairs = [word for old, new in replacements.items() for word in ("--node", old, "--with", new)]
+        pairs = [w for old, new in replacements.items() for w in ("--node", old, "--with", new)]
         report = self.json("replace", *pairs, "--wait", *flags)
         for old, new in replacements.items():
             self.nodes[old] = new
@@ -186,7 +219,16 @@ class Rig:
     def __init__(self, root):
         self.root = Path(root)
         self._names = 0
-        self._loops, self._pools = [], []
+        self._loops, self._pools, self._hosts = [], [], []
+
+    @classmethod
+    @contextlib.contextmanager
+    def temporary(cls):
+        """Not under /tmp, which is often a tmpfs: that would hide misaligned direct I/O."""
+        root = tempfile.mkdtemp(prefix="mendfs-test-", dir=os.environ.get("TMPDIR", "/var/tmp"))
+        os.chmod(root, 0o755)
+        with contextlib.closing(cls(os.path.realpath(root))) as rig:
+            yield rig
 
     def path(self, stem):
         """A new name, with nothing there yet."""
@@ -208,6 +250,14 @@ class Rig:
         require(os.access("/dev/loop-control", os.W_OK), "loop devices need root")
         self._loops.append(Loop(image or self.path("disk"), size))
         return self._loops[-1]
+
+    def ext4(self, size):
+        """The mount point of a new ext4 filesystem, with nothing reserved for root."""
+        disk, path = self.loop(size), self.directory("ext4-")
+        run("mkfs.ext4", "-q", "-m0", "-b4096", "-I256", "-Oea_inode,^has_journal", disk)
+        run("mount", disk, path)
+        self._hosts.append(path)
+        return path
 
     def nodes(self, count, kind="directory", size=128 * MIB):
         make = {"directory": lambda _: self.directory(), "image": self.image, "loop": self.loop}
@@ -238,6 +288,8 @@ class Rig:
                 except subprocess.TimeoutExpired:
                     crashes.append(f"the daemon of {pool.path} ignored SIGTERM")
             pool.kill()
+        for host in self._hosts:
+            run("umount", "--lazy", host)
         for loop in self._loops:
             loop.detach()
         shutil.rmtree(self.root, ignore_errors=True)
