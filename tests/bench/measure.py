@@ -37,9 +37,19 @@ class Samples:
     def add(self, row, column, value):
         self.values[row, column].append(value)
 
+    def recorder(self, column):
+        return lambda row, value: self.add(row, column, value)
+
     def median(self, row, column):
         values = self.values.get((row, column))
         return statistics.median(values) if values else None
+
+    def rows(self, *columns):
+        names = [row for row, column in self.values if column == columns[0]]
+        return [[name, *(self.median(name, column) for column in columns)] for name in names]
+
+    def compared(self, small, large):
+        return [[*row, f"{row[2] / row[1]:.2f}×"] for row in self.rows(small, large)]
 
 
 def number(value):

@@ -1,1 +1,2 @@
 executable('null-fuse', 'null_fuse.c', dependencies: [fuse_adapter, libfuse])
+executable('bench-codec', 'codec.c', dependencies: codes)

@@ -4,10 +4,10 @@ import tarfile
 from pathlib import Path
 
 from measure import Samples, fio, for_seconds, print_table, seconds
-from rig import GIB, run
-from systems import Btrfs, Mendfs, NullFuse
+from rig import run
+from systems import Btrfs, Mendfs, NullFuse, disks
 
-SIZE = "--size=2g"
+SIZE, FOUR_JOBS = "--size=2g", ("--numjobs=4", *for_seconds(3))
 WRITE, READ = "sequential write with final fsync, MiB/s", "cold sequential read, MiB/s"
 DEGRADED = "the same, two nodes gone, MiB/s"
 RANDOM_READ, OVERWRITE = "4 KiB random read, 4 jobs, IOPS", "4 KiB random overwrite, IOPS"
@@ -40,7 +40,7 @@ def small_blocks(system, record, _):
     if not file.exists():
         fio(file, "write", "1m", SIZE, "--end_fsync=1")
     system.cold()
-    record(RANDOM_READ, fio(file, "randread", "4k", SIZE, "--numjobs=4", *for_seconds(3)))
+    record(RANDOM_READ, fio(file, "randread", "4k", SIZE, *FOUR_JOBS))
     record(FSYNC, fio(file, "randwrite", "4k", SIZE, "--fsync=1", *for_seconds(3)))
     record(OVERWRITE, fio(file, "randwrite", "4k", SIZE, "--io_size=400m", "--end_fsync=1"))
 
@@ -72,34 +72,32 @@ def raw_devices(loops, record):
     deep = "--direct=1", "--ioengine=io_uring", "--iodepth=12"
     record(WRITE, fio(six, "write", "1m", "--size=3g", "--end_fsync=1", *deep) * 4 / 6)
     record(READ, fio(four, "read", "1m", SIZE, *deep))
-    record(RANDOM_READ, fio(four, "randread", "4k", SIZE, "--direct=1", "--numjobs=4", *for_seconds(2)))
+    record(RANDOM_READ, fio(four, "randread", "4k", SIZE, "--direct=1", *FOUR_JOBS))
 
 
 WORKLOADS = {"streams": streams, "blocks": small_blocks, "trees": trees, "losses": losses}
 
 
 def compare(rig, rounds, workloads):
-    loops = [rig.loop(4 * GIB) for _ in range(6)]
+    loops = disks(rig)
     archive = source_tree(rig)[0] if "trees" in workloads else None
     path, samples = rig.directory("mnt"), Samples()
     systems = [Mendfs(path), Btrfs(path), NullFuse(path)]
 
-    for loop in loops:
-        run("fallocate", "--length", 4 * GIB, loop.image)
     for turn in range(rounds):
         if "streams" in workloads:
-            raw_devices(loops, lambda row, value: samples.add(row, "devices", value))
+            raw_devices(loops, samples.recorder("devices"))
         for workload in workloads:
             for system in systems if turn % 2 else reversed(systems):
                 try:
                     system.create(loops)
-                    WORKLOADS[workload](system, lambda r, v: samples.add(r, system.name, v), archive)
+                    WORKLOADS[workload](system, samples.recorder(system.name), archive)
                 finally:
                     system.unmount()
 
-    rows = []
+    rows, columns = [], [*(system.name for system in systems), "devices"]
     for row in ROWS:
-        ours, theirs, *limits = (samples.median(row, c) for c in (*(s.name for s in systems), "devices"))
+        ours, theirs, *limits = (samples.median(row, column) for column in columns)
         if ours:
             ratio = theirs / ours if row.endswith(", s") else ours / theirs
             rows.append([row, ours, theirs, f"{ratio:.2f}×", *limits])

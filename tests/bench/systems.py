@@ -2,15 +2,24 @@
 
 import json
 import os
+import re
 import subprocess
 from pathlib import Path
 
-from rig import MENDFS, is_mounted, mendfs, run, wait_until
+from rig import GIB, MENDFS, is_mounted, mendfs, run, wait_until
 
 
 def drop_caches():
     os.sync()
     Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
+def disks(rig, count=6):
+    """Their files are allocated, so that the host's filesystem has no such work to do later."""
+    loops = [rig.loop(4 * GIB) for _ in range(count)]
+    for loop in loops:
+        run("fallocate", "--length", 4 * GIB, loop.image)
+    return loops
 
 
 def wipe(loop):
@@ -42,7 +51,7 @@ class System:
 
     def lose(self, count):
         self.unmount()
-        self.lost = self.nodes[1 : 1 + count]
+        self.lost = self.nodes[1:][:count]
         for node in self.lost:
             wipe(node)
         self.cold()
@@ -54,9 +63,9 @@ class System:
 class Mendfs(System):
     name = "mendfs"
 
-    def __init__(self, path, code="auto", prefix=(), options="defaults"):
+    def __init__(self, path, code="auto", prefix=()):
         super().__init__(path)
-        self.code, self.prefix, self.options = code, prefix, options
+        self.code, self.prefix = code, prefix
         self.daemon = None
 
     def create(self, nodes):
@@ -65,7 +74,7 @@ class Mendfs(System):
         self.mount()
 
     def mount(self):
-        command = [*self.prefix, MENDFS, "mount", "-f", "-o", self.options, *self.present(), self.path]
+        command = [*self.prefix, MENDFS, "mount", "-f", *self.present(), self.path]
         self.daemon = subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL)
         wait_until(lambda: is_mounted(self.path), "mendfs mounts")
         os.statvfs(self.path)
@@ -110,6 +119,10 @@ class Btrfs(System):
         options = ["noatime", "nodiscard", *(f"device={node}" for node in self.present())]
         options += ["degraded"] if self.lost else []
         run("mount", "-t", "btrfs", "-o", ",".join(options), self.nodes[0], self.path)
+
+    def raw_used(self):
+        usage = run("btrfs", "filesystem", "usage", "--raw", self.path).stdout
+        return int(re.search(r"^\s*Used:\s*(\d+)", usage, re.MULTILINE)[1])
 
     def rebuild(self):
         for node in self.lost:

@@ -8,5 +8,3 @@ test('codes', test_codes, suite: 'unit', timeout: 900)
 test('codes-commands',
   executable('test-codes-commands', 'command_test.c', dependencies: [codes, check, jansson]),
   env: {'MENDFS': mendfs.full_path()}, depends: mendfs, suite: 'unit', timeout: 300)
-
-executable('bench-codec', '../../bench/codec.c', dependencies: codes)
