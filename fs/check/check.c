@@ -131,13 +131,23 @@ static int survey_open(struct check *check, struct pool *pool, bool data)
     return result;
 }
 
+/* A read-only mount shares its nodes with a survey, but would keep out the corrections. */
+static int check_unmounted(const struct check_options *options, struct pool *pool,
+                           struct error *error)
+{
+    if (!options->correct || !options->pool.check_busy)
+        return 0;
+    return options->pool.check_busy(pool_roster(pool)->label.pool, error);
+}
+
 static int survey(struct check *check, bool data, struct findings *findings, struct error *error)
 {
     struct fs *fs;
     int result = open_pool(check, false, findings, &fs, error);
 
     if (result == 0) {
-        if ((result = survey_open(check, fs_pool(fs), data)) < 0)
+        result = check_unmounted(check->options, fs_pool(fs), error);
+        if (result == 0 && (result = survey_open(check, fs_pool(fs), data)) < 0)
             fail(error, result, "the check could not be finished: %s", strerror(-result));
         fs_abandon(fs);
     }

@@ -1,6 +1,7 @@
 """Whatever was stored is there after any losses that the code tolerates."""
 
 import itertools
+import json
 import os
 import pwd
 import random
@@ -19,6 +20,11 @@ def filled(pool, seed=1, **mount):
 
 def without(pool, *lost):
     return [node for i, node in enumerate(pool.nodes) if i not in lost]
+
+
+def assert_healthy(pool):
+    status = pool.status()
+    assert (status["state"], status["tolerates"]) == ("healthy", 2), json.dumps(status)
 
 
 @pytest.mark.parametrize("kind", ["directory", "loop"])
@@ -46,9 +52,9 @@ def test_after_each_repair_two_other_nodes_may_go(rig, kind, mounted):
         pool.command("replace", "--wait",
                      *(w for old in pair for w in ("--node", old, "--with", fresh[old])))
         pool.nodes = [fresh.get(i, node) for i, node in enumerate(kept)]
+        assert_healthy(pool)
         if not mounted:
-            pool.mount()
-        assert (pool.status()["state"], pool.status()["tolerates"]) == ("healthy", 2)
+            assert_healthy(pool.mount())
     pool.remount(nodes=without(pool, 0, 1))
     assert snapshot(pool.path) == expected
 
