@@ -230,8 +230,10 @@ static void account(const struct image *image, uint64_t columns, struct repair_t
     totals->cross_rack_bytes += costs->cross_rack;
     totals->stripes++;
 
-    /* A decode would have read the table of each column that it touched, too. */
+    /* A decode would have read tables too. How many is known only if it is no better or worse. */
     uint64_t decode = costs->decode_read + divide_up(costs->decode_read, column) * table;
+    if (costs->read <= costs->decode_read + stripe->codec->shape->columns * table)
+        decode = MAX(decode, costs->read);
     totals->decode_read_bytes += MAX(decode, copied);
     if (costs->computed)
         totals->methods[costs->method]++;

@@ -1,7 +1,7 @@
 #include "backend/stripe/space.h"
 
 #define LEAST_RESERVE 8
-#define RESERVE_SHARE 32
+#define RESERVE_SHARE 50
 
 /* Slots on nodes that are being removed, which the others will have to take. */
 static uint64_t slots_to_absorb(struct roster *roster)
