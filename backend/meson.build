@@ -1,12 +1,12 @@
 xxhash = dependency('libxxhash')
-nbd = dependency('libnbd', required: get_option('nbd'))
+nbd = dependency('libnbd', version: '>= 1.12', required: get_option('nbd'))
 backend_libraries = [codes, xxhash, dependency('liburing'), dependency('sqlite3'),
                      dependency('blkid')]
 
 backend_sources = files(
   'node/batch.c', 'node/checksum.c', 'node/device.c', 'node/devices.c', 'node/directory.c',
-  'node/file.c', 'node/health.c', 'node/label.c', 'node/probe.c', 'node/ring.c', 'node/roster.c',
-  'node/slots.c', 'node/store.c',
+  'node/file.c', 'node/health.c', 'node/heartbeat.c', 'node/label.c', 'node/probe.c',
+  'node/ring.c', 'node/roster.c', 'node/slots.c', 'node/store.c', 'node/uri.c',
   'catalog/catalog.c', 'catalog/journal.c', 'catalog/lineage.c', 'catalog/mirrors.c',
   'catalog/overlay.c', 'catalog/pages.c', 'catalog/root.c', 'catalog/tree.c', 'catalog/vfs.c',
   'stripe/codec.c', 'stripe/damage.c', 'stripe/fetch.c', 'stripe/image.c', 'stripe/reader.c',
@@ -18,6 +18,11 @@ backend_sources = files(
   'repair/balance.c', 'repair/pace.c', 'repair/rebuild.c', 'repair/repairer.c', 'repair/scrub.c')
 
 backend_arguments = []
+if nbd.found()
+  backend_sources += files('node/nbd.c')
+  backend_libraries += nbd
+  backend_arguments += '-DHAVE_NBD'
+endif
 if cc.has_header('xxh_x86dispatch.h') and cc.has_function('XXH3_64bits_withSeed_dispatch',
                                                           dependencies: xxhash)
   backend_arguments += '-DHAVE_XXH_DISPATCH'

@@ -22,6 +22,11 @@ uint64_t clock_now(void)
     return read_clock(CLOCK_MONOTONIC);
 }
 
+uint64_t clock_uptime(void)
+{
+    return read_clock(CLOCK_BOOTTIME);
+}
+
 int64_t clock_wall(void)
 {
     return (int64_t)read_clock(CLOCK_REALTIME);

@@ -11,6 +11,9 @@
 
 uint64_t clock_now(void);
 
+/* Since the machine started. Unlike clock_now(), it goes on while the machine is suspended. */
+uint64_t clock_uptime(void);
+
 /* Nanoseconds since 1970. */
 int64_t clock_wall(void);
 

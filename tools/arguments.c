@@ -17,7 +17,8 @@ struct node_spec node_argument(char *argument)
 {
     char *at = strrchr(argument, '@');
 
-    if (!at || at == argument || strchr(at, '/') || access(argument, F_OK) == 0)
+    if (!at || at == argument || strchr(at, '/') || uri_names_user(argument, at) ||
+        access(argument, F_OK) == 0)
         return (struct node_spec){argument, NULL};
     *at = '\0';
     return (struct node_spec){argument, at + 1};
@@ -127,7 +128,7 @@ int set_new_node(json_t *object, const json_t *argument, const struct invocation
         return complain(EXIT_USAGE, "%s", error.text);
     if (spec.domain && strlen(spec.domain) >= DOMAIN_MAX_NAME)
         return complain(EXIT_USAGE, "a domain's name has at most %d bytes", DOMAIN_MAX_NAME - 1);
-    if (mount_containing(invocation->operands[0], &mount) && !store_is_uri(path) &&
+    if (mount_containing(invocation->operands[0], &mount) && !is_uri(path) &&
         (path_is_within(path, mount.point) || path_is_within(mount.point, path)))
         return complain(EXIT_FAILED, "%s and the mount point %s lie one inside the other", path,
                         mount.point);

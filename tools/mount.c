@@ -41,7 +41,7 @@ static int check_mountpoint(const char *given, struct daemon_plan *plan)
 
     for (size_t i = 0; i < plan->count; i++) {
         const char *node = plan->nodes[i];
-        if (store_is_uri(node))
+        if (is_uri(node))
             continue;
         if (path_is_within(plan->mountpoint, node))
             return complain(EXIT_FAILED, "the mount point %s is inside the node %s", given, node);

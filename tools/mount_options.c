@@ -75,6 +75,8 @@ static int take_switch(struct fs_options *options, const char *name)
         options->pool.read_only = name[1] == 'o';
     else if (strcmp(name, "degraded") == 0)
         options->pool.degraded = true;
+    else if (strcmp(name, "heartbeat") == 0)
+        options->pool.heartbeat = true;
     else if (strcmp(name, "salvage") == 0)
         options->pool.salvage = true;
     else if (strcmp(name, "noatime") == 0)

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "backend/node/heartbeat.h"
 #include "base/clock.h"
 #include "base/text.h"
 
@@ -17,9 +18,11 @@ void node_request(struct roster *roster, struct batch *batch, unsigned index, st
 {
     bool allowed = roster->writable || io.kind == IO_READ || io.kind == IO_CHECK;
     struct store *store = allowed ? roster_store(roster, index) : NULL;
+    bool changes = io.kind == IO_WRITE || io.kind == IO_DISCARD;
+    bool fenced = store && changes && !heartbeat_permits(roster->heartbeat, index, store);
 
     io.tag = io.tag * MAX_NODES + index;
-    batch_add(batch, store, &io);
+    batch_add(batch, fenced ? NULL : store, &io);
     store_release(store);
 }
 
@@ -31,6 +34,8 @@ static const char *describe_cause(int cause)
         return "it has disappeared";
     case -ETIMEDOUT:
         return "it stopped answering";
+    case -EUSERS:
+        return "another host has taken it over";
     case -EROFS:
     case -EPERM:
         return "it has turned read-only";

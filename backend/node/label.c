@@ -7,6 +7,8 @@
 
 #define HEADER_MAGIC "MENDFS\r\n"
 #define ROOT_MAGIC "MENDROOT"
+#define BEAT_MAGIC "MENDBEAT"
+#define BEAT_OFFSET BLOCK_BYTES
 #define KNOWN_FEATURES UINT64_C(0)
 
 enum {
@@ -44,7 +46,8 @@ static uint64_t place_offset(uint64_t node_size, unsigned end, unsigned place)
     return end_offset(node_size, end) + 2 * BLOCK_BYTES + place * ROOT_PLACE_BYTES;
 }
 
-/* Headers and envelopes start alike: a magic number, then a checksum of all that follows it. */
+/* Headers, beats and envelopes start alike: a magic number, then a checksum of all that follows it.
+ */
 static uint64_t sum_after_prefix(const uint8_t *bytes, size_t length, uint64_t seed)
 {
     return checksum(bytes + 16, length - 16, seed);
@@ -168,6 +171,53 @@ static int read_headers(struct store *store, uint64_t patience, struct labels *o
     return 0;
 }
 
+int beat_read(struct store *store, const struct label *label, uint64_t patience, struct beat *out)
+{
+    struct buffer *block;
+    struct beat beat = *out = (struct beat){0};
+
+    int result = read_range(store, BEAT_OFFSET, BLOCK_BYTES, patience, &block);
+    if (result < 0)
+        return is_final(result) || result == -ENODEV ? result : 0;
+
+    struct wire wire = wire_over(block->data + 16, BLOCK_BYTES - 16);
+    beat.pulse = wire_get(&wire, 8);
+    beat.owner = wire_get(&wire, 8);
+    beat.epoch = wire_get(&wire, 4);
+    beat.lease = wire_get(&wire, 4) * MILLISECOND;
+    beat.process = wire_get(&wire, 4);
+    wire_get_text(&wire, beat.host, sizeof beat.host);
+    if (memcmp(block->data, BEAT_MAGIC, 8) == 0 && !wire.overrun && beat.lease <= LONGEST_LEASE &&
+        load64(block->data + 8) ==
+            sum_after_prefix(block->data, BLOCK_BYTES, label_pool_seed(label)))
+        *out = beat;
+    buffer_release(block);
+    return 0;
+}
+
+int beat_request(struct batch *batch, struct store *store, const struct label *label,
+                 const struct beat *beat)
+{
+    struct buffer *block = buffer_zeroed(BLOCK_BYTES);
+    if (!block)
+        return -ENOMEM;
+
+    struct wire wire = wire_over(block->data, BLOCK_BYTES);
+    wire_put_bytes(&wire, BEAT_MAGIC, 8);
+    wire_put(&wire, 8, 0);
+    wire_put(&wire, 8, beat->pulse);
+    wire_put(&wire, 8, beat->owner);
+    wire_put(&wire, 4, beat->epoch);
+    wire_put(&wire, 4, beat->lease / MILLISECOND);
+    wire_put(&wire, 4, beat->process);
+    wire_put_text(&wire, beat->host);
+    store64(block->data + 8, sum_after_prefix(block->data, BLOCK_BYTES, label_pool_seed(label)));
+    batch_add(batch, store,
+              &(struct io){IO_WRITE, BEAT_OFFSET, BLOCK_BYTES, block, block->data, 0});
+    buffer_release(block);
+    return 0;
+}
+
 static int read_root(struct store *store, const struct label *label, uint64_t offset,
                      uint64_t patience, struct envelope *root)
 {
@@ -238,7 +288,11 @@ int labels_read(struct store *store, uint64_t patience, struct labels *out, stru
     int result = read_headers(store, patience, out, error);
     if (result < 0)
         return result;
-    result = read_roots(store, patience, out);
+
+    /* The beat comes first: if its writer had let go by then, the roots are its last. */
+    result = beat_read(store, &out->label, patience, &out->beat);
+    if (result == 0)
+        result = read_roots(store, patience, out);
     if (result < 0) {
         buffer_release(out->newest.buffer);
         out->newest.buffer = NULL;

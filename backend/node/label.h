@@ -1,12 +1,14 @@
 /*
  * The labels at both ends of a node. Each is a header, which names the node and never changes, and
  * two places for a root. Roots alternate between them, so a torn write leaves the one before.
- * What a root says is the catalog's business. docs/format.md has the bytes.
+ * The front label also has a block for the heartbeat. What a root says is the catalog's business.
+ * docs/format.md has the bytes.
  */
 #pragma once
 
 #include "backend/node/batch.h"
 #include "backend/node/checksum.h"
+#include "base/clock.h"
 
 #define FORMAT_VERSION 1
 #define POOL_MAX_NAME 64 /* with the terminator */
@@ -36,9 +38,22 @@ static inline uint8_t *envelope_body(const struct envelope *envelope)
     return envelope->buffer->data + ROOT_ENVELOPE_BYTES;
 }
 
+#define LONGEST_LEASE (30 * SECOND)
+
+/* Who writes the node: see heartbeat.h. All zero if nobody has said. */
+struct beat {
+    uint64_t pulse; /* differs from one beat to the next */
+    uint64_t owner; /* 0 once the writer has let go */
+    uint32_t epoch; /* of the writer's mount */
+    uint64_t lease;
+    uint32_t process;
+    char host[65];
+};
+
 /* What both ends of a store say. */
 struct labels {
     struct label label;
+    struct beat beat;
     struct envelope newest; /* the caller releases its buffer */
     unsigned place;         /* where `newest` is */
     unsigned flaws;         /* headers, and copies of the newest root, that are not as written */
@@ -71,5 +86,9 @@ void envelope_seal(struct envelope *envelope, const struct label *label);
 struct io envelope_write(const struct envelope *envelope, uint64_t node_size, unsigned end,
                          unsigned place);
 
-/* Where the front label keeps a block for the heartbeat of a pool that other hosts can reach. */
-#define HEARTBEAT_OFFSET BLOCK_BYTES
+/* A block that is damaged or unreadable is no beat. Fails only if the store is gone or hangs. */
+int beat_read(struct store *store, const struct label *label, uint64_t patience, struct beat *out);
+
+/* Adds the write of a beat to a batch. */
+int beat_request(struct batch *batch, struct store *store, const struct label *label,
+                 const struct beat *beat);

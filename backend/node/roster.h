@@ -98,6 +98,7 @@ struct roster {
     uint64_t deadline; /* a node that makes no progress for this long has failed */
     bool writable;
     struct listener listener;
+    struct heartbeat *heartbeat; /* NULL unless writable */
 
     pthread_mutex_t lock;
     struct node nodes[MAX_NODES];

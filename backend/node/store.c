@@ -10,21 +10,19 @@
 
 #include "base/text.h"
 
-bool store_is_uri(const char *path)
-{
-    size_t scheme = strspn(path, "abcdefghijklmnopqrstuvwxyz+");
-    return strncmp(path, "nbd", 3) == 0 && strncmp(path + scheme, "://", 3) == 0;
-}
-
 int store_absolute_path(const char *path, char out[STORE_MAX_PATH], struct error *error)
 {
     char directory[PATH_MAX] = "";
-    bool uri = store_is_uri(path);
 
     if (!*path)
         return fail(error, -EINVAL, "a node's path is empty");
-    if (!uri && *path != '/' && !getcwd(directory, sizeof directory))
+    if (*path != '/' && !getcwd(directory, sizeof directory))
         return fail(error, -errno, "cannot find the current directory: %m");
+    if (is_uri(path))
+        return uri_anchor(path, directory, out, STORE_MAX_PATH)
+                   ? 0
+                   : fail(error, -ENAMETOOLONG, "a URI may have at most %d bytes: %.60s...",
+                          STORE_MAX_PATH - 1, path);
     while (strncmp(path, "./", 2) == 0)
         path += 1 + strspn(path + 1, "/");
 
@@ -34,7 +32,7 @@ int store_absolute_path(const char *path, char out[STORE_MAX_PATH], struct error
     if (length >= STORE_MAX_PATH)
         return fail(error, -ENAMETOOLONG, "a node's full path may have at most %d bytes: %.60s...",
                     STORE_MAX_PATH - 1, out);
-    while (!uri && length > 1 && out[length - 1] == '/')
+    while (length > 1 && out[length - 1] == '/')
         out[--length] = '\0';
     return 0;
 }
@@ -51,7 +49,7 @@ int store_open(const char *path, enum store_mode mode, struct store **out, struc
 {
     struct stat status;
 
-    if (store_is_uri(path))
+    if (is_uri(path))
         return nbd_open(path, mode, out, error);
     if (stat(path, &status) < 0) {
         /* A mistyped device must not become a directory in /dev, which is memory. */

@@ -13,6 +13,7 @@
 #include <stdint.h>
 #include <sys/queue.h>
 
+#include "backend/node/uri.h"
 #include "base/background.h"
 #include "base/error.h"
 #include "base/util.h"
@@ -76,7 +77,7 @@ struct store {
     uint64_t size;
     bool rotating;
     bool elastic; /* a directory: its owner sets `size`, before any I/O outside the labels */
-    bool shared;  /* other hosts can reach it, and no lock keeps them out */
+    bool shared;  /* other hosts can reach it, and only the heartbeat keeps them out */
 
     /* For a store that takes its room from a filesystem as it goes: which one, and what is left. */
     uint64_t host, host_size;
@@ -84,8 +85,9 @@ struct store {
     atomic_uint_least64_t host_free;
 
     atomic_uint references;
-    atomic_uint abandoned;                 /* requests that nobody waits for any more */
-    atomic_uint_least64_t abandoned_since; /* when that last rose from 0, or one of them ended */
+    atomic_uint_least64_t pulse, lease_end; /* the heartbeat's: its last beat, by clock_uptime() */
+    atomic_uint abandoned;                  /* requests that nobody waits for any more */
+    atomic_uint_least64_t abandoned_since;  /* when that last rose from 0, or one of them ended */
 
     pthread_mutex_t lock;
     STAILQ_HEAD(, store_request) queue;
@@ -109,8 +111,6 @@ typedef int store_opener(const char *path, enum store_mode mode, struct store **
 store_opener store_open;
 
 store_opener directory_open, device_open, nbd_open;
-
-bool store_is_uri(const char *path);
 
 /* The name under which a store is opened and remembered: absolute, with no trailing slash. */
 int store_absolute_path(const char *path, char out[STORE_MAX_PATH], struct error *error);

@@ -2,6 +2,7 @@
 
 #include <stdio.h>
 
+#include "backend/node/heartbeat.h"
 #include "backend/pool/internal.h"
 #include "base/text.h"
 
@@ -56,6 +57,35 @@ static void tell(const struct pool_options *options, const char *name, const cha
         options->listener.hear(options->listener.context, &(struct event){name, true, -1, text});
 }
 
+/* The first node that another program is writing, by its heartbeat, or NULL. */
+static const struct candidate *find_beating(struct assembly *assembly,
+                                            const struct pool_options *options)
+{
+    uint64_t since = clock_now();
+    bool told = false;
+
+    for (size_t i = 0; i < assembly->count; i++) {
+        struct probe_result *found = &assembly->candidates[i].found;
+        const struct beat *beat = &found->labels.beat;
+        struct error notice;
+        if (found->result < 0)
+            continue;
+
+        if (beat->owner && !beat_is_from_here(beat) && !told) {
+            fail(&notice, 0, "the host %s has the pool; watching for %s whether it has stopped",
+                 beat->host, duration_text(2.0 * beat->lease / SECOND).text);
+            tell(options, "waiting", notice.text);
+            told = true;
+        }
+        int result = heartbeat_await_silence(NULL, found->store, &found->labels, since,
+                                             options_deadline(options), &found->error);
+        if (result == -EBUSY)
+            return &assembly->candidates[i];
+        found->result = result;
+    }
+    return NULL;
+}
+
 static int lock_nodes(struct assembly *assembly, const struct pool_options *options,
                       struct error *error)
 {
@@ -70,6 +100,10 @@ static int lock_nodes(struct assembly *assembly, const struct pool_options *opti
         for (size_t i = 0; i < assembly->count; i++)
             if (is_node(&assembly->candidates[i]) && !assembly->candidates[i].found.locked)
                 busy = &assembly->candidates[i];
+        if (result == 0 && !busy && (busy = find_beating(assembly, options)) &&
+            !beat_is_from_here(&busy->found.labels.beat))
+            return fail(error, -EBUSY, "%s; nothing was written. Unmount the pool there first",
+                        busy->found.error.text);
         if (result == 0 && busy && options->check_busy)
             result = options->check_busy(label_of(busy)->pool, error);
         if (result < 0 || !busy)
@@ -202,6 +236,24 @@ static int check_one_history(const struct assembly *assembly, struct error *erro
     return -ESTALE;
 }
 
+/* A host that has all the disks to itself keeps no heartbeat, and may export them all the same. */
+static int check_not_in_local_use(const struct assembly *assembly, struct error *error)
+{
+    bool shared = false, guarded = assembly->root->clean;
+
+    for (size_t i = 0; i < assembly->count; i++) {
+        const struct probe_result *found = &assembly->candidates[i].found;
+        shared |= found->result == 0 && found->store->shared;
+        guarded |= found->result == 0 &&
+                   found->labels.beat.epoch >= assembly->root->lineage.history[0].epoch;
+    }
+    if (!shared || guarded)
+        return 0;
+    return fail(error, -EBUSY,
+                "the pool may be in use on the host that has its disks: it was mounted there, and "
+                "not unmounted. Nothing was written. If it is not in use, mount with -o degraded");
+}
+
 int assemble(const char *const *paths, size_t count, const struct pool_options *options,
              struct assembly *out, struct error *error)
 {
@@ -230,6 +282,8 @@ int assemble(const char *const *paths, size_t count, const struct pool_options *
     }
     if (result == 0)
         result = choose_root(out, error);
+    if (result == 0 && !options->read_only && !options->degraded)
+        result = check_not_in_local_use(out, error);
     return result < 0 ? result : check_one_history(out, error);
 }
 

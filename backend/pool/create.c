@@ -178,7 +178,7 @@ int pool_create(const struct pool_spec *spec, const struct pool_options *options
     if (result == 0)
         result = choose_layout(spec, &handover, &layout, error);
     if (result == 0)
-        result = handover_check_unused(&handover, spec->force, error);
+        result = handover_check_unused(&handover, NULL, spec->force, error);
     if (result == 0)
         result = build(spec, options, &handover, &layout, out, error);
     if (result == 0 && reason)

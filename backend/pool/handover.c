@@ -1,7 +1,9 @@
 #include "backend/pool/handover.h"
 
 #include <ctype.h>
+#include <unistd.h>
 
+#include "backend/node/heartbeat.h"
 #include "base/path.h"
 #include "base/text.h"
 
@@ -21,7 +23,7 @@ static int check_domain(const char *domain, struct error *error)
 
 int handover_check_apart(const char *a, const char *b, struct error *error)
 {
-    if (store_is_uri(a) || store_is_uri(b))
+    if (is_uri(a) || is_uri(b))
         return 0;
     if (path_is_within(a, b))
         return fail(error, -EEXIST, "node %s lies inside node %s", a, b);
@@ -103,16 +105,27 @@ static int find_contents(const struct probe_result *found, struct error *what)
     return fail(what, -EIO, "%s", found->error.text);
 }
 
-int handover_check_unused(const struct handover *handover, bool force, struct error *error)
+int handover_check_unused(const struct handover *handover, const struct heartbeat *own, bool force,
+                          struct error *error)
 {
+    uint64_t since = clock_now();
+
     for (size_t i = 0; i < handover->count; i++) {
-        const struct candidate *candidate = &handover->candidates[i];
+        struct candidate *candidate = &handover->candidates[i];
         struct error what;
 
         if (!candidate->found.locked)
             return fail(error, -EBUSY, "%s is in use: it is mounted, or part of a running pool",
                         candidate->path);
-        int result = find_contents(&candidate->found, &what);
+        int result =
+            force && candidate->found.result == 0
+                ? heartbeat_await_silence(own, candidate->found.store, &candidate->found.labels,
+                                          since, DEFAULT_DEADLINE, &what)
+                : 0;
+        if (result == -EBUSY)
+            return fail(error, result, "%s; nothing was changed", what.text);
+        if (result == 0)
+            result = find_contents(&candidate->found, &what);
         if (result == -EEXIST && !force)
             return fail(error, result, "%s already holds %s; nothing was changed. --force %s",
                         candidate->path, what.text,
@@ -144,7 +157,33 @@ struct member handover_member(const struct handover *handover, size_t index, uin
     random_uuid(member.uuid);
     text_copy(member.domain, sizeof member.domain, domain ? domain : store->domain);
     text_copy(member.path, sizeof member.path, store->path);
+
+    /* Beside nodes on other hosts, the local ones fail together too. */
+    for (size_t i = 0; !*member.domain && i < handover->count; i++)
+        if (*handover->candidates[i].found.store->domain)
+            gethostname(member.domain, sizeof member.domain - 1);
     return member;
+}
+
+/* A host may have several addresses, and a server may take any name for its export. */
+static int check_no_alias(const struct handover *handover, size_t index, uint64_t patience,
+                          struct error *error)
+{
+    const struct probe_result *before = &handover->candidates[index].found;
+    struct labels now;
+    bool any_shared = false;
+
+    for (size_t i = 0; i <= index; i++)
+        any_shared |= handover->candidates[i].found.store->shared;
+    if (!any_shared || labels_read(before->store, patience, &now, NULL) < 0)
+        return 0;
+    buffer_release(now.newest.buffer);
+    if (before->result == 0 && memcmp(now.label.node, before->labels.label.node, UUID_BYTES) == 0)
+        return 0;
+    return fail(error, -EEXIST,
+                "the same node is listed twice: %s is another name for one before it. Those have "
+                "been labelled, so use --force with the corrected list",
+                before->store->path);
 }
 
 int handover_label(const struct handover *handover, size_t index, const struct roster *roster,
@@ -154,9 +193,13 @@ int handover_label(const struct handover *handover, size_t index, const struct r
     struct label label = roster->label;
     struct error cause;
 
+    int result = check_no_alias(handover, index, roster->deadline, error);
+    if (result < 0)
+        return result;
+
     memcpy(label.node, member->uuid, UUID_BYTES);
     store->size = label.size = member->size;
-    int result = store->ops->prepare ? store->ops->prepare(store, &cause) : 0;
+    result = store->ops->prepare ? store->ops->prepare(store, &cause) : 0;
     if (result < 0)
         return fail(error, result == -EINVAL ? -EIO : result, "%s: %s", store->path, cause.text);
 

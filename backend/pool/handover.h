@@ -18,8 +18,9 @@ int handover_open(struct handover *handover, const struct node_spec *specs, size
                   const struct pool_options *options, struct error *error);
 void handover_clear(struct handover *handover);
 
-/* Fails if a store is in use or, without `force`, holds anything. */
-int handover_check_unused(const struct handover *handover, bool force, struct error *error);
+/* Fails if a store is in use or, without `force`, holds anything. `own` may be NULL. */
+int handover_check_unused(const struct handover *handover, const struct heartbeat *own, bool force,
+                          struct error *error);
 
 /* Fails if one directory lies within the other. */
 int handover_check_apart(const char *a, const char *b, struct error *error);

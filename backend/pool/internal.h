@@ -83,4 +83,4 @@ bool rejoin_has_diverged(const struct lineage *lineage, const struct labels *lab
 void rejoin_note_rollback(struct roster *roster, unsigned index, const struct labels *labels);
 
 /* Lets an absent node back in, from a locked probe. Needs neither of the pool's locks. */
-int rejoin_admit(struct pool *pool, const struct probe_result *found, struct error *error);
+int rejoin_admit(struct pool *pool, struct probe_result *found, struct error *error);

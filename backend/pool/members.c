@@ -14,7 +14,7 @@ static bool is_named(const struct member *member, const char *name, const char *
     char id[16];
     snprintf(id, sizeof id, "%u", member->id);
     return strcmp(id, name) == 0 || strcmp(member->path, path) == 0 ||
-           (!store_is_uri(path) && path_is_same(member->path, path));
+           (!is_uri(path) && path_is_same(member->path, path));
 }
 
 int members_find(struct pool *pool, const char *name, struct error *error)
@@ -93,13 +93,17 @@ static int check_stores(struct pool *pool, const struct handover *handover, bool
         for (size_t k = 0; result == 0 && k < handover->count; k++) {
             const struct candidate *candidate = &handover->candidates[k];
             const struct probe_result *found = &candidate->found;
-            if (store && store_same(store, found->store))
+            bool has_label = member.role != ROLE_VACANT && found->result == 0 &&
+                             memcmp(found->labels.label.node, member.uuid, UUID_BYTES) == 0;
+
+            /* Only its label gives away a second name for an export. */
+            if (store && (store_same(store, found->store) ||
+                          (has_label && (store->shared || found->store->shared))))
                 result = fail(error, -EBUSY, "%s is in use: it is node %u of this pool",
                               candidate->path, member.id);
             else if (store)
                 result = handover_check_apart(candidate->path, store->path, error);
-            else if (!force && member.role != ROLE_VACANT && found->result == 0 &&
-                     memcmp(found->labels.label.node, member.uuid, UUID_BYTES) == 0)
+            else if (!force && has_label)
                 result = fail(error, -EEXIST,
                               "%s still holds node %u of this pool. `mendfs online` lets it back "
                               "in; --force erases it",
@@ -109,7 +113,7 @@ static int check_stores(struct pool *pool, const struct handover *handover, bool
     }
     if (result == 0 && vacant < handover->count)
         return fail(error, -ENOSPC, "a pool has at most %d nodes", MAX_NODES);
-    return result < 0 ? result : handover_check_unused(handover, force, error);
+    return result < 0 ? result : handover_check_unused(handover, roster->heartbeat, force, error);
 }
 
 static int check_size(struct pool *pool, const struct member *member, uint64_t needed_slots,
@@ -234,7 +238,7 @@ int members_replace(struct pool *pool, const struct replacement *replacements, s
 }
 
 /* With the lookout lock held. */
-static int readmit(struct pool *pool, const struct probe_result *found, struct error *error)
+static int readmit(struct pool *pool, struct probe_result *found, struct error *error)
 {
     struct roster *roster = &pool->roster;
     int index = roster_find(roster, found->labels.label.node);
@@ -319,7 +323,7 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
     pthread_mutex_lock(&pool->lookout_lock);
     int result = handover_open(&handover, spec, 1, &pool->options, error);
     if (result == 0) {
-        const struct probe_result *found = &handover.candidates->found;
+        struct probe_result *found = &handover.candidates->found;
         int own = found->result == 0 ? roster_find(&pool->roster, found->labels.label.node) : -1;
         if (own >= 0 && !node_is_online(&pool->roster, own) && !options->force)
             result = readmit(pool, found, error);

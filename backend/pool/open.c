@@ -1,4 +1,5 @@
 /* Opening a pool: from its assembled nodes to the state of the last commit. */
+#include "backend/node/heartbeat.h"
 #include "backend/pool/assemble.h"
 #include "backend/pool/internal.h"
 #include "backend/pool/redundancy.h"
@@ -161,8 +162,12 @@ static int begin_writing(struct pool *pool, uint32_t promised, struct error *err
     for (unsigned i = 0; i < roster->count; i++)
         flaws += roster->nodes[i].label_flaws;
 
+    int result = heartbeat_claim(roster->heartbeat, promised + 1, pool->options.heartbeat, error);
+    if (result < 0)
+        return result;
+
     pthread_mutex_lock(&pool->commit_lock);
-    int result = pages_promise(pool->pages, promised);
+    result = pages_promise(pool->pages, promised);
     if (result == 0 && (result = check_tolerance(pool, error)) == 0)
         result = pages_begin_mount(pool->pages);
     if (result == 0 && (result = check_tolerance(pool, error)) == 0)

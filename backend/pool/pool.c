@@ -1,3 +1,4 @@
+#include "backend/node/heartbeat.h"
 #include "backend/pool/internal.h"
 
 uint64_t options_deadline(const struct pool_options *options)
@@ -20,6 +21,10 @@ struct pool *pool_new(const struct pool_options *options, const struct label *la
     pthread_mutex_init(&pool->assess_lock, NULL);
     pthread_mutex_init(&pool->hook_lock, NULL);
     pthread_mutex_init(&pool->lookout_lock, NULL);
+    if (!options->read_only && !(pool->roster.heartbeat = heartbeat_new(&pool->roster))) {
+        free(pool);
+        return NULL;
+    }
     return pool;
 }
 
@@ -72,6 +77,7 @@ void pool_abandon(struct pool *pool)
     stripes_destroy(&pool->stripes);
     catalog_close(pool->catalog);
     pages_close(pool->pages);
+    heartbeat_free(pool->roster.heartbeat);
     roster_destroy(&pool->roster);
     free(pool);
 }

@@ -5,6 +5,7 @@
 #include <stdio.h>
 
 #include "backend/node/devices.h"
+#include "backend/node/heartbeat.h"
 #include "backend/pool/internal.h"
 #include "backend/stripe/damage.h"
 #include "base/text.h"
@@ -77,13 +78,28 @@ static int admit_locked(struct pool *pool, const struct probe_result *found, str
     return 0;
 }
 
-int rejoin_admit(struct pool *pool, const struct probe_result *found, struct error *error)
+/* -ESTALE if another host has the node. */
+static int check_unclaimed(struct pool *pool, struct probe_result *found, struct error *error)
 {
+    const struct heartbeat *heartbeat = pool->roster.heartbeat;
+
+    if (heartbeat_is_lost(heartbeat))
+        return fail(error, -EBUSY, "another host has taken the pool over; unmount it here");
+    int result = heartbeat_await_silence(heartbeat, found->store, &found->labels, clock_now(),
+                                         pool->roster.deadline, error);
+    return result == -EBUSY ? -ESTALE : result;
+}
+
+int rejoin_admit(struct pool *pool, struct probe_result *found, struct error *error)
+{
+    int result = check_unclaimed(pool, found, error);
+    if (result < 0)
+        return result;
+
     /* Rewriting the headers proves that it takes writes, before the pool relies on it. */
-    int result =
-        pool->roster.writable && find_absent(pool, &found->labels) >= 0
-            ? labels_write(found->store, &found->labels.label, false, pool->roster.deadline)
-            : 0;
+    result = pool->roster.writable && find_absent(pool, &found->labels) >= 0
+                 ? labels_write(found->store, &found->labels.label, false, pool->roster.deadline)
+                 : 0;
     if (result < 0)
         return fail(error, result, "%s cannot be written: %s", found->store->path,
                     strerror(-result));
@@ -201,6 +217,8 @@ uint64_t rejoin_round(void *context)
     struct pool *pool = context;
     bool any_wanted = false, waiting = false;
 
+    if (heartbeat_is_lost(pool->roster.heartbeat))
+        return NEVER;
     for (unsigned i = 0; i < pool->roster.count; i++)
         any_wanted |= is_wanted(pool, i);
 

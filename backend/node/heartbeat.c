@@ -1,0 +1,254 @@
+#include "backend/node/heartbeat.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "backend/node/health.h"
+#include "backend/node/uri.h"
+#include "base/clock.h"
+
+#define BEATS_PER_LEASE 5
+#define WATCH_INTERVAL (100 * MILLISECOND)
+
+/* Of two claims at once, the later must have landed before the earlier is read back. */
+#define LEAST_SETTLING (100 * MILLISECOND)
+
+struct beater {
+    struct heartbeat *heartbeat;
+    unsigned index;
+    struct service service;
+};
+
+struct heartbeat {
+    struct roster *roster;
+    struct beat beat; /* all but the pulse */
+    atomic_bool active, lost;
+    pthread_mutex_t lock; /* for starting beaters */
+    struct beater beaters[MAX_NODES];
+};
+
+struct heartbeat *heartbeat_new(struct roster *roster)
+{
+    struct heartbeat *heartbeat = calloc(1, sizeof *heartbeat);
+    if (!heartbeat)
+        return NULL;
+
+    heartbeat->roster = roster;
+    heartbeat->beat = (struct beat){.owner = random_id() | 1,
+                                    .epoch = 1,
+                                    .lease = clamp(roster->deadline / 4, SECOND, LONGEST_LEASE),
+                                    .process = getpid()};
+    gethostname(heartbeat->beat.host, sizeof heartbeat->beat.host - 1);
+    pthread_mutex_init(&heartbeat->lock, NULL);
+    return heartbeat;
+}
+
+bool beat_is_from_here(const struct beat *beat)
+{
+    char host[sizeof beat->host] = "";
+
+    gethostname(host, sizeof host - 1);
+    return strcmp(host, beat->host) == 0;
+}
+
+static void lose(struct heartbeat *heartbeat)
+{
+    struct roster *roster = heartbeat->roster;
+
+    if (atomic_exchange(&heartbeat->lost, true))
+        return;
+    roster_announce(roster, "taken-over", true, -1,
+                    "another host has taken the pool over, so nothing more is written from here; "
+                    "what was committed is safe. Unmount it");
+    for (unsigned i = 0; i < roster->count; i++) {
+        struct store *store = roster_store(roster, i);
+        node_fail(roster, i, store, -EUSERS);
+        store_release(store);
+    }
+}
+
+static int check_labels(struct heartbeat *heartbeat, unsigned index, struct store *store)
+{
+    struct member member = roster_member(heartbeat->roster, index);
+    struct labels labels;
+
+    int result = labels_read(store, heartbeat->roster->deadline, &labels, NULL);
+    buffer_release(labels.newest.buffer);
+    if (result < 0)
+        return result == -EBADMSG ? 0 : result;
+    if (memcmp(labels.label.node, member.uuid, UUID_BYTES) != 0)
+        return -ENODEV;
+    return labels.newest.generation >> 32 > heartbeat->beat.epoch ? -EUSERS : 0;
+}
+
+/* Rules 1 and 3. A beat that cannot be read is a bad sector, which the write may heal. */
+static int renew(struct heartbeat *heartbeat, unsigned index, struct store *store)
+{
+    const struct roster *roster = heartbeat->roster;
+    uint64_t start = clock_uptime();
+    struct beat found, next = heartbeat->beat;
+
+    int result = beat_read(store, &roster->label, roster->deadline, &found);
+    if (result == 0 && found.pulse && found.pulse != store->pulse)
+        result = -EUSERS;
+    if (result == 0 && (!found.pulse || start >= store->lease_end))
+        result = check_labels(heartbeat, index, store);
+    if (result < 0)
+        return result;
+
+    struct batch *batch = batch_new();
+    next.pulse = random_id() | 1;
+    result = beat_request(batch, store, &roster->label, &next);
+    int written = batch_finish(batch, roster->deadline);
+    if (result < 0 || written < 0)
+        return result < 0 ? result : written;
+    store->pulse = next.pulse;
+    store->lease_end = start + next.lease;
+    return 0;
+}
+
+static uint64_t beat_round(void *context)
+{
+    struct beater *beater = context;
+    struct heartbeat *heartbeat = beater->heartbeat;
+    struct store *store = heartbeat->lost ? NULL : roster_store(heartbeat->roster, beater->index);
+    uint64_t start = clock_now();
+
+    int result = store ? renew(heartbeat, beater->index, store) : 0;
+    if (result == -EUSERS)
+        lose(heartbeat);
+    else if (result < 0 && result != -ENOMEM)
+        node_fail(heartbeat->roster, beater->index, store, result);
+    store_release(store);
+    return excess(start + heartbeat->beat.lease / BEATS_PER_LEASE, clock_now());
+}
+
+static void wake_beaters(struct heartbeat *heartbeat)
+{
+    pthread_mutex_lock(&heartbeat->lock);
+    for (unsigned i = 0; i < heartbeat->roster->count; i++) {
+        struct beater *beater = &heartbeat->beaters[i];
+        if (beater->service.started) {
+            service_wake(&beater->service);
+            continue;
+        }
+        beater->heartbeat = heartbeat;
+        beater->index = i;
+        service_start(&beater->service, "mendfs-beat", beat_round, beater);
+    }
+    pthread_mutex_unlock(&heartbeat->lock);
+}
+
+/* Waits for a lease that lasts past `time`, and past the present. */
+static bool await_lease(struct heartbeat *heartbeat, unsigned index, struct store *store,
+                        uint64_t time)
+{
+    struct roster *roster = heartbeat->roster;
+    uint64_t deadline = clock_now() + roster->deadline;
+
+    for (bool first = true; !heartbeat->lost; first = false) {
+        if (store->lease_end > MAX(time, clock_uptime()))
+            return true;
+        if (!node_is_online(roster, index) || clock_now() > deadline)
+            break;
+        if (first)
+            wake_beaters(heartbeat);
+        clock_sleep(MILLISECOND);
+    }
+    node_fail(roster, index, store, heartbeat->lost ? -EUSERS : -ETIMEDOUT);
+    return false;
+}
+
+bool heartbeat_permits(struct heartbeat *heartbeat, unsigned index, struct store *store)
+{
+    if (!heartbeat || !(heartbeat->active || store->shared))
+        return true;
+    heartbeat->active = true;
+    return await_lease(heartbeat, index, store, 0);
+}
+
+bool heartbeat_is_lost(const struct heartbeat *heartbeat)
+{
+    return heartbeat && heartbeat->lost;
+}
+
+static void await_leases(struct heartbeat *heartbeat, uint64_t time)
+{
+    for (unsigned i = 0; i < heartbeat->roster->count; i++) {
+        struct store *store = roster_store(heartbeat->roster, i);
+        if (store)
+            await_lease(heartbeat, i, store, time);
+        store_release(store);
+    }
+}
+
+int heartbeat_claim(struct heartbeat *heartbeat, uint32_t epoch, bool always, struct error *error)
+{
+    uint64_t start = clock_now();
+
+    /* Absent nodes count too: another host may be able to reach them. */
+    for (unsigned i = 0; i < heartbeat->roster->count; i++)
+        always |= is_uri(roster_member(heartbeat->roster, i).path);
+    heartbeat->beat.epoch = epoch;
+    heartbeat->active = always;
+    if (!always)
+        return 0;
+
+    await_leases(heartbeat, 0);
+    clock_sleep(MIN(LEAST_SETTLING + clock_now() - start, heartbeat->beat.lease));
+    await_leases(heartbeat, clock_uptime() + heartbeat->beat.lease);
+    return heartbeat->lost ? fail(error, -EBUSY, "another host is opening the pool at this moment")
+                           : 0;
+}
+
+int heartbeat_await_silence(const struct heartbeat *own, struct store *store, struct labels *labels,
+                            uint64_t since, uint64_t patience, struct error *error)
+{
+    const struct beat first = labels->beat, *beat = &labels->beat;
+    uint64_t until = since + 2 * first.lease;
+
+    for (bool last = false; !last && beat->owner && !(own && beat->owner == own->beat.owner);) {
+        struct labels again;
+        struct error cause;
+
+        clock_sleep(MIN(WATCH_INTERVAL, excess(until, clock_now())));
+        last = clock_now() >= until;
+        int result = labels_read(store, patience, &again, &cause);
+        if (result < 0)
+            return fail(error, result == -EBUSY ? -EIO : result, "%s", cause.text);
+        buffer_release(labels->newest.buffer);
+        *labels = again;
+        if (beat->owner && beat->pulse != first.pulse)
+            return fail(error, -EBUSY, "%s is in use by process %u on the host %s", store->path,
+                        beat->process, beat->host);
+    }
+    store->pulse = beat->pulse;
+    return 0;
+}
+
+void heartbeat_free(struct heartbeat *heartbeat)
+{
+    if (!heartbeat)
+        return;
+    struct roster *roster = heartbeat->roster;
+    for (unsigned i = 0; i < MAX_NODES; i++)
+        heartbeat->beaters[i].service.stopping = true;
+    for (unsigned i = 0; i < MAX_NODES; i++)
+        service_stop(&heartbeat->beaters[i].service);
+
+    /* A node that this leaves out costs the next mount a wait, and no more. */
+    struct batch *batch = batch_new();
+    heartbeat->beat.owner = 0;
+    heartbeat->beat.pulse = random_id() | 1;
+    for (unsigned i = 0; i < roster->count; i++) {
+        struct store *store = roster_store(roster, i);
+        if (store && !store->abandoned && store->lease_end > clock_uptime())
+            beat_request(batch, store, &roster->label, &heartbeat->beat);
+        store_release(store);
+    }
+    batch_finish(batch, heartbeat->beat.lease);
+    pthread_mutex_destroy(&heartbeat->lock);
+    free(heartbeat);
+}
