@@ -4,6 +4,8 @@
 #include <stdio.h>
 #include <string.h>
 
+#undef fail
+
 int fail(struct error *error, int code, const char *format, ...)
 {
     if (!error)

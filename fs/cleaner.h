@@ -29,7 +29,7 @@ void cleaner_note_deletion(struct cleaner *cleaner);
 int cleaner_finish_deletions(struct cleaner *cleaner, uint64_t deadline);
 
 /* Moves all that can be read out of a stripe. */
-int cleaner_evacuate(struct cleaner *cleaner, uint64_t stripe);
+int cleaner_evacuate(struct cleaner *cleaner, uint64_t id);
 
 /* The live bytes that it has moved since the pool was opened. */
 uint64_t cleaner_moved_bytes(const struct cleaner *cleaner);

@@ -46,10 +46,9 @@ static int find_parts(struct reading *reading, uint64_t end)
     if (result == 0)
         result = array_reserve(&reading->parts, extents.count);
     for (size_t i = 0; result == 0 && i < extents.count; i++) {
-        struct part *part = &reading->parts.items[i];
-        part->extent = extent_within_file(extents.items[i], reading->offset, end);
-        result = stripes_get(fs->stripes, part->extent.piece.stripe, &part->stripe);
-        reading->parts.count += result == 0;
+        struct part part = {.extent = extent_within_file(extents.items[i], reading->offset, end)};
+        if ((result = stripes_get(fs->stripes, part.extent.piece.stripe, &part.stripe)) == 0)
+            reading->parts.items[reading->parts.count++] = part;
     }
     free(extents.items);
     return result == -ENOENT ? -EIO : result;

@@ -25,14 +25,14 @@ static const char HELP[] =
 /* The most columns of a stripe that one domain can get. */
 static unsigned heaviest_domain(struct roster *roster, const struct code *code)
 {
-    unsigned nodes[MAX_NODES] = {0}, most = 0;
+    unsigned nodes[MAX_NODES] = {0}, most = 1;
 
     for (unsigned i = 0; i < roster->count; i++) {
         unsigned count = ++nodes[roster->nodes[i].domain];
         most = MAX(most, count);
     }
     unsigned limit = slots_domain_limit(roster, code);
-    return MIN(most, limit);
+    return MIN(most, MAX(limit, 1));
 }
 
 static void describe_domains(struct roster *roster, const struct code *code)

@@ -176,13 +176,6 @@ int catalog_settle(struct catalog *catalog, int result)
     return result;
 }
 
-int catalog_end(struct catalog *catalog, int result)
-{
-    result = catalog_settle(catalog, result);
-    catalog_unlock(catalog);
-    return result;
-}
-
 void catalog_set(struct catalog *catalog, enum counter counter, uint64_t value)
 {
     catalog->pending.values[counter] = value;

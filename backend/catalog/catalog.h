@@ -38,7 +38,12 @@ int catalog_begin(struct catalog *catalog);
 int catalog_settle(struct catalog *catalog, int result);
 
 /* catalog_settle(), then catalog_unlock(). */
-int catalog_end(struct catalog *catalog, int result);
+static inline int catalog_end(struct catalog *catalog, int result)
+{
+    int outcome = catalog_settle(catalog, result);
+    catalog_unlock(catalog);
+    return result < 0 ? result : outcome;
+}
 
 /* Within a transaction. The first returns the value before the change. */
 uint64_t catalog_count(struct catalog *catalog, enum counter counter, int64_t change);

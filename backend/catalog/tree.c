@@ -103,7 +103,7 @@ static int read_unit(struct tree *tree, uint32_t unit, uint64_t entry, struct bu
     struct mirror mirror = mirrors_get(tree->row, index);
     uint32_t tried = 0;
 
-    for (unsigned attempt = 0; attempt < 2 * mirror.count; attempt++) {
+    for (unsigned attempt = 0; mirror.count && attempt < 2 * mirror.count; attempt++) {
         unsigned copy = (attempt + index) % mirror.count;
         bool patient = attempt >= mirror.count;
         struct place place = mirror.places[copy];

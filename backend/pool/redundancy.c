@@ -26,12 +26,11 @@ int pool_visit_stripes(struct pool *pool, unsigned node, bool missing_only, uint
 
         /* A stripe whose rows make no sense is for fsck to report, and stops nothing else. */
         *slot = row[0] + 1;
-        if (loaded == 0 && !stripe->memory)
+        if (stripe && !stripe->memory)
             result = visit(context, stripe);
         else if (loaded == -ENOMEM)
             result = loaded;
-        if (loaded == 0)
-            stripe_release(stripe);
+        stripe_release(stripe);
     }
     return result;
 }

@@ -92,7 +92,10 @@ int session_run(struct session *session)
     struct loop *loop;
 
     int signals = signalfd(-1, &set, SFD_CLOEXEC);
-    int result = signals < 0 ? -errno : loop_start(session->fuse, &loop);
+    if (signals < 0)
+        return -errno;
+
+    int result = loop_start(session->fuse, &loop);
     if (result == 0) {
         struct pollfd watched[] = {{.fd = signals, .events = POLLIN},
                                    {.fd = loop_end_signal(loop), .events = POLLIN}};
@@ -103,8 +106,7 @@ int session_run(struct session *session)
         trail_stop(session->served.trail);
         loop_stop(loop);
     }
-    if (signals >= 0)
-        close(signals);
+    close(signals);
     return result;
 }
 
