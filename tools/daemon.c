@@ -36,8 +36,8 @@ static int mount_filesystem(struct daemon *daemon, struct error *error)
         return fail(error, -EUCLEAN, "the root directory cannot be read; run `mendfs fsck`");
     snprintf(source, sizeof source, "mendfs:%.*s", *label->name ? POOL_MAX_NAME : 8,
              *label->name ? label->name : uuid_text(label->pool).text);
-    int result = session_mount(daemon->fs, plan->mountpoint, plan->source ? plan->source : source,
-                               plan->options.kernel, &daemon->session, error);
+    int result = session_mount(daemon->fs, plan->mountpoint, source, plan->options.kernel,
+                               &daemon->session, error);
     if (result < 0)
         return result;
     if (!mount_at(plan->mountpoint, &mount))

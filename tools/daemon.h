@@ -7,7 +7,6 @@ struct daemon_plan {
     const char *const *nodes;
     size_t count;
     char mountpoint[PATH_MAX]; /* absolute */
-    const char *source;        /* what `df` shows, or NULL for the pool's name */
     struct mount_options options;
     bool foreground;
 };

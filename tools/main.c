@@ -18,6 +18,7 @@ static const struct command {
     {"unmount", command_unmount, "commit and unmount"},
     {"sync", command_sync, "make everything written so far durable"},
     {"status", command_status, "show the state of a pool and its nodes"},
+    {"list", command_list, "show the pools on this machine's disks"},
     {"replace", command_replace, "rebuild a node onto a new one"},
     {"repair", command_repair, "rebuild whatever lacks redundancy, now"},
     {"scrub", command_scrub, "verify every block, and heal the bad ones"},
@@ -58,7 +59,8 @@ static int run(const char *name, int argc, char **argv)
 
 static int dispatch(int argc, char **argv)
 {
-    if (argc == 2 && (strcmp(argv[1], "--version") == 0 || strcmp(argv[1], "version") == 0)) {
+    if (argc == 2 && (strcmp(argv[1], "--version") == 0 || strcmp(argv[1], "-V") == 0 ||
+                      strcmp(argv[1], "version") == 0)) {
         puts("mendfs " MENDFS_VERSION);
         return EXIT_DONE;
     }

@@ -1,16 +1,24 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "backend/pool/discover.h"
 #include "base/path.h"
+#include "base/text.h"
 #include "tools/ask.h"
 #include "tools/commands.h"
 #include "tools/daemon.h"
+#include "tools/nodes.h"
 #include "tools/output.h"
+
+/* While the machine starts, disks appear one by one. */
+#define BOOT_TIME (300 * SECOND)
+#define BOOT_DEVICE_WAIT (15 * SECOND)
 
 static const char HELP[] =
     "Usage: mendfs mount [-f] [-o OPTION,...] NODE... MOUNTPOINT\n"
     "\n"
     "Mounts a pool. List its nodes in any order; one that is missing is a warning.\n"
+    "UUID=... or LABEL=... stands for a pool's block devices, and colons join nodes.\n"
     "\n"
     "  -f                    stay in the foreground\n"
     "  -o ro                 write nothing at all\n"
@@ -22,6 +30,8 @@ static const char HELP[] =
     "                        are rebuilt on the others (default: 10m)\n"
     "  -o repair_rate=SIZE   rebuild at most this much each second\n"
     "  -o deadline=TIME      fail a node that hangs for this long (default: 20s)\n"
+    "  -o device_wait=TIME   wait this long for devices to appear (at boot: 15s)\n"
+    "  -o heartbeat          guard against other hosts, even with no NBD node\n"
     "  -o on_event=PROGRAM   run this for each event and change of state\n"
     "\n"
     "Example:\n"
@@ -76,15 +86,48 @@ static int parse(int argc, char **argv, struct switches *switches, struct daemon
         switches->sloppy |= option == 's';
         switches->fake |= option == 'f' && switches->helper;
         plan->foreground |= option == 'F' || (option == 'f' && !switches->helper);
-        if (option == 'o' &&
-            mount_options_parse(&plan->options, optarg, switches->sloppy, &error) < 0)
+        if (option == 'o' && mount_options_parse(&plan->options, optarg, &error) < 0)
             return complain_usage("mount", "%s", error.text);
     }
-    if (mount_options_finish(&plan->options, &error) < 0)
+    if (mount_options_finish(&plan->options, switches->sloppy, &error) < 0)
         return complain_usage("mount", "%s", error.text);
     if (argc - optind < 2)
         return complain_usage("mount", "list the pool's nodes, and then the mount point");
     return -1;
+}
+
+/* Whether it is this very pool that is mounted there. */
+static bool is_mounted_at(const struct daemon_plan *plan, const char *mountpoint)
+{
+    struct mount there, ours;
+    struct label label;
+
+    for (size_t i = 0; mount_at(mountpoint, &there) && i < plan->count; i++)
+        if (discover_label(plan->nodes[i], DEFAULT_DEADLINE, &label, NULL) == 0)
+            return mount_of_pool(uuid_text(label.pool).text, &ours) && ours.device == there.device;
+    return false;
+}
+
+static bool any_node_exists(const struct daemon_plan *plan)
+{
+    for (size_t i = 0; i < plan->count; i++)
+        if (is_uri(plan->nodes[i]) || access(plan->nodes[i], F_OK) == 0)
+            return true;
+    return false;
+}
+
+static int mount_nodes(struct daemon_plan *plan, const struct switches *switches,
+                       const char *mountpoint)
+{
+    /* `mount -a` cannot tell that this line is done, since the mount's source is the pool's name.
+     */
+    if (switches->helper && is_mounted_at(plan, mountpoint))
+        return EXIT_DONE;
+    if (switches->helper && plan->options.nofail && !any_node_exists(plan))
+        return complain(EXIT_DONE, "warning: the pool for %s is not there", mountpoint);
+
+    int status = check_mountpoint(mountpoint, plan);
+    return status || switches->fake ? status : daemon_run(plan);
 }
 
 int command_mount(int argc, char **argv)
@@ -92,14 +135,25 @@ int command_mount(int argc, char **argv)
     struct switches switches = {.helper =
                                     strcmp(program_invocation_short_name, "mount.mendfs") == 0};
     struct daemon_plan plan = {0};
+    struct error error;
+    node_list nodes;
 
     mount_options_init(&plan.options);
+    if (switches.helper && clock_uptime() < BOOT_TIME)
+        plan.options.device_wait = BOOT_DEVICE_WAIT;
     int status = parse(argc, argv, &switches, &plan);
     if (status >= 0)
         return status;
 
-    plan.count = argc - optind - 1;
-    plan.nodes = node_paths(argv + optind, (int)plan.count);
-    status = check_mountpoint(argv[argc - 1], &plan);
-    return status || switches.fake ? status : daemon_run(&plan);
+    struct node_search search = {switches.helper, plan.options.device_wait};
+    int result = nodes_resolve(argv + optind, argc - optind - 1, search, &nodes, &error);
+    plan.nodes = nodes_paths(&nodes);
+    plan.count = nodes.count;
+    if (result == 0 ||
+        (result == -ENOENT && switches.helper && plan.options.nofail && !nodes.count))
+        status = mount_nodes(&plan, &switches, argv[argc - 1]);
+    else
+        status = complain(result == -EINVAL ? EXIT_USAGE : EXIT_FAILED, "%s", error.text);
+    nodes_free(&nodes);
+    return status;
 }

@@ -5,13 +5,17 @@
 #include <unistd.h>
 
 #include "base/text.h"
+#include "tools/nodes.h"
 
-/* These mean something to mount(8) or systemd, or to no one. */
+/* These mean something to mount(8) or systemd, or ask for what is always so. */
 static const char *const IGNORED[] = {
-    "",         "defaults",   "nofail",   "auto",       "noauto",
-    "_netdev",  "x-*",        "X-*",      "user",       "user=*",
-    "users",    "nouser",     "owner",    "group",      "comment=*",
-    "lazytime", "nolazytime", "diratime", "nodiratime", "default_permissions",
+    "",         "defaults",   "auto",       "noauto",
+    "_netdev",  "x-*",        "X-*",        "user",
+    "user=*",   "users",      "nouser",     "owner",
+    "noowner",  "group",      "nogroup",    "comment=*",
+    "lazytime", "nolazytime", "diratime",   "nodiratime",
+    "iversion", "noiversion", "silent",     "loud",
+    "nomand",   "acl",        "user_xattr", "default_permissions",
 };
 
 static const char *const FOR_KERNEL[] = {
@@ -64,6 +68,10 @@ static int take_setting(struct mount_options *options, const char *name, const c
         return parse_size(value, &options->fs.repair.rate, error);
     if (strcmp(name, "deadline") == 0)
         return take_deadline(&options->fs.pool.deadline, value, error);
+    if (strcmp(name, "device_wait") == 0)
+        return parse_duration(value, &options->device_wait, error);
+    if (strcmp(name, "remount") == 0)
+        return fail(error, -EINVAL, "a pool cannot be remounted: unmount it, and mount it again");
     if (strcmp(name, "on_event") == 0)
         return take_program(options, value, error);
     return 1;
@@ -81,7 +89,8 @@ static int take_switch(struct fs_options *options, const char *name)
         options->pool.salvage = true;
     else if (strcmp(name, "noatime") == 0)
         options->atime = ATIME_NEVER;
-    else if (strcmp(name, "relatime") == 0 || strcmp(name, "atime") == 0)
+    else if (strcmp(name, "relatime") == 0 || strcmp(name, "atime") == 0 ||
+             strcmp(name, "nostrictatime") == 0)
         options->atime = ATIME_RELATIVE;
     else if (strcmp(name, "strictatime") == 0 || strcmp(name, "norelatime") == 0)
         options->atime = ATIME_ALWAYS;
@@ -95,6 +104,10 @@ static int take(struct mount_options *options, char *option, struct error *error
     bool for_kernel = is_among(option, FOR_KERNEL, LENGTH(FOR_KERNEL));
     size_t used = strlen(options->kernel), room = sizeof options->kernel - used;
 
+    if (strcmp(option, "nofail") == 0) {
+        options->nofail = true;
+        return 0;
+    }
     if (for_kernel && (size_t)snprintf(options->kernel + used, room, ",%s", option) >= room)
         return fail(error, -EINVAL, "there are too many mount options");
     if (take_switch(&options->fs, option) == 0 || for_kernel ||
@@ -104,26 +117,40 @@ static int take(struct mount_options *options, char *option, struct error *error
     char *equals = strchr(option, '=');
     if (equals)
         *equals = '\0';
-    return take_setting(options, option, equals ? equals + 1 : "", error);
+    return take_setting(options, unquote(option), equals ? unquote(equals + 1) : "", error);
 }
 
-int mount_options_parse(struct mount_options *options, const char *list, bool sloppy,
-                        struct error *error)
+/* Like strsep() at commas, apart from those in double quotes. */
+static char *next_option(char **rest)
 {
-    char *copy = strdup(list), *rest = copy;
+    char *option = *rest, *end = option;
+
+    for (bool quoted = false; *end && (quoted || *end != ','); end++)
+        quoted ^= *end == '"';
+    *rest = *end ? end + 1 : NULL;
+    *end = '\0';
+    return unquote(option);
+}
+
+int mount_options_parse(struct mount_options *options, const char *list, struct error *error)
+{
+    char *copy = strdup(list);
     int result = copy ? 0 : fail(error, -ENOMEM, "out of memory");
 
-    for (char *option; result >= 0 && (option = strsep(&rest, ","));) {
+    for (char *rest = copy; result >= 0 && rest;) {
+        char *option = next_option(&rest);
         result = take(options, option, error);
-        if (result > 0 && !sloppy)
-            result = fail(error, -EINVAL, "unknown mount option '%s'", option);
+        if (result > 0 && !*options->unknown)
+            text_copy(options->unknown, sizeof options->unknown, *option ? option : "=");
     }
     free(copy);
     return MIN(result, 0);
 }
 
-int mount_options_finish(struct mount_options *options, struct error *error)
+int mount_options_finish(struct mount_options *options, bool sloppy, struct error *error)
 {
+    if (*options->unknown && !sloppy)
+        return fail(error, -EINVAL, "unknown mount option '%s'", options->unknown);
     if (options->fs.pool.salvage && !options->fs.pool.read_only)
         return fail(error, -EINVAL, "salvage is for reading only: use -o ro,salvage");
     return 0;

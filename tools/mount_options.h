@@ -7,13 +7,15 @@ struct mount_options {
     struct fs_options fs;
     char kernel[1024]; /* those that libfuse passes on */
     char on_event[PATH_MAX];
+    uint64_t device_wait;
+    bool nofail;
+    char unknown[128]; /* the first such option */
 };
 
 void mount_options_init(struct mount_options *options);
 
-/* Adds a list of options, separated by commas. With `sloppy`, unknown ones are passed over. */
-int mount_options_parse(struct mount_options *options, const char *list, bool sloppy,
-                        struct error *error);
+/* Adds a list of options, separated by commas. */
+int mount_options_parse(struct mount_options *options, const char *list, struct error *error);
 
-/* Once all are parsed. */
-int mount_options_finish(struct mount_options *options, struct error *error);
+/* Once all are parsed. With `sloppy`, unknown ones are passed over. */
+int mount_options_finish(struct mount_options *options, bool sloppy, struct error *error);

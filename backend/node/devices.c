@@ -1,11 +1,23 @@
 #include "backend/node/devices.h"
 
 #include <dirent.h>
+#include <glob.h>
 #include <stdio.h>
 #include <string.h>
 
 #include "backend/node/checksum.h"
 #include "backend/node/file.h"
+
+static bool has_holder(const char *name)
+{
+    char pattern[320];
+    glob_t found;
+
+    snprintf(pattern, sizeof pattern, "/sys/class/block/%s/holders/*", name);
+    bool held = glob(pattern, 0, NULL, &found) == 0;
+    globfree(&found);
+    return held;
+}
 
 void devices_visit(void (*visit)(void *context, const struct block_device *device), void *context)
 {
@@ -28,7 +40,7 @@ void devices_visit(void (*visit)(void *context, const struct block_device *devic
         long of_whole_disk = block_attribute(status.st_rdev, "../diskseq", 0);
         device.incarnation = checksum_seed(
             0, block_attribute(status.st_rdev, "diskseq", of_whole_disk), device.size);
-        if (device.size && device.number)
+        if (device.size && device.number && !has_holder(entry->d_name))
             visit(context, &device);
     }
     closedir(listing);

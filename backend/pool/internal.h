@@ -62,10 +62,10 @@ uint64_t options_deadline(const struct pool_options *options);
 
 /* commit.c. The first needs the commit lock. */
 int commit_checkpoint(struct pool *pool, bool last);
-uint64_t commit_round(void *pool);
+uint64_t commit_round(void *context);
 
 /* watch.c */
-uint64_t watch_round(void *pool);
+uint64_t watch_round(void *context);
 
 /* Takes a node offline if its store no longer has its label. */
 void watch_check_identity(struct pool *pool, unsigned index);
@@ -73,7 +73,7 @@ void watch_check_identity(struct pool *pool, unsigned index);
 /* rejoin.c */
 int rejoin_watch_path(struct pool *pool, const char *path);
 void rejoin_note_devices(struct pool *pool);
-uint64_t rejoin_round(void *pool);
+uint64_t rejoin_round(void *context);
 void rejoin_destroy(struct pool *pool);
 
 /* Whether a node's own root says that it was used apart from this pool. */

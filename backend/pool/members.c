@@ -364,7 +364,7 @@ static int check_rest_suffices(struct pool *pool, const unsigned *limits, uint64
 int members_remove(struct pool *pool, unsigned index, struct error *error)
 {
     struct roster *roster = &pool->roster;
-    unsigned limits[MAX_CODES];
+    unsigned limits[MAX_CODES] = {0};
     const struct codec *codec;
 
     int result = check_writable(pool, error);
