@@ -41,6 +41,11 @@ struct batch *batch_new(void)
     return batch;
 }
 
+static bool is_change(const struct entry *entry)
+{
+    return entry->io.kind != IO_READ && entry->io.kind != IO_CHECK;
+}
+
 static void complete(struct store_request *request, int result)
 {
     struct entry *entry = (struct entry *)request;
@@ -49,6 +54,10 @@ static void complete(struct store_request *request, int result)
 
     pthread_mutex_lock(&batch->lock);
     entry->result = result;
+    if (is_change(entry)) {
+        entry->store->changing_since = now;
+        entry->store->changing--;
+    }
     if (entry->abandoned) {
         entry->store->abandoned_since = now;
         entry->store->abandoned--;
@@ -173,6 +182,11 @@ int batch_run(struct batch *batch, uint64_t patience)
     batch->started = batch->last_progress = clock_now();
 
     for (size_t i = 0; i < batch->entries.count; i++) {
+        if (entries[i].store && is_change(&entries[i])) {
+            if (entries[i].store->changing == 0)
+                entries[i].store->changing_since = batch->started;
+            entries[i].store->changing++;
+        }
         if (entries[i].store && batch->ring)
             ring_queue(batch, &entries[i]);
         else if (entries[i].store)

@@ -12,6 +12,8 @@
 #define FLAP_WINDOW (600 * SECOND)
 #define SLOW_SPELL (5 * SECOND)
 #define LEAST_PATIENCE (100 * MILLISECOND)
+#define CHECK_PATIENCE (250 * MILLISECOND) /* `status` waits for a check */
+#define NOTABLE_STALL (2 * SECOND)
 #define SLOWEST_BYTE 50 /* nanoseconds: 20 MB/s */
 
 void node_request(struct roster *roster, struct batch *batch, unsigned index, struct io io)
@@ -98,6 +100,16 @@ bool node_is_slow(struct roster *roster, unsigned index)
     return slow;
 }
 
+bool node_is_lagging(const struct node *node)
+{
+    const struct store *store = node->store;
+    uint64_t now = clock_now();
+
+    return (store->abandoned && now > store->abandoned_since + NOTABLE_STALL) ||
+           (store->changing && now > store->changing_since + NOTABLE_STALL) ||
+           (node->slow_strikes >= 2 && now < node->slow_until);
+}
+
 /* Many times what a read takes on the quicker half of the nodes, plus time to transfer. */
 static uint64_t short_patience(struct roster *roster, const struct batch *batch)
 {
@@ -106,6 +118,8 @@ static uint64_t short_patience(struct roster *roster, const struct batch *batch)
 
     for (size_t i = 0; i < batch_count(batch); i++)
         largest = MAX(largest, batch_io(batch, i)->length);
+    if (largest == 0)
+        return CHECK_PATIENCE;
 
     pthread_mutex_lock(&roster->lock);
     for (unsigned i = 0; i < roster->count; i++) {

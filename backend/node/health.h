@@ -41,5 +41,8 @@ void node_note_fault(struct roster *roster, unsigned index, enum fault fault, ui
 /* Whether reads should go around the node for now. */
 bool node_is_slow(struct roster *roster, unsigned index);
 
+/* With the lock held: whether an online node is slow enough to tell the user. */
+bool node_is_lagging(const struct node *node);
+
 /* Takes the node offline, unless it has since come back on another store. */
 void node_fail(struct roster *roster, unsigned index, const struct store *store, int cause);

@@ -88,6 +88,8 @@ struct store {
     atomic_uint_least64_t pulse, lease_end; /* the heartbeat's: its last beat, by clock_uptime() */
     atomic_uint abandoned;                  /* requests that nobody waits for any more */
     atomic_uint_least64_t abandoned_since;  /* when that last rose from 0, or one of them ended */
+    atomic_uint changing;                   /* writes, flushes and the like that are in flight */
+    atomic_uint_least64_t changing_since;   /* likewise */
 
     pthread_mutex_t lock;
     STAILQ_HEAD(, store_request) queue;
