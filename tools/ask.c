@@ -116,8 +116,12 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
 
     options.pool.read_only = options.pool.salvage = question->read_only;
     options.pool.degraded = question->degraded;
-    int result = fs_open(node_paths(invocation->operands, invocation->count), invocation->count,
-                         &options, &fs, &error);
+    const char *const *paths = node_paths(invocation->operands, invocation->count);
+    int result = fs_open(paths, invocation->count, &options, &fs, &error);
+    if (result == -ENXIO && question->pardons) {
+        options.pool.pardon = true;
+        result = fs_open(paths, invocation->count, &options, &fs, &error);
+    }
     if (result < 0)
         return complain(
             EXIT_FAILED, "%s%s", error.text,

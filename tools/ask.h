@@ -9,6 +9,7 @@ struct question {
     const char *activity; /* beside the progress bar */
     bool read_only;       /* how an unmounted pool is opened */
     bool degraded;
+    bool pardons; /* the nodes that kept failing, if it cannot be opened without them */
 
     /* Prints the result, if there is one, and returns an exit status. NULL prints nothing. */
     int (*show)(const json_t *result, const json_t *request);

@@ -32,9 +32,8 @@ static int run(struct invocation *invocation)
         return complain_usage("online", "--node is missing");
 
     int status = set_old_node(invocation->request, node);
-    return status
-               ? status
-               : ask_pool(invocation, &(struct question){.activity = "catching up", .show = show});
+    struct question question = {.activity = "catching up", .pardons = true, .show = show};
+    return status ? status : ask_pool(invocation, &question);
 }
 
 int command_online(int argc, char **argv)

@@ -16,6 +16,7 @@ static void attach(struct pool *pool, const struct candidate *candidate)
                         "%s is left out: it has been replaced or removed", candidate->path);
         return;
     }
+    roster->nodes[index].member.barred &= !pool->options.pardon;
     struct member member = roster_member(roster, index);
     if (member.barred) {
         roster->nodes[index].failed = true;

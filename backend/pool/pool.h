@@ -19,6 +19,7 @@ struct pool_options {
     bool read_only; /* nothing at all is written */
     bool degraded;  /* go ahead without a majority of the nodes */
     bool salvage;   /* with read_only: go ahead past tolerance, or with part of the journal */
+    bool pardon;    /* let in the nodes that kept failing */
     bool heartbeat; /* keep one even if no node is an NBD export */
     uint64_t deadline;
     store_opener *opener; /* NULL for store_open() */

@@ -50,20 +50,33 @@ static int find_absent(struct pool *pool, const struct labels *labels)
                : -1;
 }
 
-static int admit_locked(struct pool *pool, const struct probe_result *found, struct error *error)
+/* With the commit lock held. Returns the node's index if it may come back. */
+static int check_return(struct pool *pool, const struct probe_result *found, struct error *error)
 {
-    struct roster *roster = &pool->roster;
     int index = find_absent(pool, &found->labels);
     if (index < 0)
-        return fail(error, -ENOENT, "%s is not an absent node of this pool", found->store->path);
+        return fail(error, -ENOENT, "%s %s", found->store->path,
+                    memcmp(found->labels.label.pool, pool->roster.label.pool, UUID_BYTES) == 0
+                        ? "has been replaced or removed; `mendfs add --force` erases and uses it"
+                        : "is a node of another pool");
 
-    struct member member = roster_member(roster, index);
+    struct member member = roster_member(&pool->roster, index);
     if (rejoin_has_diverged(pages_lineage(pool->pages), &found->labels, member.seen))
         return fail(error, -ESTALE,
                     "node %u (%s) was mounted apart from this pool, and stays out; to erase and "
                     "rebuild it, use `mendfs replace --force`",
                     member.id, found->store->path);
+    return index;
+}
 
+static int admit_locked(struct pool *pool, const struct probe_result *found, struct error *error)
+{
+    struct roster *roster = &pool->roster;
+    int index = check_return(pool, found, error);
+    if (index < 0)
+        return index;
+
+    struct member member = roster_member(roster, index);
     rejoin_note_rollback(roster, index, &found->labels);
     uint64_t rolled_back = roster_member(roster, index).rolled_back;
     if (rolled_back)
@@ -96,8 +109,14 @@ int rejoin_admit(struct pool *pool, struct probe_result *found, struct error *er
     if (result < 0)
         return result;
 
+    pthread_mutex_lock(&pool->commit_lock);
+    result = check_return(pool, found, error);
+    pthread_mutex_unlock(&pool->commit_lock);
+    if (result < 0)
+        return result;
+
     /* Rewriting the headers proves that it takes writes, before the pool relies on it. */
-    result = pool->roster.writable && find_absent(pool, &found->labels) >= 0
+    result = pool->roster.writable
                  ? labels_write(found->store, &found->labels.label, false, pool->roster.deadline)
                  : 0;
     if (result < 0)
