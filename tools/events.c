@@ -91,11 +91,13 @@ static void await_program(struct events *events, pid_t child)
     int status = 0;
 
     while (waitpid(child, &status, WNOHANG) == 0) {
+        if (events->service.stopping && deadline == NEVER)
+            return;
         if (events->service.stopping)
             deadline = MIN(deadline, clock_now() + SECOND);
         if (clock_now() > deadline) {
             kill(child, SIGKILL);
-            return;
+            deadline = NEVER;
         }
         clock_sleep(10 * MILLISECOND);
     }

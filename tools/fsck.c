@@ -138,7 +138,7 @@ static void print_replacements(const json_t *missing, const char *const *paths, 
         printf(" --node %ju --with NEW", (uintmax_t)json_count(json_array_get(missing, i), "id"));
     for (size_t i = 0; i < count; i++) {
         putchar(' ');
-        print_text(paths[i], 0);
+        print_shell_word(paths[i]);
     }
     putchar('\n');
 }
@@ -159,8 +159,8 @@ static int check(const char *const *paths, size_t count, const struct switches *
     struct progress_bar bar;
     struct check_options options = {.pool = command_pool_options(),
                                     .correct = switches->mode == 'y' || switches->mode == 'p',
-                                    .quick = switches->mode == 'p' && !switches->full &&
-                                             !switches->data,
+                                    .quick =
+                                        switches->mode == 'p' && !switches->full && !switches->data,
                                     .data = switches->data,
                                     .progress = &bar.progress};
     struct check_report report;
@@ -171,8 +171,10 @@ static int check(const char *const *paths, size_t count, const struct switches *
     int status = status_of(&report, switches->mode == 'p');
     progress_end();
 
-    if (result < 0) {
-        status = complain(result == -EINTR ? FSCK_CANCELLED : FSCK_FAILED, "%s", error.text);
+    if (result == -EINTR) {
+        status = complain(FSCK_CANCELLED, "the check was interrupted, which does no harm");
+    } else if (result < 0) {
+        status = complain(FSCK_FAILED, "%s", error.text);
     } else if (switches->json) {
         print_as_json(&report, status);
     } else {

@@ -74,6 +74,25 @@ void print_text(const char *bytes, int width)
     free(safe);
 }
 
+void print_shell_word(const char *bytes)
+{
+    static const char HARMLESS[] = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"
+                                   "0123456789/._-+:@,";
+
+    if (*bytes && !bytes[strspn(bytes, HARMLESS)]) {
+        fputs(bytes, stdout);
+        return;
+    }
+    char *safe = text_escape(bytes, ESCAPE_CONTROLS);
+    bool plain = safe && strcmp(safe, bytes) == 0 && !strchr(bytes, '\'');
+    free(safe);
+
+    fputs(plain ? "'" : "$'", stdout);
+    for (const unsigned char *at = (const unsigned char *)bytes; *at; at++)
+        printf(plain || *at == ' ' || strchr(HARMLESS, *at) ? "%c" : "\\x%02x", *at);
+    putchar('\'');
+}
+
 const char *colour(enum colour which)
 {
     static const char *const SEQUENCES[] = {

@@ -20,6 +20,9 @@ void print_json(const json_t *value);
 /* Prints bytes of any origin as text, padded to `width`. */
 void print_text(const char *bytes, int width);
 
+/* The same, as one word of a command that the user may paste into a shell. */
+void print_shell_word(const char *bytes);
+
 enum colour {
     PLAIN,
     BOLD,

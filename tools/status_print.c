@@ -1,4 +1,5 @@
 /* `mendfs status` for people: the state, the risk, and the next command. */
+#include <limits.h>
 #include <stdio.h>
 #include <string.h>
 #include <time.h>
@@ -21,6 +22,11 @@ static bool is_absent(const json_t *node)
     return is(node, "missing") || is(node, "failed");
 }
 
+static bool is_mounted_read_only(const json_t *status)
+{
+    return json_flag(status, "read_only") && *json_word(status, "mountpoint");
+}
+
 static const char *colour_of(const json_t *object)
 {
     if (is(object, "healthy") || is(object, "online") || is(object, "spare"))
@@ -35,7 +41,9 @@ static void print_state(const json_t *status)
 
     printf("state   %s%s%s%s: ", colour(BOLD), colour_of(status), json_word(status, "state"),
            colour(PLAIN));
-    if (is(status, "suspended"))
+    if (is(status, "suspended") && json_flag(status, "read_only"))
+        puts("more nodes are missing than the pool tolerates");
+    else if (is(status, "suspended"))
         puts("writes fail until enough nodes are back; committed data is kept");
     else if (tolerates == 0)
         puts("no more nodes may fail");
@@ -93,11 +101,11 @@ static void print_repair(const json_t *repair)
 
 static void print_nodes(const json_t *nodes)
 {
-    printf("\n%s id  state             used        size  read write cksum  path%s\n", colour(DIM),
+    printf("\n%s id  state           used      size  read write cksum  path%s\n", colour(DIM),
            colour(PLAIN));
     for (size_t i = 0; i < json_array_size(nodes); i++) {
         const json_t *node = json_array_get(nodes, i);
-        printf("%3ju  %s%-10s%s  %10s  %10s %5ju %5ju %5ju  ", (uintmax_t)json_count(node, "id"),
+        printf("%3ju  %s%-10s%s  %8s  %8s %5ju %5ju %5ju  ", (uintmax_t)json_count(node, "id"),
                colour_of(node), json_word(node, "state"), colour(PLAIN),
                size_text(json_count(node, "used_bytes")).text,
                size_text(json_count(node, "size_bytes")).text,
@@ -114,76 +122,124 @@ static void print_nodes(const json_t *nodes)
 
 static void print_pool_operand(const json_t *status)
 {
+    char mountpoint[PATH_MAX];
+
     putchar(' ');
-    if (*json_word(status, "mountpoint"))
-        print_member(status, "mountpoint", 0);
+    if (json_to_bytes(json_object_get(status, "mountpoint"), mountpoint, sizeof mountpoint))
+        print_shell_word(mountpoint);
     else
         printf("NODE...");
     putchar('\n');
 }
 
-/* Returns how many nodes are absent. */
-static unsigned print_absences(const json_t *status)
+static unsigned count_nodes(const json_t *status, const char *state, const char *other_state)
 {
     const json_t *nodes = json_object_get(status, "nodes");
     unsigned count = 0;
 
-    for (size_t i = 0; i < json_array_size(nodes); i++) {
-        const json_t *node = json_array_get(nodes, i);
-        uintmax_t id = json_count(node, "id");
-        if (!is_absent(node))
-            continue;
-        printf("%sNode %ju is out%s", count++ ? "" : "\n", id,
-               *json_word(node, "cause") ? ": " : "");
-        print_member(node, "cause", 0);
-        puts(".");
-        if (json_flag(node, "barred")) {
-            printf("  To let it back in: mendfs online --node %ju", id);
-            print_pool_operand(status);
-        }
-    }
+    for (size_t i = 0; i < json_array_size(nodes); i++)
+        count += is(json_array_get(nodes, i), state) || is(json_array_get(nodes, i), other_state);
     return count;
 }
 
-static void print_advice(const json_t *status)
+static void print_damage(const json_t *status, unsigned absent)
+{
+    const json_t *damaged = json_object_get(status, "damaged_files");
+
+    if (json_flag(status, "lost_commits"))
+        puts("\nThe latest changes are on none of these nodes. This is the pool as it was\n"
+             "before them.");
+    if (json_array_size(damaged) == 0)
+        return;
+    puts(absent ? "\nThese files are damaged, unless the nodes that are out come back:"
+                : "\nThese files are damaged. Restore them from a backup, or delete them:");
+    print_damaged_files(damaged, MOST_FILES);
+    if (!json_flag(status, "damaged_files_complete"))
+        puts("  There may be more, which `mendfs scrub` lists.");
+}
+
+static void explain_node(const json_t *status, const json_t *node)
+{
+    uintmax_t id = json_count(node, "id");
+
+    if (is(node, "slow"))
+        printf("Node %ju is slow. Reads go around it, and it is failed if it hangs.\n", id);
+    if (!is_absent(node))
+        return;
+
+    printf("Node %ju is out%s", id, *json_word(node, "cause") ? ": " : "");
+    print_member(node, "cause", 0);
+    puts(".");
+    if (json_flag(node, "barred")) {
+        printf("To let it back in:\n  mendfs online --node %ju", id);
+        print_pool_operand(status);
+    }
+    if (is(status, "healthy") && json_count(node, "used_bytes") == 0) {
+        printf("Nothing depends on it now. To do without it:\n  mendfs remove --node %ju", id);
+        print_pool_operand(status);
+    }
+}
+
+static void advise_replacing(const json_t *status, unsigned absent)
 {
     const json_t *nodes = json_object_get(status, "nodes");
-    unsigned absent = print_absences(status);
+    double delay = json_amount(json_object_get(status, "repair"), "delay_left_seconds");
 
-    if (is(status, "suspended")) {
-        puts("Reconnect the missing nodes. If they are gone for good, unmount, mount again\n"
-             "with -o ro,salvage and copy what is left.");
-    } else if (absent) {
-        printf("Reconnect %s, or run:\n  mendfs replace", absent == 1 ? "it" : "them");
-        for (size_t i = 0; i < json_array_size(nodes); i++)
-            if (is_absent(json_array_get(nodes, i)))
-                printf(" --node %ju --with NEW",
-                       (uintmax_t)json_count(json_array_get(nodes, i), "id"));
+    printf("Reconnect %s, or run:\n  mendfs replace", absent == 1 ? "it" : "them");
+    for (size_t i = 0; i < json_array_size(nodes); i++)
+        if (is_absent(json_array_get(nodes, i)))
+            printf(" --node %ju --with NEW", (uintmax_t)json_count(json_array_get(nodes, i), "id"));
+    print_pool_operand(status);
+
+    if (delay > 0 && !is(status, "healthy")) {
+        printf("Otherwise the other nodes take over in %s. To have that now:\n  mendfs repair",
+               duration_text(delay).text);
         print_pool_operand(status);
-    } else if (is(status, "degraded")) {
-        printf("\nTo restore full redundancy, run:\n  mendfs repair");
+    }
+}
+
+static void print_advice(const json_t *status, unsigned absent)
+{
+    const json_t *nodes = json_object_get(status, "nodes");
+    bool idle = !is(status, "repairing") && !is(status, "damaged");
+    bool unfinished =
+        is(status, "degraded") || (idle && count_nodes(status, "rebuilding", "draining"));
+
+    if (absent || unfinished || is(status, "suspended") || count_nodes(status, "slow", ""))
+        putchar('\n');
+    for (size_t i = 0; i < json_array_size(nodes); i++)
+        explain_node(status, json_array_get(nodes, i));
+
+    if (is(status, "suspended") && !absent) {
+        puts("The pool cannot commit. Unmount it, and run `mendfs fsck` on its nodes.");
+    } else if (is(status, "suspended") && is_mounted_read_only(status)) {
+        puts("Reconnect the missing nodes. If they are gone for good, copy what is left.");
+    } else if (is(status, "suspended")) {
+        puts("Reconnect the missing nodes. If they are gone for good, mount the pool again\n"
+             "with -o ro,salvage and copy what is left.");
+    } else if (is_mounted_read_only(status) && (absent || unfinished)) {
+        puts("Nothing is repaired until the pool is mounted for writing.");
+    } else if (absent) {
+        advise_replacing(status, absent);
+    } else if (unfinished) {
+        printf("To finish the repair, run:\n  mendfs repair");
         print_pool_operand(status);
     }
 }
 
 void status_print(const json_t *status)
 {
-    const json_t *damaged = json_object_get(status, "damaged_files");
+    unsigned absent = count_nodes(status, "missing", "failed");
 
     printf("pool    ");
     print_member(status, "name", 0);
-    printf("%s%s\n", *json_word(status, "name") ? ", " : "", json_word(status, "uuid"));
+    printf("%s%s%s\n", *json_word(status, "name") ? ", " : "", json_word(status, "uuid"),
+           is_mounted_read_only(status) ? ", mounted read-only" : "");
     print_state(status);
     print_space(status);
     print_scrub(status);
     print_repair(json_object_get(status, "repair"));
     print_nodes(json_object_get(status, "nodes"));
-
-    if (json_array_size(damaged)) {
-        printf("\nThese files are damaged. Restore them from a backup, or delete them:\n");
-        print_damaged_files(damaged, MOST_FILES);
-        if (!json_flag(status, "damaged_files_complete"))
-            puts("  There may be more, which `mendfs scrub` lists.");
-    }
-    print_advice(status);
+    print_damage(status, absent);
+    print_advice(status, absent);
 }

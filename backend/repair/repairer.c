@@ -46,6 +46,8 @@ struct repairer {
     uint64_t requested, served; /* passes */
     int result;
     uint64_t started;
+    unsigned stalled_version; /* of the roster */
+    uint64_t next_overdue;
     struct repair_status status;
 };
 
@@ -266,7 +268,7 @@ static int fill_node(struct repairer *repairer, unsigned node)
     return result < 0 ? result : members_stop_filling(repairer->pool, node);
 }
 
-/* Returns how long it is until the next absent node is overdue. */
+/* Returns when the next absent node will be overdue. */
 static uint64_t find_overdue(struct repairer *repairer, bool impatient)
 {
     struct roster *roster = repairer->roster;
@@ -282,7 +284,7 @@ static uint64_t find_overdue(struct repairer *repairer, bool impatient)
         if (impatient || left == 0)
             bitset_add(repairer->rebuild.overdue.bits, i);
         else
-            next = MIN(next, left);
+            next = MIN(next, now + left);
     }
     pthread_mutex_unlock(&roster->lock);
     return next;
@@ -334,7 +336,7 @@ static void announce_end(struct repairer *repairer, const struct repair_status *
 static uint64_t run_pass(void *context)
 {
     struct repairer *repairer = context;
-    uint64_t ticket, wait;
+    uint64_t ticket, overdue;
     int result;
 
     do {
@@ -347,15 +349,18 @@ static uint64_t run_pass(void *context)
 
         result = pool_is_suspended(repairer->pool) ? -EIO : members_use_spares(repairer->pool);
         repairer->version = repairer->roster->version;
-        wait = find_overdue(repairer, impatient);
+        overdue = find_overdue(repairer, impatient);
         if (result >= 0)
             result = run_steps(repairer);
     } while (result == OUTDATED);
 
     struct repair_status status = repairer_status(repairer);
+    bool leaving = any_leaving(repairer->roster);
     announce_end(repairer, &status);
 
     pthread_mutex_lock(&repairer->lock);
+    repairer->stalled_version = leaving ? repairer->version : 0;
+    repairer->next_overdue = overdue;
     repairer->status.seconds = status.seconds;
     repairer->status.active = false;
     repairer->status.done = repairer->status.total = 0;
@@ -371,9 +376,8 @@ static uint64_t run_pass(void *context)
 
     if (result == -ENOMEM)
         return SECOND;
-    return pool_redundancy(repairer->pool, NEVER).complete && !any_leaving(repairer->roster)
-               ? wait
-               : MIN(wait, RETRY);
+    uint64_t wait = overdue == NEVER ? NEVER : excess(overdue, clock_now());
+    return pool_redundancy(repairer->pool, NEVER).complete && !leaving ? wait : MIN(wait, RETRY);
 }
 
 struct repairer *repairer_new(struct pool *pool, const struct repairer_options *options)
@@ -416,6 +420,9 @@ struct repair_status repairer_status(struct repairer *repairer)
     struct repair_status status = repairer->status;
     if (status.active)
         status.seconds = seconds_since(repairer->started);
+    status.stalled = !status.active && repairer->stalled_version == repairer->roster->version;
+    if (repairer->next_overdue != NEVER)
+        status.delay_left = excess(repairer->next_overdue, clock_now());
     pthread_mutex_unlock(&repairer->lock);
 
     status.backlog_bytes = (status.total - status.done) * repairer->roster->slot_bytes;

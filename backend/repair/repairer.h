@@ -18,6 +18,8 @@ struct repairer_options {
 
 struct repair_status {
     bool active;
+    bool stalled;         /* a node is leaving, and the last pass could not empty it */
+    uint64_t delay_left;  /* until the next absent node is no longer waited for, or 0 */
     uint64_t done, total; /* columns, in the current pass */
     uint64_t backlog_bytes;
     double seconds;

@@ -182,16 +182,20 @@ static int heal(struct check *check, struct fs *fs)
     return result;
 }
 
-static void correct(struct check *check)
+/* Fails only if it was interrupted. Any other trouble is the report's obstacle. */
+static int correct(struct check *check)
 {
     struct error *obstacle = &check->report->obstacle;
     struct fs *fs;
 
     if (open_pool(check, true, &(struct findings){0}, &fs, obstacle) < 0)
-        return;
+        return 0;
     int result = heal(check, fs), closed = fs_close(fs);
+    if (result == -EINTR)
+        return result;
     if (result < 0 || closed < 0)
         fail(obstacle, 0, "not everything could be corrected: %s", strerror(-MIN(result, closed)));
+    return 0;
 }
 
 static bool is_worth_writing(const struct findings *findings)
@@ -217,7 +221,8 @@ int check_pool(const char *const *paths, size_t count, const struct check_option
         !is_worth_writing(&report->found))
         return result;
 
-    correct(&check);
+    if ((result = correct(&check)) < 0)
+        return result;
     const struct finding *found = report->found.of;
     bool data = options->data && (found[BAD_BLOCK].count || found[BAD_PARITY].count);
     report->left = (struct findings){0};

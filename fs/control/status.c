@@ -42,7 +42,7 @@ static const char *node_state(const struct roster *roster, unsigned index, bool 
 
     if (!node->online)
         return node->failed ? "failed" : "missing";
-    if (node->store->abandoned || (node->slow_strikes >= 2 && clock_now() < node->slow_until))
+    if (node_is_lagging(node))
         return "slow";
     if (node->member.role != ROLE_ACTIVE)
         return node->member.role == ROLE_SPARE ? "spare" : "draining";
@@ -97,7 +97,18 @@ static json_t *describe_nodes(struct roster *roster, const struct node_set *behi
     return out;
 }
 
-static json_t *describe_repair(const struct repair_status *repair)
+/* Whether the nodes that work are enough for a whole stripe. */
+static bool can_do_without_absent(struct pool *pool)
+{
+    struct roster *roster = pool_roster(pool);
+    unsigned working = 0;
+
+    for (unsigned i = 0; i < roster->count; i++)
+        working += node_is_online(roster, i) && roster_role(roster, i) == ROLE_ACTIVE;
+    return working >= stripes_default_codec(pool_stripes(pool))->shape->columns;
+}
+
+static json_t *describe_repair(struct pool *pool, const struct repair_status *repair)
 {
     json_t *out = json_pack("{sb so so}", "active", repair->active, "current",
                             status_of_repair(&repair->current, repair->seconds), "overall",
@@ -107,6 +118,8 @@ static json_t *describe_repair(const struct repair_status *repair)
     json_set_count(out, "done_columns", repair->done);
     json_set_count(out, "total_columns", repair->total);
     json_set_count(out, "backlog_bytes", repair->backlog_bytes);
+    json_set_count(out, "delay_left_seconds",
+                   can_do_without_absent(pool) ? divide_up(repair->delay_left, SECOND) : 0);
     return out;
 }
 
@@ -168,7 +181,8 @@ json_t *status_describe(struct fs *fs, uint64_t deadline)
     bool moving = false;
     json_t *nodes = describe_nodes(roster, &redundancy.affected, &moving);
     bool whole = redundancy.complete && !redundancy.suspicion;
-    bool working = roster->writable && (moving || (repair.active && !whole));
+    bool working = roster->writable && ((moving && !repair.stalled) ||
+                                        (repair.active && (!whole || repair.backlog_bytes)));
     const char *state =
         pool_state(&redundancy, json_array_size(damaged) > 0 || pool_lost_commits(pool), working);
 
@@ -177,9 +191,11 @@ json_t *status_describe(struct fs *fs, uint64_t deadline)
                   "uuid", uuid_text(roster->label.pool).text, "code",
                   code_name(stripes_default_codec(pool_stripes(pool))->code), "tolerates",
                   MAX(redundancy.tolerates, 0), "tolerates_when_healthy", redundancy.intended);
+    json_object_set_new(out, "read_only", json_boolean(!roster->writable));
+    json_object_set_new(out, "lost_commits", json_boolean(pool_lost_commits(pool)));
     add_space(out, fs);
     json_object_set_new(out, "nodes", nodes);
-    json_object_set_new(out, "repair", describe_repair(&repair));
+    json_object_set_new(out, "repair", describe_repair(pool, &repair));
     json_object_set_new(out, "damaged_files", damaged);
     json_object_set_new(out, "damaged_files_complete", json_boolean(listed == 0));
     return out;
