@@ -13,6 +13,7 @@ struct fs {
     struct cleaner *cleaner;
     struct holds holds;
     enum atime atime;
+    pthread_mutex_t policy_lock; /* from adding a code until something uses it */
 };
 
 /* fs.c. Admits a change and begins its transaction. On success, catalog_end() must follow. */

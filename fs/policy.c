@@ -1,5 +1,6 @@
 #include "fs/policy.h"
 
+#include "backend/pool/redundancy.h"
 #include "backend/stripe/space.h"
 #include "codes/choose.h"
 #include "fs/internal.h"
@@ -75,14 +76,69 @@ int policy_set(struct fs *fs, uint64_t id, const char *name, struct error *error
     if (result < 0 || !(S_ISDIR(inode.mode) || S_ISREG(inode.mode)))
         return fail(error, result < 0 ? result : -ENOTDIR,
                     "only files and directories have a code");
-    if ((result = choose(fs, name, &choice, error)) < 0 ||
-        (result = pool_add_code(fs->pool, choice.code, &codec, error)) < 0)
+    if ((result = choose(fs, name, &choice, error)) < 0)
         return result;
 
-    result = id == ROOT_INODE ? pool_set_default_code(fs->pool, codec) : set_code(fs, id, codec);
+    pthread_mutex_lock(&fs->policy_lock);
+    int added = pool_add_code(fs->pool, choice.code, &codec, error);
+    if (added == 0)
+        result =
+            id == ROOT_INODE ? pool_set_default_code(fs->pool, codec) : set_code(fs, id, codec);
+    pthread_mutex_unlock(&fs->policy_lock);
+    if (added < 0)
+        return added;
+
     if (result == 0)
         result = pool_commit(fs->pool);
     return result < 0 ? fail(error, result, "the code cannot be set: %s", strerror(-result)) : 0;
+}
+
+/* Sets a bit for the id of each code that some inode asks for. */
+static int find_requested_codes(struct fs *fs, uint64_t *codes)
+{
+    number_list rows = {0};
+    int result = 0;
+
+    for (int64_t last = 0; result == 0; last = rows.items[rows.count - 2]) {
+        rows.count = 0;
+        catalog_lock(fs->catalog);
+        result = catalog_list(fs->catalog,
+                              "SELECT id, code FROM inode WHERE id > ?1 ORDER BY id LIMIT 4096",
+                              ARGS(last), &rows);
+        catalog_unlock(fs->catalog);
+        if (rows.count < 2)
+            break;
+        for (size_t i = 1; i < rows.count; i += 2)
+            if (rows.items[i] > 0 && rows.items[i] <= MAX_CODES)
+                bitset_add(codes, rows.items[i] - 1);
+    }
+    free(rows.items);
+    return result;
+}
+
+int policy_review(struct fs *fs, const struct codec **widest)
+{
+    const struct codec *codec;
+    uint64_t requested = 0;
+    unsigned tolerates = 0;
+
+    pthread_mutex_lock(&fs->policy_lock);
+    int result = pool_admit(fs->pool, INTENT_SHRINK);
+    if (result == 0 && codecs_get(&fs->stripes->codecs, 1))
+        result = find_requested_codes(fs, &requested);
+
+    *widest = stripes_default_codec(fs->stripes);
+    for (unsigned id = 0; (codec = codecs_get(&fs->stripes->codecs, id)); id++) {
+        if (!bitset_has(&requested, id) && !stripes_use_codec(fs->stripes, codec))
+            continue;
+        tolerates = MAX(tolerates, codec->shape->tolerates);
+        if (codec->shape->columns > (*widest)->shape->columns)
+            *widest = codec;
+    }
+    if (result == 0)
+        result = pool_set_copies(fs->pool, tolerates + 1);
+    pthread_mutex_unlock(&fs->policy_lock);
+    return result;
 }
 
 struct rewrite {

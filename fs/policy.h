@@ -19,3 +19,9 @@ int policy_set(struct fs *fs, uint64_t id, const char *name, struct error *error
 /* Converts a file to its own code, or each file below a directory to that of its directory. */
 int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
                    struct rewrite_report *report);
+
+/*
+ * Finds the widest code that any stripe has or any inode asks for, and gives the catalog as many
+ * copies as the most tolerant of them calls for. It looks at every inode.
+ */
+int policy_review(struct fs *fs, const struct codec **widest);

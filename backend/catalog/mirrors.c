@@ -171,21 +171,36 @@ int mirrors_recruit(struct mirrors *row, size_t index, unsigned copies)
     }
 }
 
+/* How many of the mirror's copies are in the same failure domain as this one. */
+static int crowd_of(struct roster *roster, const struct mirror *mirror, struct place place)
+{
+    int crowd = 0;
+
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned copy = 0; copy < mirror->count; copy++)
+        crowd +=
+            roster->nodes[mirror->places[copy].node].domain == roster->nodes[place.node].domain;
+    pthread_mutex_unlock(&roster->lock);
+    return crowd;
+}
+
 /* The copy that the mirror can best do without, or -1. Fresh copies make others surplus. */
 static int find_surplus(struct roster *roster, const struct mirror *mirror, unsigned copies)
 {
     unsigned unfilled = 0;
-    int worst = -1, worst_rank = 0;
+    int worst = -1, worst_rank = 0, worst_crowd = 0;
 
     for (unsigned copy = 0; copy < mirror->count; copy++) {
         struct place place = mirror->places[copy];
         bool leaving = roster_role(roster, place.node) == ROLE_LEAVING;
         int rank = 1 + 2 * leaving + !node_is_online(roster, place.node);
+        int crowd = crowd_of(roster, mirror, place);
 
         unfilled += is_at_home(roster, place) && copy_is_stale(mirror, copy);
-        if (rank > worst_rank) {
+        if (rank > worst_rank || (rank == worst_rank && crowd > worst_crowd)) {
             worst = (int)copy;
             worst_rank = rank;
+            worst_crowd = crowd;
         }
     }
     return mirror->count - unfilled > copies && (worst_rank > 1 || !unfilled) ? worst : -1;

@@ -2,14 +2,13 @@
 #include "backend/pool/internal.h"
 #include "backend/pool/redundancy.h"
 
-/* The catalog must be as safe as the safest data before any such data is committed. */
-static int raise_copies(struct pool *pool, unsigned copies)
+int pool_set_copies(struct pool *pool, unsigned copies)
 {
-    if (copies <= pages_copies(pool->pages))
+    if (copies == pages_copies(pool->pages))
         return 0;
 
     pthread_mutex_lock(&pool->commit_lock);
-    pages_set_copies(pool->pages, MAX(copies, pages_copies(pool->pages)));
+    pages_set_copies(pool->pages, copies);
     pthread_mutex_unlock(&pool->commit_lock);
 
     int result = 0;
@@ -39,7 +38,10 @@ int pool_add_code(struct pool *pool, struct code *code, const struct codec **out
     result = codecs_add(&pool->stripes.codecs, pool->catalog, pool->roster.label.column_bytes, code,
                         out, error);
     pthread_mutex_unlock(&pool->commit_lock);
-    if (result == 0 && (result = raise_copies(pool, (*out)->shape->tolerates + 1)) < 0)
+
+    /* The catalog must be as safe as the safest data before any such data is committed. */
+    if (result == 0 && (*out)->shape->tolerates >= pages_copies(pool->pages) &&
+        (result = pool_set_copies(pool, (*out)->shape->tolerates + 1)) < 0)
         fail(error, result, "cannot add copies of the catalog: %s", strerror(-result));
     return result;
 }

@@ -30,6 +30,13 @@ static int misuse(struct call *call, const char *what)
     return fail(&call->error, -EINVAL, "%s", what);
 }
 
+static const char *cause_of(const struct call *call, int result)
+{
+    if (result == -EINTR)
+        return "it was interrupted";
+    return pool_is_past_tolerance(call->pool) ? "too many nodes are missing" : strerror(-result);
+}
+
 static int run_status(struct call *call)
 {
     call->result =
@@ -45,7 +52,7 @@ static int run_sync(struct call *call)
     return result < 0 ? fail(&call->error, result,
                              "the latest changes cannot be committed: %s. Earlier ones are safe; "
                              "`mendfs status` says what is wrong",
-                             strerror(-result))
+                             cause_of(call, result))
                       : 0;
 }
 
@@ -82,7 +89,7 @@ static int finish_repair(struct call *call, const struct meter *meter, bool impa
         return 0;
     return fail(&call->error, result,
                 "the repair stopped before it was done: %s. `mendfs repair` goes on from there",
-                pool_is_suspended(call->pool) ? "too many nodes are missing" : strerror(-result));
+                cause_of(call, result));
 }
 
 static bool waits(const struct call *call)
@@ -273,6 +280,24 @@ static int run_online(struct call *call)
     return settle_node(call, members_online(call->pool, name, &call->error), &meter);
 }
 
+/* A directory may ask for a code that no stripe has yet. */
+static int check_policies(struct call *call, const struct member *leaving)
+{
+    unsigned nodes = roster_active_nodes(pool_roster(call->pool), NULL);
+    const struct codec *widest;
+
+    int result = policy_review(call->fs, &widest);
+    if (result < 0 || leaving->role != ROLE_ACTIVE || widest->shape->columns < nodes)
+        return result < 0 ? fail(&call->error, result, "node %u cannot be removed: %s", leaving->id,
+                                 cause_of(call, result))
+                          : 0;
+    return fail(&call->error, -ENOSPC,
+                "node %u cannot be removed: %s needs %u nodes, and only %u would be left. Use "
+                "`mendfs replace`, add a node first, or change the code with `mendfs policy "
+                "--rewrite`",
+                leaving->id, code_name(widest->code), widest->shape->columns, nodes - 1);
+}
+
 static int run_remove(struct call *call)
 {
     struct meter meter = meter_start(call);
@@ -281,7 +306,9 @@ static int run_remove(struct call *call)
         return index;
 
     struct member member = roster_member(pool_roster(call->pool), index);
-    int result = members_remove(call->pool, index, &call->error);
+    int result = check_policies(call, &member);
+    if (result == 0)
+        result = members_remove(call->pool, index, &call->error);
     if (result == 0 && waits(call) && (result = finish_repair(call, &meter, false)) == 0)
         result = check_left(call, member.uuid);
     return result;
@@ -305,6 +332,16 @@ static json_t *describe_scrub(const struct scrub_report *report, double seconds)
     return out;
 }
 
+/* Only to a mount's listeners: a command prints its own report. */
+static void announce_scrub(struct call *call, const struct scrub_report *report, size_t damaged)
+{
+    if (call->mountpoint)
+        roster_announce(pool_roster(call->pool), "scrubbed", damaged || report->lost_pages, -1,
+                        "a scrub read %s and healed %ju blocks; damaged files: %zu",
+                        size_text(report->read_bytes).text, (uintmax_t)report->healed_blocks,
+                        damaged);
+}
+
 static int run_scrub(struct call *call)
 {
     struct catalog *catalog = pool_catalog(call->pool);
@@ -322,12 +359,13 @@ static int run_scrub(struct call *call)
     if (result < 0)
         return fail(&call->error, result,
                     "the scrub stopped before it was done: %s. The next one goes on from there",
-                    strerror(-result));
+                    cause_of(call, result));
 
     call->result = describe_scrub(&report, seconds_since(start));
     json_object_set_new(call->result, "resumed", json_boolean(resumed));
     json_t *damaged = json_object_get(call->result, "damaged_files");
     result = damaged ? damaged_files_list(catalog, NEVER, damaged) : -ENOMEM;
+    announce_scrub(call, &report, json_array_size(damaged));
     if (report.lost_pages)
         return fail(&call->error, -EIO,
                     "part of the catalog has no good copy. Copy what can be read to another pool");
@@ -352,7 +390,9 @@ static int run_policy(struct call *call)
         fail(&call->error, result,
              "not every file was converted: %s. Nothing is lost, and the same command goes on from "
              "there",
-             strerror(-result));
+             cause_of(call, result));
+    if (result == 0 && (*code || json_flag(call->request, "rewrite")))
+        result = policy_review(call->fs, &codec);
     if (result < 0 || (result = policy_get(call->fs, id, &codec)) < 0)
         return result;
 
