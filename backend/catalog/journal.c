@@ -6,12 +6,6 @@
 #define HEADER_BYTES 16
 #define PAYLOAD_BYTES (BLOCK_BYTES - HEADER_BYTES)
 
-enum block_state {
-    UNREADABLE,
-    INVALID,
-    VALID
-};
-
 static uint32_t blocks_per_mirror(const struct journal *journal)
 {
     return journal->row.roster->label.column_bytes / BLOCK_BYTES;
@@ -76,70 +70,85 @@ int journal_append(struct journal *journal, const uint8_t *record, size_t length
 
 struct scan {
     struct journal *journal;
-    uint8_t *blocks; /* the whole journal, valid blocks only */
-    uint8_t *states;
+    uint32_t end;
+    struct buffer *memory; /* the journal up to `end`, valid blocks only */
+    struct found {
+        uint32_t copies; /* a bit for each in which the block is valid */
+        bool readable;   /* in any copy, valid or not */
+    } * found;
 };
 
+static uint8_t *block_of(const struct scan *scan, uint32_t block)
+{
+    return scan->memory->data + (size_t)block * BLOCK_BYTES;
+}
+
 /* Takes what is valid from part of one copy. A read that fails is split, to find the bad sector. */
-static int scan_range(struct scan *scan, struct place place, uint32_t first, uint32_t count)
+static int scan_range(struct scan *scan, const struct mirror *mirror, unsigned copy, uint32_t first,
+                      uint32_t count)
 {
     struct roster *roster = scan->journal->row.roster;
-    struct buffer *copy = buffer_new((size_t)count * BLOCK_BYTES);
-    if (!copy)
+    struct buffer *bytes = buffer_new((size_t)count * BLOCK_BYTES);
+    if (!bytes)
         return -ENOMEM;
 
     uint64_t offset = (uint64_t)(first % blocks_per_mirror(scan->journal)) * BLOCK_BYTES;
-    struct io io = {IO_READ, offset, (uint64_t)count * BLOCK_BYTES, copy, copy->data, 0};
-    int result = slot_read(roster, place, io, PATIENT);
+    struct io io = {IO_READ, offset, (uint64_t)count * BLOCK_BYTES, bytes, bytes->data, 0};
+    int result = slot_read(roster, mirror->places[copy], io, PATIENT);
     for (uint32_t i = 0; result == 0 && i < count; i++) {
-        const uint8_t *block = copy->data + (size_t)i * BLOCK_BYTES;
-        if (scan->states[first + i] == VALID)
-            continue;
+        const uint8_t *block = bytes->data + (size_t)i * BLOCK_BYTES;
+        struct found *found = &scan->found[first + i];
         bool valid = load64(block) == block_sum(scan->journal, first + i, block);
-        scan->states[first + i] = valid ? VALID : INVALID;
-        if (valid)
-            memcpy(scan->blocks + (size_t)(first + i) * BLOCK_BYTES, block, BLOCK_BYTES);
+        if (valid && !found->copies)
+            memcpy(block_of(scan, first + i), block, BLOCK_BYTES);
+        found->copies |= (uint32_t)valid << copy;
+        found->readable = true;
     }
-    buffer_release(copy);
+    buffer_release(bytes);
 
     if (result == 0 || result == -ENOMEM)
         return result;
-    if (count == 1 || !node_is_online(roster, place.node))
+    if (count == 1 || !node_is_online(roster, mirror->places[copy].node))
         return 0;
-    result = scan_range(scan, place, first, count / 2);
-    return result < 0 ? result : scan_range(scan, place, first + count / 2, count - count / 2);
+    result = scan_range(scan, mirror, copy, first, count / 2);
+    return result < 0 ? result
+                      : scan_range(scan, mirror, copy, first + count / 2, count - count / 2);
 }
 
-static int scan_all(struct scan *scan)
+/* The caller frees `found` and releases `memory`, whatever the result. */
+static int scan_blocks(struct scan *scan, struct journal *journal, uint32_t first, uint32_t end)
 {
-    uint32_t per_mirror = blocks_per_mirror(scan->journal);
-    int result = 0;
+    uint32_t per_mirror = blocks_per_mirror(journal);
 
-    for (size_t i = 0; result == 0 && i < mirrors_count(&scan->journal->row); i++) {
-        struct mirror mirror = mirrors_get(&scan->journal->row, i);
+    *scan = (struct scan){journal, end, buffer_new((size_t)end * BLOCK_BYTES),
+                          calloc(end + 1, sizeof *scan->found)};
+    int result = scan->memory && scan->found ? 0 : -ENOMEM;
+    for (uint32_t count; result == 0 && first < end; first += count) {
+        struct mirror mirror = mirrors_get(&journal->row, first / per_mirror);
+        count = MIN(end - first, per_mirror - first % per_mirror);
         for (unsigned copy = 0; result == 0 && copy < mirror.count; copy++)
-            result = scan_range(scan, mirror.places[copy], i * per_mirror, per_mirror);
+            result = scan_range(scan, &mirror, copy, first, count);
     }
     return result;
 }
 
 static uint64_t header_of(const struct scan *scan, uint32_t block)
 {
-    return load64(scan->blocks + (size_t)block * BLOCK_BYTES + 8);
+    return load64(block_of(scan, block) + 8);
 }
 
 /* The length of the record at `first`; 0 if it is not whole, or -EIO if nobody can tell. */
-static int64_t whole_record(const struct scan *scan, uint32_t first, uint32_t total)
+static int64_t whole_record(const struct scan *scan, uint32_t first)
 {
-    if (scan->states[first] != VALID)
-        return scan->states[first] == UNREADABLE ? -EIO : 0;
+    if (!scan->found[first].copies)
+        return scan->found[first].readable ? 0 : -EIO;
 
     uint64_t header = header_of(scan, first), count = divide_up(header >> 32, PAYLOAD_BYTES);
-    if ((uint32_t)header != first || count > total - first)
+    if ((uint32_t)header != first || count > scan->end - first)
         return 0;
     for (uint32_t block = first; block < first + count; block++)
-        if (scan->states[block] != VALID || header_of(scan, block) != header)
-            return scan->states[block] == UNREADABLE ? -EIO : 0;
+        if (!scan->found[block].copies || header_of(scan, block) != header)
+            return scan->found[block].readable ? 0 : -EIO;
     return (int64_t)(header >> 32);
 }
 
@@ -147,11 +156,10 @@ static int apply_all(struct scan *scan, int (*apply)(void *, const uint8_t *, si
                      void *context)
 {
     struct journal *journal = scan->journal;
-    uint32_t total = total_blocks(journal);
     int64_t length = 0;
 
-    while (journal->next < total && (length = whole_record(scan, journal->next, total)) > 0) {
-        uint8_t *record = scan->blocks + (size_t)journal->next * BLOCK_BYTES;
+    while (journal->next < scan->end && (length = whole_record(scan, journal->next)) > 0) {
+        uint8_t *record = block_of(scan, journal->next);
         size_t count = divide_up(length, PAYLOAD_BYTES);
 
         for (size_t i = 0; i < count; i++)
@@ -160,30 +168,72 @@ static int apply_all(struct scan *scan, int (*apply)(void *, const uint8_t *, si
         int result = apply(context, record, length);
         if (result < 0)
             return result;
+        journal->last = journal->next;
         journal->next += count;
     }
 
     /* A record is begun only once the one before is durable, so only the last can be torn. */
-    for (uint32_t block = journal->next; block < total; block++)
-        if (scan->states[block] == VALID && (uint32_t)header_of(scan, block) != journal->next)
+    for (uint32_t block = journal->next; block < scan->end; block++)
+        if (scan->found[block].copies && (uint32_t)header_of(scan, block) != journal->next)
             return -EUCLEAN;
     return (int)MIN(length, 0);
 }
 
-int journal_replay(struct journal *journal, int (*apply)(void *, const uint8_t *, size_t),
-                   void *context, struct buffer **memory)
+int journal_replay(struct journal *journal, uint32_t end,
+                   int (*apply)(void *, const uint8_t *, size_t), void *context,
+                   struct buffer **memory)
 {
-    uint32_t total = total_blocks(journal);
-    struct scan scan = {.journal = journal, .states = calloc(total, 1)};
+    struct scan scan;
+    int result = scan_blocks(&scan, journal, 0, MIN(end, total_blocks(journal)));
 
-    *memory = buffer_new((size_t)total * BLOCK_BYTES);
-    int result = scan.states && *memory ? 0 : -ENOMEM;
-    if (result == 0) {
-        scan.blocks = (*memory)->data;
-        result = scan_all(&scan);
-    }
     if (result == 0)
         result = apply_all(&scan, apply, context);
-    free(scan.states);
+    free(scan.found);
+    *memory = scan.memory;
+    return result == 0 && end != JOURNAL_OPEN && journal->next != end ? -EUCLEAN : result;
+}
+
+/* A block that is there already is left alone, since writing it again could tear it. */
+static void request_lacking(const struct scan *scan, uint32_t block, struct batch *batch,
+                            struct node_set *nodes)
+{
+    struct roster *roster = scan->journal->row.roster;
+    uint32_t per_mirror = blocks_per_mirror(scan->journal);
+    struct mirror mirror = mirrors_get(&scan->journal->row, block / per_mirror);
+
+    for (unsigned copy = 0; copy < mirror.count; copy++) {
+        struct place place = mirror.places[copy];
+        uint64_t offset = slot_offset(roster, place.slot) + block % per_mirror * BLOCK_BYTES;
+        if (!(scan->found[block].copies >> copy & 1))
+            node_request(
+                roster, batch, place.node,
+                (struct io){IO_WRITE, offset, BLOCK_BYTES, scan->memory, block_of(scan, block), 0});
+        bitset_add(nodes->bits, place.node);
+    }
+}
+
+int journal_settle(struct journal *journal)
+{
+    struct batch *batch = batch_new();
+    struct node_set nodes = {0};
+    struct scan scan;
+
+    int result = scan_blocks(&scan, journal, journal->last, journal->next);
+    for (uint32_t block = journal->last; result == 0 && block < journal->next; block++) {
+        if (scan.found[block].copies)
+            request_lacking(&scan, block, batch, &nodes);
+        else
+            result = -EIO;
+    }
+    if (result == 0)
+        result = nodes_run(journal->row.roster, batch, PATIENT);
+    if (result == 0)
+        result = nodes_flush(journal->row.roster, &nodes);
+    for (size_t i = 0; result == 0 && i < mirrors_count(&journal->row); i++)
+        result = mirrors_note_absences(&journal->row, i) ? 0 : -EIO;
+
+    batch_free(batch);
+    buffer_release(scan.memory);
+    free(scan.found);
     return result;
 }

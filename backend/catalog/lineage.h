@@ -2,10 +2,11 @@
  * Which root is the pool's, and whether a node is merely behind or has gone its own way.
  *
  * Roots are ordered by generation: the epoch of the mount that wrote them, then a step within it.
- * A read-write mount begins as a round of Paxos does, with two roots that change nothing else:
+ * A read-write mount begins as a round of Paxos does, with two roots that change no file:
  *
  *   1. The root it found, with a *promise* of a new epoch, higher than any promised before.
- *   2. Once that is on every node present, the same again as step 0 of the new epoch.
+ *   2. Once that is on every node present, the same as step 0 of the new epoch, with the journal
+ *      settled.
  *
  * Only when that too is everywhere does it overwrite anything. A root that a power cut left on a
  * few nodes, which then stay away for a while, can so never outrank the mounts that follow.

@@ -131,9 +131,10 @@ int pages_replay(struct pages *pages)
     if (pages->root->clean)
         return 0;
 
-    int result = journal_replay(&pages->journal, apply_record, pages, &pages->replayed);
+    uint32_t end = pages->root->journal_end;
+    int result = journal_replay(&pages->journal, end, apply_record, pages, &pages->replayed);
     publish_sizes(pages);
-    return result == 0 && !pages_journal_is_reachable(pages) ? -EIO : result;
+    return result == 0 && end == JOURNAL_OPEN && !pages_journal_is_reachable(pages) ? -EIO : result;
 }
 
 const tail_list *pages_tails(const struct pages *pages)
@@ -284,11 +285,19 @@ static int send_root(struct pages *pages)
 int pages_promise(struct pages *pages, uint32_t promised)
 {
     pages->root->lineage.promise = MAX(promised, pages->root->lineage.promise) + 1;
-    return send_root(pages);
+
+    /* If a killed program left a node's newest root in a cache, its other one must not go yet. */
+    int result = for_all_nodes(pages, NULL, true);
+    return result < 0 ? result : send_root(pages);
 }
 
 int pages_begin_mount(struct pages *pages)
 {
+    int result = pages->journal.next ? journal_settle(&pages->journal) : 0;
+    if (result < 0)
+        return result;
+
+    pages->root->journal_end = pages->journal.next;
     lineage_begin_mount(&pages->root->lineage);
     return send_root(pages);
 }
@@ -366,6 +375,7 @@ static void restart_journal(struct pages *pages)
     }
     pages->journal.id = pages->root->journal_id = random_id();
     pages->journal.next = 0;
+    pages->root->journal_end = JOURNAL_OPEN;
 }
 
 void pages_adopt_checkpoint(struct pages *pages, const struct freeze *freeze, bool clean)

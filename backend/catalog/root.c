@@ -129,6 +129,7 @@ int root_encode(const struct root *root, const struct label *label, struct envel
     wire_put(&wire, 1, root->clean ? FLAG_CLEAN : 0);
     wire_put(&wire, 1, root->copies);
     wire_put(&wire, 8, root->journal_id);
+    wire_put(&wire, 4, root->journal_end);
     counters_encode(&root->counters, &wire);
     wire_put(&wire, 4, root->top.pages);
     for (unsigned i = 0; i < tree_branches_for(root->top.pages); i++)
@@ -179,6 +180,7 @@ static int decode(const struct envelope *envelope, const struct label *label, st
     root->clean = flags & FLAG_CLEAN;
     root->copies = wire_get(&wire, 1);
     root->journal_id = wire_get(&wire, 8);
+    root->journal_end = wire_get(&wire, 4);
     counters_decode(&root->counters, &wire);
     root->top.pages = wire_get(&wire, 4);
     if (flags & ~FLAG_CLEAN || root->copies == 0 || root->copies > MIRROR_MOST_WANTED ||

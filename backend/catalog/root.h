@@ -30,6 +30,7 @@ struct root {
     bool clean;      /* the journal is empty */
     unsigned copies; /* that each mirror should have */
     uint64_t journal_id;
+    uint32_t journal_end; /* JOURNAL_OPEN, unless a mount has settled it: see journal.h */
     struct counters counters;
     struct tree_top top;
     struct member members[MAX_NODES];
