@@ -215,7 +215,7 @@ static uint64_t time_to_commit(struct pool *pool)
 {
     uint64_t now = clock_now();
 
-    if (pool->roster.version != pool->rooted || pool->more_dead)
+    if (pool->roster.version != pool->rooted || pool->more_dead || pool->failing)
         return 0;
     if (is_durable(pool, catalog_version(pool->catalog))) {
         pool->dirty_since = 0;
