@@ -2,5 +2,7 @@ check = dependency('check')
 
 subdir('unit/codes')
 subdir('support')
+subdir('model')
+subdir('crash')
 subdir('fuzz')
 subdir('bench')

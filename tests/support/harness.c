@@ -3,13 +3,18 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "base/clock.h"
 
 /* Every sanitizer's run-time library has this. */
 extern void __sanitizer_print_stack_trace(void) __attribute__((weak));
 
+#define STUCK_SECONDS 600
+
 static const char *running = "";
+static char progress[100];
+static pthread_mutex_t progress_lock = PTHREAD_MUTEX_INITIALIZER;
 
 uint64_t setting(const char *name, uint64_t otherwise)
 {
@@ -23,12 +28,25 @@ uint64_t effort(uint64_t sanitized, uint64_t optimised, uint64_t long_mode)
     return setting("MENDFS_COUNT", setting("MENDFS_LONG", 0) ? long_mode : quick);
 }
 
+void note_progress(const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    pthread_mutex_lock(&progress_lock);
+    vsnprintf(progress, sizeof progress, format, arguments);
+    pthread_mutex_unlock(&progress_lock);
+    va_end(arguments);
+    alarm(STUCK_SECONDS);
+}
+
 void give_up(const char *file, int line, const char *format, ...)
 {
     va_list arguments;
 
-    fprintf(stderr, "FAILED %s with MENDFS_SEED=%ju\n%s:%d: ", running,
-            (uintmax_t)setting("MENDFS_SEED", 1), file, line);
+    pthread_mutex_lock(&progress_lock);
+    fprintf(stderr, "FAILED %s with MENDFS_SEED=%ju, at %s\n%s:%d: ", running,
+            (uintmax_t)setting("MENDFS_SEED", 1), *progress ? progress : "an input", file, line);
     va_start(arguments, format);
     vfprintf(stderr, format, arguments);
     va_end(arguments);
@@ -42,6 +60,7 @@ static void run_one(const struct test *test)
 
     running = test->name;
     printf("%s, seed %ju\n", test->name, (uintmax_t)seed);
+    note_progress("the start");
     test->run(seed);
     printf("  passed in %.1f s\n", seconds_since(start));
 }

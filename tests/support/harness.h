@@ -20,6 +20,12 @@ uint64_t setting(const char *name, uint64_t otherwise);
 /* How much to do: MENDFS_COUNT if set, the last with MENDFS_LONG=1, or else as the build suits. */
 uint64_t effort(uint64_t sanitized, uint64_t optimised, uint64_t long_mode);
 
+/*
+ * Says where the test has got to, for give_up(). From then on the program is stopped as stuck
+ * unless this is called every ten minutes. For the main thread.
+ */
+void note_progress(const char *format, ...) __attribute__((format(printf, 1, 2)));
+
 /* Prints the message, the test and its seed, and aborts. */
 _Noreturn void give_up(const char *file, int line, const char *format, ...)
     __attribute__((format(printf, 3, 4)));

@@ -226,6 +226,14 @@ void disk_rot(struct rack *rack, unsigned bay, uint64_t offset, struct dice *dic
     pthread_mutex_unlock(&disk->lock);
 }
 
+void disk_remap(struct rack *rack, unsigned bay)
+{
+    struct disk *disk = lock_disk(rack, bay);
+
+    disk->bad_sectors.count = 0;
+    pthread_mutex_unlock(&disk->lock);
+}
+
 /* Whether the request touches a bad sector. A write cures those that it does. */
 static bool meets_bad_sector(struct disk *disk, const struct store_request *request)
 {

@@ -66,3 +66,6 @@ void disk_write(struct rack *rack, unsigned bay, uint64_t offset, uint64_t lengt
 
 /* Flips a bit of the block, or makes it unreadable until it is next written. */
 void disk_rot(struct rack *rack, unsigned bay, uint64_t offset, struct dice *dice);
+
+/* Makes every block readable again. */
+void disk_remap(struct rack *rack, unsigned bay);

@@ -1,0 +1,102 @@
+#include "tests/model/chores.h"
+
+#include "backend/pool/members.h"
+#include "backend/pool/redundancy.h"
+#include "fs/cleaner.h"
+#include "fs/policy.h"
+
+#define REPAIR_PATIENCE (120 * SECOND)
+
+unsigned chore_tolerance(struct fs *fs)
+{
+    return stripes_default_codec(pool_stripes(fs_pool(fs)))->shape->tolerates;
+}
+
+int chore_clean(struct fs *fs, struct dice *dice)
+{
+    struct catalog *catalog = pool_catalog(fs_pool(fs));
+    number_list ids = {0};
+
+    catalog_lock(catalog);
+    int result =
+        catalog_list(catalog, "SELECT id FROM stripe WHERE live AND symbol_bytes", NO_ARGS, &ids);
+    catalog_unlock(catalog);
+    if (result == 0 && ids.count)
+        result = cleaner_evacuate(fs_cleaner(fs), ids.items[roll_below(dice, ids.count)]);
+    free(ids.items);
+    return result;
+}
+
+unsigned chore_pick_disk(struct rack *rack, uint32_t except, struct dice *dice)
+{
+    for (;;) {
+        unsigned bay = roll_below(dice, RACK_BAYS);
+        if (!(except >> bay & 1) && disk_condition(rack, bay) != DISK_ABSENT)
+            return bay;
+    }
+}
+
+unsigned chore_insert_disk(struct rack *rack, uint32_t except)
+{
+    unsigned bay = 0;
+
+    while (except >> bay & 1 || disk_condition(rack, bay) != DISK_ABSENT)
+        expect(++bay < RACK_BAYS, "the rack is full");
+    disk_insert(rack, bay, SMALL_DISK);
+    return bay;
+}
+
+void chore_replace(struct fs *fs, struct rack *rack, unsigned old_bay, unsigned new_bay)
+{
+    int old = rig_node_in(fs, rack, old_bay);
+    struct replacement replacement = {old, {.path = rack_path(rack, new_bay)}};
+    struct error error;
+
+    expect(old >= 0, "there is no node in bay %u", old_bay);
+    expect(members_replace(fs_pool(fs), &replacement, 1, &(struct handover_options){0}, &error) ==
+               0,
+           "replace: %s", error.text);
+}
+
+void chore_bring_back(struct fs *fs, struct rack *rack, unsigned bay)
+{
+    struct error error;
+
+    disk_set(rack, bay, DISK_WORKING);
+    nodes_check(pool_roster(fs_pool(fs)), PATIENT);
+    expect(members_online(fs_pool(fs), rack_path(rack, bay), &error) >= 0, "online: %s",
+           error.text);
+}
+
+void chore_convert(struct fs *fs, const char *code)
+{
+    struct rewrite_report report = {0};
+    struct error error;
+
+    expect(policy_set(fs, ROOT_INODE, code, &error) == 0, "policy: %s", error.text);
+    must(policy_rewrite(fs, ROOT_INODE, NULL, &report));
+    expect(report.unreadable_bytes == 0, "some files could not be converted");
+}
+
+static bool is_whole(struct pool *pool)
+{
+    struct roster *roster = pool_roster(pool);
+
+    for (unsigned i = 0; i < roster->count; i++)
+        if (roster_role(roster, i) == ROLE_LEAVING)
+            return false;
+    return pool_redundancy(pool, NEVER).complete;
+}
+
+void chore_repair(struct fs *fs)
+{
+    uint64_t deadline = clock_now() + REPAIR_PATIENCE;
+
+    for (;; clock_sleep(20 * MILLISECOND)) {
+        must(repairer_finish(fs_repairer(fs), false, NULL));
+        if (is_whole(fs_pool(fs)))
+            break;
+        expect(clock_now() < deadline, "the pool does not regain its redundancy");
+    }
+    must(fs_sync(fs, false));
+}

@@ -1,0 +1,158 @@
+/* Random operations from several threads, flat out, with remounts, cleaning and lost nodes. */
+#include <stdio.h>
+
+#include "fs/cleaner.h"
+#include "tests/model/crew.h"
+
+#define STRETCH 400 /* operations between two events, at most */
+
+static const struct plan {
+    struct layout layout;
+    const char *other_code;
+} PLANS[] = {
+    {{"auto", 6}, "rs:4+2"},
+    {{"rs:2+1", 3}, "rs:2+1"},
+    {{"rs:3+2", 7}, "clay:4+2"},
+};
+
+static void carry_on(struct crew *crew)
+{
+    crew_await(crew, 1 + roll_below(&crew->dice, STRETCH));
+}
+
+static void remount(struct crew *crew, bool degraded)
+{
+    if (one_in(&crew->dice, 2)) {
+        crew_cut_power(crew);
+    } else {
+        crew_unmount(crew);
+        crew_fsck(crew, degraded ? FINDING(MISSING_NODE) : 0);
+    }
+    crew_mount(crew);
+}
+
+/* Each node then comes back, or is replaced. */
+static void lose_nodes(struct crew *crew)
+{
+    uint32_t lost = 0;
+
+    for (uint64_t left = 1 + roll_below(&crew->dice, chore_tolerance(crew->fs)); left; left--) {
+        unsigned bay = chore_pick_disk(crew->rack, 0, &crew->dice);
+        disk_pull(crew->rack, bay, &crew->dice);
+        lost |= 1U << bay;
+        carry_on(crew);
+    }
+    if (one_in(&crew->dice, 2))
+        remount(crew, true);
+    for (unsigned bay = 0; bay < RACK_BAYS; bay++) {
+        if (!(lost >> bay & 1))
+            continue;
+        carry_on(crew);
+        if (one_in(&crew->dice, 2))
+            chore_bring_back(crew->fs, crew->rack, bay);
+        else
+            chore_replace(crew->fs, crew->rack, bay, chore_insert_disk(crew->rack, lost));
+    }
+    chore_repair(crew->fs);
+}
+
+static void disturb(struct crew *crew, const struct plan *plan, unsigned turn)
+{
+    switch (turn % 8) {
+    case 1:
+        remount(crew, false);
+        break;
+    case 3:
+        lose_nodes(crew);
+        break;
+    case 5:
+        must(pool_checkpoint(fs_pool(crew->fs)));
+        break;
+    case 7:
+        chore_convert(crew->fs, turn / 8 % 2 ? plan->layout.code : plan->other_code);
+        break;
+    default:
+        must(chore_clean(crew->fs, &crew->dice));
+    }
+}
+
+static const struct habits HABITS = {
+    .largest_file = 600 * KIB, .most_bytes = 2 * MIB, .sync_odds = 50};
+
+static void print_crew(const struct crew *crew, const struct layout *layout)
+{
+    printf("  %s on %u disks: %ju operations, %ju mounts, %ju MiB moved by the cleaner\n",
+           layout->code, layout->disks, (uintmax_t)crew->operations, (uintmax_t)crew->mounts,
+           (uintmax_t)(crew->cleaned_bytes / MIB));
+}
+
+static void the_pool_agrees_with_the_model(uint64_t seed)
+{
+    uint64_t wanted = effort(9000, 45000, 1000000);
+
+    for (const struct plan *plan = PLANS; plan < PLANS + LENGTH(PLANS); plan++) {
+        struct crew crew = {.habits = HABITS, .repair = rig_options().repair, .dice = {seed++}};
+
+        crew_begin(&crew, plan->layout);
+        for (unsigned turn = 0; turn < 8 || crew.operations * LENGTH(PLANS) < wanted; turn++) {
+            carry_on(&crew);
+            disturb(&crew, plan, turn);
+        }
+        crew_end(&crew);
+        print_crew(&crew, &plan->layout);
+    }
+}
+
+/* Nothing asks the cleaner to work here: the writers run out of stripes, and never see ENOSPC. */
+static void writers_wait_for_the_cleaner(uint64_t seed)
+{
+    struct crew crew = {.habits = {.largest_file = MIB, .sync_odds = 200, .copies = true},
+                        .dice = {seed}};
+    uint64_t wanted = effort(4, 30, 1000) * MIB;
+
+    crew.habits.most_bytes = 4 * MIB;
+    crew_begin(&crew, PLANS[1].layout);
+    while (cleaner_moved_bytes(fs_cleaner(crew.fs)) < wanted) {
+        carry_on(&crew);
+        expect(crew.operations < wanted / 100, "the cleaner is hardly needed");
+    }
+    crew_end(&crew);
+    print_crew(&crew, &PLANS[1].layout);
+}
+
+/* The power fails again and again, until a mount finds the write that nobody synced. */
+static void changes_are_committed_unasked(uint64_t seed)
+{
+    struct rack *rack = rig_create("rs:2+1", 3, SMALL_DISK);
+    struct fs_options options = rig_options();
+    struct fs *fs = rig_open(rack, &options);
+    struct worker *worker = worker_new(fs, "top", HABITS, seed);
+    uint64_t deadline = clock_now() + 60 * SECOND;
+    struct error error;
+
+    must(fs_start(fs));
+    worker_write(worker, 5000);
+    worker_note_durable(worker);
+    for (int result = -1; result < 0; clock_sleep(250 * MILLISECOND)) {
+        struct rack *cut = rack_copy(rack);
+        rack_lose_power(cut, &worker->dice);
+        struct fs *after = rig_open(cut, &options);
+        result = worker_check(worker, after, worker_span(worker), &error);
+        expect(result == 0 || (result == -ESTALE && clock_now() < deadline), "%s", error.text);
+        fs_abandon(after);
+        rack_free(cut);
+    }
+    must(fs_close(fs));
+    worker_free(worker);
+    rack_free(rack);
+}
+
+int main(int argc, char **argv)
+{
+    static const struct test TESTS[] = {
+        {"the_pool_agrees_with_the_model", the_pool_agrees_with_the_model},
+        {"writers_wait_for_the_cleaner", writers_wait_for_the_cleaner},
+        {"changes_are_committed_unasked", changes_are_committed_unasked},
+    };
+    return run_tests(argc, argv, TESTS, LENGTH(TESTS));
+}
