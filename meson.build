@@ -22,6 +22,9 @@ subdir('backend')
 subdir('fs')
 subdir('tools')
 
+subdir('contrib')
+subdir('docs/man')
+
 if get_option('tests')
   subdir('tests')
 endif

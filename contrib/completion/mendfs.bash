@@ -1,0 +1,46 @@
+# Completion for bash. Commands and options come from the program's own help.
+# shellcheck shell=bash
+
+_mendfs_words() {
+    mapfile -t COMPREPLY < <(compgen -W "$1" -- "$cur")
+}
+
+_mendfs_mount_options() {
+    local options given=${cur%"${cur##*,}"}
+
+    options=$("$1" mount --help | sed -n 's/^  -o \(ro,\)\?\([a-z_]*=\?\).*/\2/p')
+    mapfile -t COMPREPLY < <(compgen -P "$given" -W "$options" -- "${cur##*,}")
+    [[ ${COMPREPLY[0]-} != *= ]] || compopt -o nospace
+}
+
+_mendfs() {
+    local cur prev words cword split
+    _init_completion -s || return
+    local program=${words[0]/#\~/$HOME} command=${words[1]}
+
+    if ((cword == 1)) || [[ $command == help ]]; then
+        _mendfs_words "$("$program" --help | sed -n '/^Example/q; s/^  \([a-z]\+\) .*/\1/p')
+                       help --help --version"
+        return
+    fi
+    case $prev in
+    --minimi[sz]e) _mendfs_words "disk link cross-rack" ;;
+    --method) _mendfs_words "decode array cooperative twin" ;;
+    --code)
+        _mendfs_words "auto rs rdp evenodd star xcode clay less miser hadamard mbcr twin rack"
+        compopt -o nospace
+        ;;
+    --name | --size | --nodes | --tolerate | --racks | --lost | --want) ;;
+    -o) _mendfs_mount_options "$program" ;;
+    *)
+        if [[ $cur == -* && $split != true ]]; then
+            _mendfs_words "$("$program" "$command" --help 2>/dev/null | sed '/^Example/q' |
+                grep -oE -- '(^|[ [])--?[a-z][a-z-]*' | tr -d ' [' | sort -u) --help"
+        else
+            _filedir
+        fi
+        ;;
+    esac
+}
+
+complete -F _mendfs mendfs

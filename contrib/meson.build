@@ -1,0 +1,25 @@
+prefix = get_option('prefix')
+bindir = prefix / get_option('bindir')
+datadir = get_option('datadir')
+
+# A relative link also works in a staged tree.
+side_by_side = get_option('bindir') == 'bin' and get_option('sbindir') == 'sbin'
+link_target = side_by_side ? '../bin/mendfs' : bindir / 'mendfs'
+foreach name : ['mkfs.mendfs', 'mount.mendfs', 'fsck.mendfs']
+  install_symlink(name, pointing_to: link_target, install_dir: get_option('sbindir'))
+endforeach
+
+# mount(8) looks for its helpers in /sbin alone.
+if prefix == '/usr/local'
+  install_symlink('mount.mendfs', pointing_to: bindir / 'mendfs', install_dir: '/sbin')
+endif
+
+configure_file(input: 'udev/64-mendfs.rules.in', output: '@BASENAME@',
+               configuration: {'bindir': bindir}, install_dir: 'lib/udev/rules.d')
+configure_file(input: 'systemd/mendfs-scrub@.service.in', output: '@BASENAME@',
+               configuration: {'bindir': bindir}, install_dir: 'lib/systemd/system')
+install_data('systemd/mendfs-scrub@.timer', install_dir: 'lib/systemd/system')
+
+install_data('completion/mendfs.bash', rename: 'mendfs',
+             install_dir: datadir / 'bash-completion/completions')
+install_data('completion/_mendfs', install_dir: datadir / 'zsh/site-functions')

@@ -1,0 +1,292 @@
+mendfs(8)
+
+# NAME
+
+mendfs - a filesystem that stripes files over disks with an erasure code
+
+# SYNOPSIS
+
+*mendfs* _COMMAND_ [_OPTION_]... [_ARGUMENT_]...++
+*mendfs* [_COMMAND_] *--help*++
+*mendfs --version*
+
+# DESCRIPTION
+
+A _pool_ is one filesystem on several _nodes_. Files are packed into _stripes_,
+each with one _column_ on each of n nodes, and encoded so that any M nodes may
+be lost. Every block is verified when it is read. A lost node is rebuilt with
+the least reading that the code allows.
+
+After a crash, a pool mounts without a check, as of its last commit. It commits
+at *fsync*(2), and at least every 5 seconds. The kernel does not pass *sync*(1)
+on to FUSE, so use *mendfs sync*.
+
+# ARGUMENTS
+
+_NODE_
+	A directory, a block device, an image file, or an NBD URI such as
+	nbd://host/export, nbds://user@host?tls-psk-file=FILE or
+	nbd+unix:///?socket=FILE. A node is known by its label, so its name and
+	its place in a list may change.
+
+_DOMAIN_
+	Nodes that may fail together, such as those of a shelf. Stripes are
+	spread evenly over domains. By default, that of an NBD node is its host.
+
+_POOL_
+	A mount point, or the nodes of an unmounted pool. Only the listed nodes
+	are used, and one that is absent is a warning. *UUID=*_UUID_ or
+	*LABEL=*_NAME_ stands for a pool's block devices, and colons may join
+	nodes; see *mount.mendfs*(8). The same goes for *mount* and *fsck*.
+
+_OLD_
+	A node's id or last path, as *status* shows them.
+
+_CODE_
+	*auto*; _K_*+*_M_, for K nodes of data and M of parity in the family that
+	suits them; or a name that *codes* lists, such as *clay:4+2*. The families
+	are *rs*, *rdp*, *evenodd*, *star*, *xcode*, *clay*, *less*, *miser*,
+	*hadamard*, *mbcr*, *twin* and *rack*.
+
+_PLAN_
+	*--minimise* *disk*|*link*|*cross-rack* chooses what a repair saves; by
+	default, disk time. *--minimize* is the same. *--method*
+	*decode*|*array*|*cooperative*|*twin* forces a method where it applies.
+
+_SIZE_, _TIME_
+	Such as 512M, 10g or 1.5TiB, in powers of 1024; and 200ms, 30s, 10m or 2h.
+
+# COMMANDS
+
+*--json* prints a command's result as JSON.
+
+## create [--code CODE] [--name NAME] [--size SIZE] [--force] NODE[@DOMAIN]...
+
+Makes a pool, and any directory that does not exist yet. Nodes get ids from 0,
+in order. *--name* is for *LABEL=* and *df*(1). *--size* is the most that each
+directory may take. A node that holds anything is refused without *--force*, and
+one that is in use always.
+
+## mount [-f] [-o OPTION,...] NODE... MOUNTPOINT
+
+Returns once the pool is usable. *-f* or *--foreground* stays in the foreground.
+See MOUNT OPTIONS. SIGTERM, SIGINT and SIGHUP make the daemon commit and
+unmount.
+
+## unmount MOUNTPOINT
+
+Returns once everything is durable. *umount*(8) works too, but returns before
+the last commit, which the next *mendfs* command waits for.
+
+## sync MOUNTPOINT
+
+Returns once everything written so far is durable.
+
+## status [--json | --prometheus] [--watch] POOL
+
+Shows the pool, its nodes and any damaged files, and what to do next.
+*--prometheus* prints metrics, and *--watch* redraws every second. The exit
+status is 0 only for the first of these states:
+
+*healthy*
+	All data and metadata have their full redundancy.
+*degraded*
+	Some redundancy is missing.
+*repairing*
+	It is being restored.
+*damaged*
+	Parts of some files are lost. Everything else works.
+*suspended*
+	Too many nodes are away, and writes fail until they return.
+
+## list [--json | --udev DEVICE]
+
+Shows the pools on this machine's block devices. *--udev* prints the properties
+of one device, for the udev rule.
+
+## replace --node OLD --with NODE [--node OLD --with NODE]... [--wait] [PLAN] [--size SIZE] [--force] [--json] POOL
+
+Puts NODE in the place of OLD, and rebuilds its columns there, or copies them if
+OLD still works. Several pairs are rebuilt in one pass. *--wait* returns when
+that is done, as the command always does on an unmounted pool. *--size* and
+*--force* are as for *create*.
+
+## repair [--dry-run] [PLAN] [--json] POOL
+
+Rebuilds whatever lacks redundancy, without waiting for missing nodes, and fails
+if the pool is still degraded. *--dry-run* only says what it would read and
+send.
+
+## scrub [--json] POOL
+
+Verifies every block and heals the bad ones. An interrupted scrub goes on where
+it stopped. It fails if anything is beyond healing.
+
+## fsck [-n | -y | -a | -p] [-f] [--data] [--json] NODE...
+
+Checks an unmounted pool. *-n*, the default, writes nothing. *-y* corrects what
+it can, and never discards a file's data. *-a* and *-p* check only the labels and
+the journal, unless *-f* is given. *--data* also reads every block and checks
+parity.
+
+## add --node NODE[@DOMAIN] [--spare] [--wait] [--size SIZE] [--force] POOL
+
+Adds a node of any size. Columns move onto it as far as that makes more space
+usable, which *--wait* waits for. A *--spare* stays empty until it takes the
+place of a failed node.
+
+## remove --node OLD [--wait] [--json] POOL
+
+Copies a node's columns to the others, and takes it out. It refuses if they
+cannot hold them.
+
+## online --node NODE [--wait] POOL
+
+Lets a node back in that kept failing, or whose path has changed. NODE is its id
+or its path now. Other nodes return by themselves. Each is sent only what it
+missed.
+
+## policy [--code CODE] [--rewrite] [--json] PATH
+
+Shows or sets the code of a directory or file. A new file takes the code of the
+nearest directory above it that has one. *--rewrite* converts existing files.
+
+## codes --nodes N [--tolerate M] [--racks R] [--svg FILE] [--json]
+
+Compares the codes for N nodes in R racks that survive M losses: the space they
+leave, and what a repair reads and sends. *--svg* plots that.
+
+## explain CODE --lost C,... [--want C,...] [PLAN] [--rotating] [--json]
+
+Shows each plan that rebuilds the lost columns, or the wanted ones among them,
+and its costs. *--rotating* charges for seeks.
+
+# MOUNT OPTIONS
+
+*ro*
+	Write nothing at all.
+
+*allow_other*, *allow_root*
+	Let other users, or root, in as far as permissions allow. Without root,
+	this takes *user_allow_other* in /etc/fuse.conf.
+
+*degraded*
+	Mount although half of the nodes or more are missing, or although the
+	pool may still be mounted on the host that exports its disks. It is your
+	word that the pool is not in use elsewhere.
+
+*salvage*
+	With *ro*: mount although more nodes are missing than the code tolerates,
+	or the journal is damaged, to copy what is left.
+
+*repair_delay=*_TIME_
+	How long a node may be away before its columns are rebuilt on a spare or
+	on the other nodes. The default is 10m.
+
+*repair_rate=*_SIZE_
+	Rebuild at most this much each second.
+
+*deadline=*_TIME_
+	Fail a node that makes no progress for this long: from 100ms to 1h, by
+	default 20s.
+
+*device_wait=*_TIME_
+	Wait this long for block devices that have not appeared. The default is
+	15s for *mount*(8) in the first five minutes after boot, and otherwise 0.
+
+*heartbeat*
+	Keep a heartbeat against other hosts, as a pool with an NBD node always
+	does. Use it on disks that another host can reach.
+
+*on_event=*_PROGRAM_
+	Run PROGRAM for each event; see EVENTS.
+
+*relatime*, *noatime*, *strictatime*
+	When to record that a file was read. The first is the default.
+
+*nosuid*, *nodev*, *noexec*, *sync*, *dirsync*, their opposites, and SELinux's
+*context=* options are as in *mount*(8). Without root, a mount is always
+*nosuid,nodev*. Options for *mount*(8) and systemd, such as *defaults*,
+*noauto*, *nofail*, *user*, *\_netdev* and *x-systemd.\**, are accepted.
+*remount* is not.
+
+# EVENTS
+
+The daemon logs each event to syslog. The *on_event* program gets the event's
+name, the pool's state and the mount point as arguments, and MENDFS_EVENT,
+MENDFS_STATE, MENDFS_MOUNTPOINT, MENDFS_POOL, MENDFS_NODE and MENDFS_MESSAGE in
+its environment. It is killed after a minute.
+
+The events are *state*, for a change of state; *node-missing*, *node-failed*,
+*node-returned*, *node-removed*, *node-rolled-back*, *node-diverged*,
+*not-a-node* and *spare-used*; *healed*, *damaged*, *repaired* and *scrubbed*;
+*suspended* and *resumed*; and *waiting* and *taken-over*, when another program
+or host has the pool.
+
+# LIMITS
+
+Input past a limit is refused.
+
+[[ nodes in a pool
+:[ 128
+|  size of a node
+:  at least 16 MiB; a directory, under 16 TiB
+|  columns in a stripe
+:  64
+|  losses that a code tolerates
+:  15
+|  symbols in a column (α)
+:  4096
+|  codes in a pool
+:  24
+|  size of a file
+:  2^63 - 1 bytes
+|  name of a file
+:  255 bytes
+|  value of an extended attribute
+:  64 KiB
+|  metadata
+:  256 GiB; less on small nodes
+|  name of a pool or domain
+:  63 bytes
+|  path or URI of a node
+:  1023 bytes
+|  request to a daemon
+:  1 MiB, from 64 clients at once
+
+Only root and the user who mounted a pool can control it.
+
+# EXIT STATUS
+
+0 done, 1 failed, 2 wrong usage. For *fsck*, see *fsck.mendfs*(8).
+
+# ENVIRONMENT
+
+*NO_COLOR*
+	Print no colours.
+
+*MENDFS_IO=threads*
+	Do not use io_uring.
+
+*MENDFS_KERNEL*
+	The arithmetic to use, such as *avx2*, instead of the CPU's fastest.
+
+# EXAMPLES
+
+Make a pool that survives the loss of two disks, and replace one:
+
+```
+mendfs create --name photos --code 4+2 /dev/sd[b-g]
+mendfs mount -o allow_other LABEL=photos /srv/photos
+mendfs replace --node 2 --with /dev/sdh --wait /srv/photos
+```
+
+Scrub it every month:
+
+```
+systemctl enable --now mendfs-scrub@srv-photos.timer
+```
+
+# SEE ALSO
+
+*mkfs.mendfs*(8), *mount.mendfs*(8), *fsck.mendfs*(8), *nbdkit*(1)
