@@ -93,6 +93,8 @@ static int set_attributes(struct fs *fs, struct inode *inode, unsigned which,
 
     if (which & SET_UNPRIVILEGED)
         inode_drop_privileges(inode);
+    if (which & SET_OUTSIDER && !S_ISDIR(inode->mode))
+        inode->mode &= ~S_ISGID;
     if (result == 0 && which & SET_MODE)
         result = set_mode(fs, inode, wanted->mode);
     if (which & SET_UID)
@@ -103,9 +105,6 @@ static int set_attributes(struct fs *fs, struct inode *inode, unsigned which,
         inode->atime = time_or(wanted->atime, now);
     if (which & SET_MTIME)
         inode->mtime = time_or(wanted->mtime, now);
-    if (which & (SET_MTIME | SET_SIZE))
-        holds_mark(&fs->holds, inode->id, HOLD_TIME_SET,
-                   which & SET_MTIME && wanted->mtime.tv_nsec != UTIME_NOW);
     return result < 0 ? result : inode_update(fs->catalog, inode);
 }
 

@@ -89,6 +89,7 @@ enum attribute {
     SET_ATIME = 16, /* either time may be UTIME_NOW */
     SET_MTIME = 32,
     SET_UNPRIVILEGED = 64, /* clears setuid, and setgid if the group may execute the file */
+    SET_OUTSIDER = 128,    /* clears setgid */
 };
 
 int fs_getattr(struct fs *fs, uint64_t id, struct inode *out);
@@ -109,8 +110,7 @@ int fs_removexattr(struct fs *fs, uint64_t id, const char *name);
 
 enum access_flags {
     READ_NO_ATIME = 1,
-    WRITE_LATE = 2, /* a mapped page, changed at some earlier time: keeps a time that was set */
-    WRITE_UNPRIVILEGED = 4, /* as SET_UNPRIVILEGED */
+    WRITE_UNPRIVILEGED = 2, /* as SET_UNPRIVILEGED */
 };
 
 /* Short only at the end of the file. */
@@ -120,9 +120,6 @@ ssize_t fs_read(struct fs *fs, uint64_t id, uint64_t offset, size_t length, void
 /* Each stripe's worth is all or nothing. Short if a later one failed. */
 ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, const void *bytes,
                  unsigned flags);
-
-/* Says that no late write from before now is still to come. */
-void fs_end_late_writes(struct fs *fs, uint64_t id);
 
 /* SEEK_DATA or SEEK_HOLE. */
 int64_t fs_seek(struct fs *fs, uint64_t id, uint64_t offset, int whence);

@@ -2,8 +2,9 @@
 
 #include <errno.h>
 
-/* An entry has the marks in its low bits, and the count above them. */
-#define ONE_HOLD UINT64_C(4)
+/* An entry has a mark in its lowest bit, and the count above it. */
+#define NAMELESS UINT64_C(1)
+#define ONE_HOLD UINT64_C(2)
 
 int holds_take(struct holds *holds, uint64_t id)
 {
@@ -23,7 +24,7 @@ bool holds_drop(struct holds *holds, uint64_t id, uint64_t count)
         entry->count -= count * ONE_HOLD;
         return false;
     }
-    bool nameless = entry->count & HOLD_NAMELESS;
+    bool nameless = entry->count & NAMELESS;
     table_remove(&holds->table, entry);
     return nameless;
 }
@@ -33,15 +34,9 @@ bool holds_has(const struct holds *holds, uint64_t id)
     return table_find(&holds->table, id) != NULL;
 }
 
-void holds_mark(struct holds *holds, uint64_t id, enum hold_mark mark, bool on)
+void holds_mark_nameless(struct holds *holds, uint64_t id)
 {
     struct table_entry *entry = table_find(&holds->table, id);
     if (entry)
-        entry->count = on ? entry->count | mark : entry->count & ~(uint64_t)mark;
-}
-
-bool holds_is_marked(const struct holds *holds, uint64_t id, enum hold_mark mark)
-{
-    const struct table_entry *entry = table_find(&holds->table, id);
-    return entry && entry->count & mark;
+        entry->count |= NAMELESS;
 }

@@ -9,12 +9,6 @@ struct holds {
     struct table table;
 };
 
-/* What is remembered of an inode for as long as it is held. */
-enum hold_mark {
-    HOLD_NAMELESS = 1,
-    HOLD_TIME_SET = 2, /* by a program, since the last write */
-};
-
 /* 0 or -ENOMEM. */
 int holds_take(struct holds *holds, uint64_t id);
 
@@ -24,5 +18,4 @@ bool holds_drop(struct holds *holds, uint64_t id, uint64_t count);
 bool holds_has(const struct holds *holds, uint64_t id);
 
 /* Does nothing to an inode that is not held. */
-void holds_mark(struct holds *holds, uint64_t id, enum hold_mark mark, bool on);
-bool holds_is_marked(const struct holds *holds, uint64_t id, enum hold_mark mark);
+void holds_mark_nameless(struct holds *holds, uint64_t id);

@@ -11,6 +11,7 @@ fs = declare_dependency(
 
 libfuse = dependency('fuse3', version: '>= 3.12')
 fuse_adapter = declare_dependency(
-  link_with: static_library('fuse-adapter', 'fuse/loop.c', 'fuse/operations.c', 'fuse/session.c',
-                            'fuse/trail.c', 'fuse/tuning.c', dependencies: [fs, libfuse]),
+  link_with: static_library('fuse-adapter', 'fuse/loop.c', 'fuse/mapped.c', 'fuse/operations.c',
+                            'fuse/session.c', 'fuse/trail.c', 'fuse/tuning.c',
+                            dependencies: [fs, libfuse]),
   dependencies: [fs, libfuse.partial_dependency(link_args: true, links: true)])

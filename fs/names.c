@@ -188,7 +188,7 @@ int link_drop(struct fs *fs, struct inode *inode, struct inode *parent, struct t
 
     /* Should the transaction fail after all, these only cost the cleaner a look. */
     if (inode->links == 0) {
-        holds_mark(&fs->holds, inode->id, HOLD_NAMELESS, true);
+        holds_mark_nameless(&fs->holds, inode->id);
         cleaner_note_deletion(fs->cleaner);
     }
     inode->ctime = now;

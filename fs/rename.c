@@ -62,11 +62,16 @@ static int exchange(struct fs *fs, struct side *from, struct side *to, struct ti
     return result < 0 ? result : entry_repoint(fs->catalog, &to->entry, from->inode.id);
 }
 
-/* A name that is replaced keeps its cookie, so that a listing under way still meets it. */
+/*
+ * A name that is replaced keeps its cookie, so that a listing under way still meets it. So does an
+ * entry that stays in its directory, or a program that renames what it lists would never finish.
+ */
 static int replace(struct fs *fs, struct side *from, struct side *to, struct timespec now)
 {
     int result;
 
+    if (!to->exists && from->parent == to->parent)
+        return entry_rename(fs->catalog, &from->entry, to->name);
     if (!to->exists)
         result = entry_add(fs->catalog, to->parent->id, to->name, from->inode.id);
     else if (S_ISDIR(from->inode.mode) != S_ISDIR(to->inode.mode))

@@ -57,13 +57,9 @@ static int punch(struct fs *fs, struct inode *inode, uint64_t start, uint64_t en
 
 static int note_change(struct fs *fs, struct inode *inode, unsigned flags)
 {
-    inode->ctime = inode_now();
+    inode->mtime = inode->ctime = inode_now();
     if (flags & WRITE_UNPRIVILEGED)
         inode_drop_privileges(inode);
-    if (!(flags & WRITE_LATE))
-        holds_mark(&fs->holds, inode->id, HOLD_TIME_SET, false);
-    if (!holds_is_marked(&fs->holds, inode->id, HOLD_TIME_SET))
-        inode->mtime = inode->ctime;
     return inode_update(fs->catalog, inode);
 }
 
@@ -138,13 +134,6 @@ ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, con
     return done ? (ssize_t)done : result;
 }
 
-void fs_end_late_writes(struct fs *fs, uint64_t id)
-{
-    catalog_lock(fs->catalog);
-    holds_mark(&fs->holds, id, HOLD_TIME_SET, false);
-    catalog_unlock(fs->catalog);
-}
-
 static int make_hole(struct fs *fs, uint64_t id, uint64_t start, uint64_t end, bool punches,
                      bool grows)
 {
@@ -187,7 +176,7 @@ int fs_fallocate(struct fs *fs, uint64_t id, int mode, uint64_t offset, uint64_t
     if (offset > MAX_FILE_BYTES || length > MAX_FILE_BYTES - offset)
         return -EFBIG;
 
-    int result = kind == 0 ? check_room(fs, id, offset, length) : 0;
+    int result = kind == FALLOC_FL_PUNCH_HOLE ? 0 : check_room(fs, id, offset, length);
     return result < 0 ? result : make_hole(fs, id, offset, offset + length, kind != 0, grows);
 }
 

@@ -16,6 +16,12 @@ static struct fs *fs_of(fuse_req_t request)
     return ((struct served *)fuse_req_userdata(request))->fs;
 }
 
+static bool collect_mapped(fuse_req_t request, fuse_ino_t id, off_t offset, off_t length)
+{
+    return mapped_collect(&((struct served *)fuse_req_userdata(request))->mapped, id, offset,
+                          length);
+}
+
 static void reply_status(fuse_req_t request, int64_t result)
 {
     fuse_reply_err(request, result == -EUCLEAN ? EIO : (int)-result);
@@ -107,6 +113,23 @@ static void on_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
     reply_attributes(request, fs_getattr(fs_of(request), id, &inode), &inode);
 }
 
+/* Whether the file is setgid, for a group that the caller is not in. */
+static bool is_outsider(fuse_req_t request, fuse_ino_t id)
+{
+    const struct fuse_ctx *caller = fuse_req_ctx(request);
+    struct inode inode;
+    gid_t groups[1024];
+
+    if (caller->uid == 0 || fs_getattr(fs_of(request), id, &inode) < 0 || !(inode.mode & S_ISGID) ||
+        caller->gid == inode.gid)
+        return false;
+    int count = fuse_req_getgroups(request, LENGTH(groups), groups);
+    for (int i = 0; i < MIN(count, (int)LENGTH(groups)); i++)
+        if (groups[i] == inode.gid)
+            return false;
+    return true;
+}
+
 static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, int valid,
                        struct fuse_file_info *file)
 {
@@ -130,6 +153,13 @@ static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, i
         inode.atime.tv_nsec = UTIME_NOW;
     if (valid & FUSE_SET_ATTR_MTIME_NOW)
         inode.mtime.tv_nsec = UTIME_NOW;
+    if (which & SET_UNPRIVILEGED && is_outsider(request, id))
+        which |= SET_OUTSIDER;
+
+    /* Pages that were changed before must not come later, and move the time again. */
+    if ((valid & (FUSE_SET_ATTR_MTIME | FUSE_SET_ATTR_MTIME_NOW | FUSE_SET_ATTR_SIZE)) ==
+        FUSE_SET_ATTR_MTIME)
+        collect_mapped(request, id, 0, 0);
     reply_attributes(request, fs_setattr(fs_of(request), id, which, &inode), &inode);
 }
 
@@ -233,8 +263,7 @@ static void reply_written(fuse_req_t request, ssize_t result)
 static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_t size,
                      off_t offset, struct fuse_file_info *file)
 {
-    unsigned flags =
-        (file->writepage ? WRITE_LATE : 0) | (request_drops_privileges() ? WRITE_UNPRIVILEGED : 0);
+    unsigned flags = request_drops_privileges() ? WRITE_UNPRIVILEGED : 0;
     ssize_t result = fs_write(fs_of(request), id, offset, size, bytes, flags);
 
     if (result > 0 && !file->writepage && !(file->flags & O_DIRECT))
@@ -246,8 +275,7 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_
 
 static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *file)
 {
-    (void)data_only, (void)file;
-    fs_end_late_writes(fs_of(request), id);
+    (void)id, (void)data_only, (void)file;
     reply_status(request, fs_sync(fs_of(request), false));
 }
 
@@ -309,22 +337,6 @@ static void on_statfs(fuse_req_t request, fuse_ino_t id)
     fuse_reply_statfs(request, &space);
 }
 
-static bool is_outsider(fuse_req_t request, fuse_ino_t id)
-{
-    const struct fuse_ctx *caller = fuse_req_ctx(request);
-    struct inode inode;
-    gid_t groups[1024];
-
-    if (caller->uid == 0 || fs_getattr(fs_of(request), id, &inode) < 0 || !(inode.mode & S_ISGID) ||
-        caller->gid == inode.gid)
-        return false;
-    int count = fuse_req_getgroups(request, LENGTH(groups), groups);
-    for (int i = 0; i < MIN(count, (int)LENGTH(groups)); i++)
-        if (groups[i] == inode.gid)
-            return false;
-    return true;
-}
-
 static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
                         size_t size, int flags)
 {
@@ -376,10 +388,42 @@ static void on_copy_file_range(fuse_req_t request, fuse_ino_t from, off_t from_o
     reply_written(request, fs_copy_range(fs_of(request), from, from_offset, to, to_offset, length));
 }
 
+/* Nothing is called a hole until its mapped pages are in. Failing that, it is called data. */
+static int64_t seek_data(fuse_req_t request, fuse_ino_t id, off_t offset)
+{
+    int64_t data = fs_seek(fs_of(request), id, offset, SEEK_DATA);
+
+    if (data == offset || (data < 0 && data != -ENXIO))
+        return data;
+    if (!collect_mapped(request, id, offset, data < 0 ? 0 : data - offset))
+        return offset;
+    return fs_seek(fs_of(request), id, offset, SEEK_DATA);
+}
+
+static int64_t seek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence)
+{
+    struct inode inode;
+    int result = fs_getattr(fs_of(request), id, &inode);
+
+    if (result < 0 || (uint64_t)offset >= inode.size)
+        return result < 0 ? result : -ENXIO;
+    if (whence == SEEK_DATA)
+        return seek_data(request, id, offset);
+
+    for (int64_t tried = -1;;) {
+        int64_t hole = fs_seek(fs_of(request), id, offset, SEEK_HOLE);
+        if (hole == tried)
+            return (int64_t)inode.size;
+        if (hole < 0 || (uint64_t)hole >= inode.size || seek_data(request, id, hole) != hole)
+            return hole;
+        offset = tried = hole;
+    }
+}
+
 static void on_lseek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence,
                      struct fuse_file_info *file)
 {
-    int64_t result = fs_seek(fs_of(request), id, offset, whence);
+    int64_t result = seek(request, id, offset, whence);
 
     (void)file;
     if (result < 0)

@@ -69,21 +69,10 @@ int session_mount(struct fs *fs, const char *mountpoint, const char *source, con
                     mountpoint);
     }
     tune_session(session->fuse);
-    session->served = (struct served){fs, trail_start(session->fuse)};
+    session->served = (struct served){fs, trail_start(session->fuse), {session->fuse, 0}};
     session->mountpoint = mountpoint;
     *out = session;
     return 0;
-}
-
-/* Pages that programs have changed through mmap() are still with the kernel. */
-static void collect_dirty_pages(const char *mountpoint)
-{
-    int root = open(mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-
-    if (root >= 0) {
-        syncfs(root);
-        close(root);
-    }
 }
 
 int session_run(struct session *session)
@@ -102,7 +91,8 @@ int session_run(struct session *session)
         while (poll(watched, LENGTH(watched), -1) < 0 && errno == EINTR)
             ;
         if (!watched[1].revents)
-            collect_dirty_pages(session->mountpoint);
+            mapped_collect_all(session->mountpoint);
+        mapped_stop(&session->served.mapped);
         trail_stop(session->served.trail);
         loop_stop(loop);
     }

@@ -91,6 +91,16 @@ int entry_remove(struct catalog *catalog, const struct entry *entry)
     return MIN(result, 0);
 }
 
+int entry_rename(struct catalog *catalog, const struct entry *entry, const char *name)
+{
+    struct query query =
+        query_start(catalog, "UPDATE entry SET name = ?3 WHERE parent = ?1 AND cookie = ?2",
+                    ARGS(entry->parent, entry->cookie));
+    query_bind(&query, 3, name, strlen(name));
+    int result = query_run(&query);
+    return MIN(result, 0);
+}
+
 int entry_repoint(struct catalog *catalog, const struct entry *entry, uint64_t inode)
 {
     int result =

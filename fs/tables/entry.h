@@ -38,4 +38,5 @@ int entry_of_inode(struct catalog *catalog, uint64_t parent, uint64_t inode, str
 
 int entry_add(struct catalog *catalog, uint64_t parent, const char *name, uint64_t inode);
 int entry_remove(struct catalog *catalog, const struct entry *entry);
+int entry_rename(struct catalog *catalog, const struct entry *entry, const char *name);
 int entry_repoint(struct catalog *catalog, const struct entry *entry, uint64_t inode);

@@ -1,0 +1,32 @@
+#include "fs/fuse/mapped.h"
+
+#include <unistd.h>
+
+#include "base/clock.h"
+
+#define MOST_COLLECTING 32 /* well below the number of workers */
+
+bool mapped_collect(struct mapped *mapped, fuse_ino_t inode, off_t offset, off_t length)
+{
+    bool collected = mapped->collecting++ < MOST_COLLECTING &&
+                     fuse_lowlevel_notify_inval_inode(mapped->session, inode, offset, length) == 0;
+    mapped->collecting--;
+    return collected;
+}
+
+void mapped_collect_all(const char *mountpoint)
+{
+    int root = open(mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+
+    if (root >= 0) {
+        syncfs(root);
+        close(root);
+    }
+}
+
+void mapped_stop(struct mapped *mapped)
+{
+    mapped->collecting += MOST_COLLECTING;
+    while (mapped->collecting > MOST_COLLECTING)
+        clock_sleep(MILLISECOND);
+}
