@@ -237,13 +237,28 @@ int members_replace(struct pool *pool, const struct replacement *replacements, s
     return result;
 }
 
+/* For a store that has the label of an online node. Returns the index. */
+static int check_not_a_clone(struct roster *roster, int index, const struct store *other,
+                             struct error *error)
+{
+    struct store *store = roster_store(roster, index);
+
+    if (store && !store->shared && !store_same(store, other))
+        index = fail(error, -EEXIST,
+                     "%s is a clone of node %u (%s); nothing was changed. `mendfs add --force` "
+                     "erases and uses it",
+                     other->path, roster_member(roster, index).id, store->path);
+    store_release(store);
+    return index;
+}
+
 /* With the lookout lock held. */
 static int readmit(struct pool *pool, struct probe_result *found, struct error *error)
 {
     struct roster *roster = &pool->roster;
     int index = roster_find(roster, found->labels.label.node);
     if (index >= 0 && node_is_online(roster, index))
-        return index;
+        return check_not_a_clone(roster, index, found->store, error);
     if (!found->locked)
         return fail(error, -EBUSY, "%s is in use", found->store->path);
 
@@ -325,9 +340,12 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
     if (result == 0) {
         struct probe_result *found = &handover.candidates->found;
         int own = found->result == 0 ? roster_find(&pool->roster, found->labels.label.node) : -1;
-        if (own >= 0 && !node_is_online(&pool->roster, own) && !options->force)
+        bool absent = own >= 0 && !options->force && !node_is_online(&pool->roster, own);
+        if (absent)
             result = readmit(pool, found, error);
-        else if ((result = check_writable(pool, error)) == 0)
+        else if (own >= 0 && !options->force)
+            result = check_not_a_clone(&pool->roster, own, found->store, error);
+        if (result >= 0 && !absent && (result = check_writable(pool, error)) == 0)
             result = add(pool, &handover, spare, options, error);
     }
     pthread_mutex_unlock(&pool->lookout_lock);
