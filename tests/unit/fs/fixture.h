@@ -1,0 +1,37 @@
+/* Files with known contents on a simulated pool, and ways to look at and harm what holds them. */
+#pragma once
+
+#include "tests/support/rig.h"
+
+#define TEST(function)      \
+    {                       \
+        #function, function \
+    }
+
+/* Its bytes follow from its inode number, which is returned. */
+uint64_t make_file(struct fs *fs, uint64_t parent, const char *name, size_t size);
+uint64_t make_directory(struct fs *fs, uint64_t parent, const char *name);
+
+void expect_range(struct fs *fs, uint64_t id, uint64_t offset, size_t length);
+void expect_file(struct fs *fs, uint64_t id, size_t size);
+
+/* The first number of the query's first row. */
+int64_t ask_catalog(struct fs *fs, const char *sql);
+
+/* Where a column is on the rack, in a pool whose nodes are still in their first bays. */
+struct spot {
+    unsigned bay;
+    uint64_t offset;
+};
+
+struct spot find_column(struct fs *fs, uint64_t stripe, unsigned column);
+void flip_block(struct rack *rack, unsigned bay, uint64_t offset);
+
+/* Spoils one block at the same offset of each of the first `columns` columns. */
+void spoil_stripe(struct rack *rack, struct fs *fs, uint64_t stripe, unsigned columns,
+                  uint64_t offset);
+
+/* Spoils each block that holds the text, on at most `most` disks. */
+void spoil_text(struct rack *rack, const char *text, unsigned most);
+
+void expect_clean(struct rack *rack);
