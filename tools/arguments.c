@@ -24,13 +24,6 @@ struct node_spec node_argument(char *argument)
     return (struct node_spec){argument, at + 1};
 }
 
-const char *const *node_paths(char **arguments, int count)
-{
-    for (int i = 0; i < count; i++)
-        node_argument(arguments[i]);
-    return (const char *const *)arguments;
-}
-
 static int check_word(const char *key, const char *word, struct error *error)
 {
     if (strcmp(key, "minimise") == 0)

@@ -9,9 +9,6 @@
 /* NODE[@DOMAIN], split in place. A path that exists is taken whole. */
 struct node_spec node_argument(char *argument);
 
-/* Drops any @DOMAIN from each, so that `create`'s list of nodes serves other commands too. */
-const char *const *node_paths(char **arguments, int count);
-
 /* One option of a command, and where it goes in the request. */
 struct flag {
     const char *name; /* without the dashes */

@@ -7,6 +7,7 @@
 #include "fs/control/channel.h"
 #include "fs/control/json.h"
 #include "tools/commands.h"
+#include "tools/nodes.h"
 #include "tools/output.h"
 
 static atomic_bool interrupted;
@@ -113,19 +114,24 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
     struct progress_bar bar;
     struct error error;
     struct fs *fs;
+    node_list nodes;
 
     options.pool.read_only = options.pool.salvage = question->read_only;
     options.pool.degraded = question->degraded;
-    const char *const *paths = node_paths(invocation->operands, invocation->count);
-    int result = fs_open(paths, invocation->count, &options, &fs, &error);
+    int result = nodes_resolve(invocation->operands, invocation->count, (struct node_search){0},
+                               &nodes, &error);
+    bool malformed = result == -EINVAL;
+    if (result == 0)
+        result = fs_open(nodes_paths(&nodes), nodes.count, &options, &fs, &error);
     if (result == -ENXIO && question->pardons) {
         options.pool.pardon = true;
-        result = fs_open(paths, invocation->count, &options, &fs, &error);
+        result = fs_open(nodes_paths(&nodes), nodes.count, &options, &fs, &error);
     }
+    bool lone = nodes.count == 1;
+    nodes_free(&nodes);
     if (result < 0)
-        return complain(
-            EXIT_FAILED, "%s%s", error.text,
-            result == -ENODATA && invocation->count == 1 ? ", and no pool is mounted there" : "");
+        return complain(malformed ? EXIT_USAGE : EXIT_FAILED, "%s%s", error.text,
+                        result == -ENODATA && lone ? ", and no pool is mounted there" : "");
 
     /* The commit timer lets long work be resumed. */
     json_t *reply = NULL;
@@ -142,9 +148,12 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
 
 int ask_pool(const struct invocation *invocation, const struct question *question)
 {
+    const char *name = invocation->operands[0];
     struct mount mount;
 
-    if (invocation->count == 1 && mount_containing(invocation->operands[0], &mount))
+    /* LABEL=other, typed inside a mounted pool, is no path in that one. */
+    if (invocation->count == 1 && mount_containing(name, &mount) &&
+        (mount_at(name, &mount) || access(name, F_OK) == 0))
         return ask_mount(&mount, invocation->request, question);
     return ask_nodes(invocation, question);
 }

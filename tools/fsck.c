@@ -5,6 +5,7 @@
 #include "fs/control/json.h"
 #include "tools/ask.h"
 #include "tools/commands.h"
+#include "tools/nodes.h"
 #include "tools/output.h"
 #include "tools/report.h"
 
@@ -193,6 +194,8 @@ int command_fsck(int argc, char **argv)
 {
     struct switches switches = {0};
     struct mount mount;
+    struct error error;
+    node_list nodes;
 
     int status = parse(argc, argv, &switches);
     if (status >= 0)
@@ -202,5 +205,12 @@ int command_fsck(int argc, char **argv)
             FSCK_FAILED,
             "the pool is mounted at %s. Run `mendfs scrub`, or unmount it and list its nodes",
             mount.point);
-    return check(node_paths(argv + optind, argc - optind), argc - optind, &switches);
+
+    struct node_search search = {.whole_pool =
+                                     strcmp(program_invocation_short_name, "fsck.mendfs") == 0};
+    int result = nodes_resolve(argv + optind, argc - optind, search, &nodes, &error);
+    status = result < 0 ? complain(result == -EINVAL ? FSCK_USAGE : FSCK_FAILED, "%s", error.text)
+                        : check(nodes_paths(&nodes), nodes.count, &switches);
+    nodes_free(&nodes);
+    return status;
 }

@@ -12,10 +12,12 @@ enum counter {
     COUNTER_NEXT_COOKIE,
     COUNTER_INODES,
     COUNTER_DEFAULT_CODE,
-    COUNTER_SCRUB_CURSOR,    /* the stripe that an unfinished scrub goes on from */
-    COUNTER_SCRUB_TIME,      /* when the last one ended, in seconds since 1970 */
-    COUNTER_LIVE_BYTES = 16, /* one for each code */
-    COUNTER_STRIPES = 40,    /* one for each code */
+    COUNTER_SCRUB_CURSOR,       /* the stripe that an unfinished scrub goes on from */
+    COUNTER_SCRUB_TIME,         /* when the last one ended, in seconds since 1970 */
+    COUNTER_READ_FEATURES = 14, /* bits: a release that lacks one must not open the pool */
+    COUNTER_WRITE_FEATURES,     /* likewise, but it may read */
+    COUNTER_LIVE_BYTES = 16,    /* one for each code */
+    COUNTER_STRIPES = 40,       /* one for each code */
     COUNTERS = 64,
 };
 

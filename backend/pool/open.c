@@ -111,10 +111,28 @@ static int open_pages(struct pool *pool, struct root *root, struct error *error)
                 "Nothing was written. -o ro,salvage gives the pool as it was before them");
 }
 
+/* This release knows none, so any bit is a later one's. */
+static int check_features(struct pool *pool, struct error *error)
+{
+    const uint64_t *counters = pages_counters(pool->pages)->values;
+
+    if (counters[COUNTER_READ_FEATURES])
+        return fail(error, -EPROTO, "the pool uses features (%#jx) that need a later mendfs",
+                    (uintmax_t)counters[COUNTER_READ_FEATURES]);
+    if (counters[COUNTER_WRITE_FEATURES] && !pool->options.read_only)
+        return fail(error, -EPROTO,
+                    "the pool uses features (%#jx) that only a later mendfs can write; this one "
+                    "can mount it with -o ro",
+                    (uintmax_t)counters[COUNTER_WRITE_FEATURES]);
+    return 0;
+}
+
 static int load(struct pool *pool, struct error *error)
 {
-    int result = pool_open_catalog(pool);
+    int result = check_features(pool, error);
 
+    if (result == 0)
+        result = pool_open_catalog(pool);
     if (result == 0 && pool->options.inspect)
         result = pool->options.inspect(pool->options.inspect_context, pool->catalog);
     if (result == 0)

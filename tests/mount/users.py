@@ -38,8 +38,8 @@ def acting_as(user, groups=()):
         os.setgroups(before[1])
 
 
-def become_fuse_user(user, scratch):
-    """For a child process. Only it sees the /dev/fuse that it may open, which lies in `scratch`."""
+def enter_private_mounts(scratch):
+    """For a child process. The filesystem of `scratch` stays."""
     call("unshare", CLONE_NEWNS)
     call("mount", None, b"/", None, MS_REC | MS_PRIVATE, None)
 
@@ -51,6 +51,10 @@ def become_fuse_user(user, scratch):
         if theirs and not scratch.is_relative_to(os.fsdecode(point)):
             libc.umount2(point, MNT_DETACH)
 
+
+def become_fuse_user(user, scratch):
+    """For a child process. Only it sees the /dev/fuse that it may open, which lies in `scratch`."""
+    enter_private_mounts(scratch)
     call("mount", b"tmpfs", bytes(scratch), b"tmpfs", 0, None)
     os.mknod(scratch / "fuse", stat.S_IFCHR | 0o600, os.stat("/dev/fuse").st_rdev)
     os.chown(scratch / "fuse", user, user)
