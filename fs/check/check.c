@@ -104,6 +104,10 @@ static int survey_blocks(struct check *check, struct pool *pool, bool data)
             data ? scrub_data(pool, &(struct scrub_options){.progress = options->progress}, &scrub)
                  : scrub_suspects(pool, NULL, &scrub);
     }
+
+    /* A copy that an earlier read found bad is stale by now, and so was passed over. */
+    if (!options->quick && pages_take_alarm(pool_pages(pool)))
+        scrub.bad_pages = MAX(scrub.bad_pages, 1);
     check->report->read_bytes += scrub.read_bytes;
     findings_add(check->findings, BAD_LABEL, scrub.bad_labels, 0);
     findings_add(check->findings, BAD_PAGE, scrub.bad_pages, 0);
