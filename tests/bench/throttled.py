@@ -75,7 +75,7 @@ def streams(pool, record):
 
     pool.cold()
     pool.rebuild(wait=False)
-    during = pool.stream("read", size // 2)
+    during = pool.stream("read", size // 2, f"--offset={size // 2}")  # the half rebuilt last
     assert pool.status()["state"] == "repairing", "the rebuild ended before the read did"
     record("read during a rebuild, share of its degraded speed", during / degraded)
 
