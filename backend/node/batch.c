@@ -7,6 +7,8 @@
 #include "base/array.h"
 #include "base/clock.h"
 
+#define LARGEST_UNSPLIT (512 * KIB) /* 128 pages: what most devices take at once */
+
 struct entry {
     struct store_request request; /* first, so that `done` finds the entry */
     struct io io;
@@ -106,6 +108,13 @@ static void ring_queue(struct batch *batch, struct entry *entry)
     else
         io_uring_prep_write(sqe, fd, request->data, request->length, offset);
     io_uring_sqe_set_data(sqe, entry);
+
+    /*
+     * io_uring first tries without blocking, which fails for a request that the device must split.
+     * That try would pin the pages for nothing, and count against a cgroup's bandwidth as well.
+     */
+    if (request->length > LARGEST_UNSPLIT)
+        io_uring_sqe_set_flags(sqe, IOSQE_ASYNC);
 }
 
 static void ring_reap(struct batch *batch)
