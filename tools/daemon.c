@@ -104,7 +104,7 @@ static void detach(void)
     close(READY_PIPE);
 }
 
-static int serve(const struct daemon_plan *plan)
+int daemon_run(const struct daemon_plan *plan)
 {
     struct daemon daemon = {.plan = plan};
     struct error error;
@@ -128,20 +128,18 @@ static void keep_only(int ready)
     closefrom(READY_PIPE + 1);
 }
 
-int daemon_run(const struct daemon_plan *plan)
+int daemon_fork(void)
 {
     int ends[2];
     char byte;
 
-    if (plan->foreground)
-        return serve(plan);
     pid_t child = pipe2(ends, O_CLOEXEC) < 0 ? -1 : fork();
     if (child < 0)
         return complain(EXIT_FAILED, "cannot start the daemon: %m");
     if (child == 0) {
         setsid();
         keep_only(ends[1]);
-        return serve(plan);
+        return -1;
     }
 
     close(ends[1]);
@@ -151,5 +149,5 @@ int daemon_run(const struct daemon_plan *plan)
     waitpid(child, &status, 0);
     return WIFSIGNALED(status)
                ? complain(EXIT_FAILED, "the daemon died: %s", strsignal(WTERMSIG(status)))
-               : EXIT_FAILED;
+               : WEXITSTATUS(status);
 }

@@ -11,5 +11,11 @@ struct daemon_plan {
     bool foreground;
 };
 
-/* Returns an exit status once the pool is mounted or, in the foreground, unmounted again. */
+/*
+ * Comes before anything that starts a thread, unless the plan is for the foreground. Returns -1 in
+ * the child. The parent gets an exit status once the pool is mounted, or the child has ended.
+ */
+int daemon_fork(void);
+
+/* Returns an exit status once the pool is unmounted again. */
 int daemon_run(const struct daemon_plan *plan);
