@@ -135,7 +135,8 @@ static bool find_vacancy(struct roster *roster, const struct mirror *mirror, uns
                                 .domain_limit = domain_limit(roster, copies),
                                 .spread = true,
                                 .successor_of = -1,
-                                .only = -1};
+                                .only = -1,
+                                .keep_free = CLEANER_SLOTS};
     for (unsigned copy = 0; copy < mirror->count; copy++) {
         struct place place = mirror->places[copy];
         if (roster_role(roster, place.node) == ROLE_LEAVING) {

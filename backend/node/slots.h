@@ -40,6 +40,9 @@ unsigned slots_domain_limit(struct roster *roster, const struct code *code);
 int slots_place_stripe(struct roster *roster, const struct code *code, unsigned turn,
                        struct place *out);
 
+/* A repair onto free space leaves this much of it, or the cleaner could never make more. */
+#define CLEANER_SLOTS 2
+
 /* One more slot for a stripe or mirror that has some already. */
 struct vacancy {
     const struct place *others; /* the ones that stay */

@@ -2,9 +2,6 @@
 
 #include "backend/stripe/damage.h"
 
-/* A repair onto free space leaves this much of it, so that the cleaner can still work. */
-#define KEEP_FREE 2
-
 static void totals_combine(struct repair_totals *sum, const struct repair_totals *other,
                            uint64_t sign)
 {
@@ -48,7 +45,7 @@ static struct vacancy vacancy_for(const struct stripe *stripe, const struct plac
                             .domain_limit = slots_domain_limit(stripe->roster, stripe->codec->code),
                             .successor_of = places[column].node,
                             .only = -1,
-                            .keep_free = KEEP_FREE};
+                            .keep_free = CLEANER_SLOTS};
 }
 
 enum need {
