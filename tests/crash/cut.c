@@ -86,16 +86,22 @@ static int recover(struct aftermath *aftermath, struct worker *worker, struct ta
     tally->degraded += absent != 0;
 
     result = worker_check(worker, fs, aftermath->cut->span, error);
-    if (result == 0 && (aftermath->cut->impaired || aftermath->missed != absent) &&
+    enum health health = aftermath->cut->health;
+    if (result == 0 && health == ROTTEN &&
+        (result = chore_scrub(fs, &(struct scrub_report){0})) < 0)
+        fail(error, result, "scrub: %s", strerror(-result));
+    if (result == 0 && (health != WHOLE || aftermath->missed != absent) &&
         (result = repairer_finish(fs_repairer(fs), false, NULL)) < 0)
         fail(error, result, "repair: %s", strerror(-result));
 
     int closed = fs_close(fs);
+    for (unsigned bay = 0; bay < RACK_BAYS; bay++)
+        disk_remap(aftermath->rack, bay);
     if (result == 0 && closed < 0)
         result = fail(error, closed, "unmount: %s", strerror(-closed));
 
-    uint64_t excused = absent || aftermath->cut->impaired ? FINDING(MISSING_NODE) : 0;
-    if (absent && aftermath->cut->impaired)
+    uint64_t excused = absent || health == IMPAIRED ? FINDING(MISSING_NODE) : 0;
+    if (absent && health == IMPAIRED)
         excused |= FINDING(SHORT_REDUNDANCY);
     return result < 0 ? result : rig_fsck(aftermath->rack, excused, error);
 }

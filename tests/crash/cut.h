@@ -4,12 +4,18 @@
 #include "tests/model/chores.h"
 #include "tests/model/worker.h"
 
+enum health {
+    WHOLE,
+    IMPAIRED, /* short of redundancy, or a node was leaving */
+    ROTTEN,   /* a disk had bad blocks */
+};
+
 struct cut {
     struct rack *rack; /* its unflushed writes have not met their fate yet */
     struct span span;
     unsigned spare; /* how many more disks may be lost */
-    bool impaired;  /* the pool was short of redundancy, or a node was leaving */
-    bool halves;    /* the losses may leave no majority, so that a mount needs -o degraded */
+    enum health health;
+    bool halves; /* the losses may leave no majority, so that a mount needs -o degraded */
     const char *during;
 };
 

@@ -1,4 +1,6 @@
-test('power-cuts', executable('test-power-cuts', 'power.c', 'cut.c', dependencies: model),
+test('power-cuts',
+     executable('test-power-cuts', 'power.c', 'activities.c', 'cut.c', 'trial.c',
+                dependencies: model),
      suite: 'crash', timeout: 0)
 
 wrapped = []

@@ -36,6 +36,14 @@ unsigned chore_pick_disk(struct rack *rack, uint32_t except, struct dice *dice)
     }
 }
 
+unsigned chore_node_in(struct fs *fs, struct rack *rack, unsigned bay)
+{
+    int node = rig_node_in(fs, rack, bay);
+
+    expect(node >= 0, "there is no node in bay %u", bay);
+    return node;
+}
+
 unsigned chore_insert_disk(struct rack *rack, uint32_t except)
 {
     unsigned bay = 0;
@@ -48,14 +56,43 @@ unsigned chore_insert_disk(struct rack *rack, uint32_t except)
 
 void chore_replace(struct fs *fs, struct rack *rack, unsigned old_bay, unsigned new_bay)
 {
-    int old = rig_node_in(fs, rack, old_bay);
-    struct replacement replacement = {old, {.path = rack_path(rack, new_bay)}};
+    struct replacement replacement = {chore_node_in(fs, rack, old_bay),
+                                      {.path = rack_path(rack, new_bay)}};
     struct error error;
 
-    expect(old >= 0, "there is no node in bay %u", old_bay);
     expect(members_replace(fs_pool(fs), &replacement, 1, &(struct handover_options){0}, &error) ==
                0,
            "replace: %s", error.text);
+}
+
+unsigned chore_add_disk(struct fs *fs, struct rack *rack, bool spare)
+{
+    unsigned bay = chore_insert_disk(rack, 0);
+    struct node_spec spec = {.path = rack_path(rack, bay)};
+    struct error error;
+
+    expect(members_add(fs_pool(fs), &spec, spare, &(struct handover_options){0}, &error) >= 0,
+           "add: %s", error.text);
+    return bay;
+}
+
+void chore_remove_disk(struct fs *fs, struct rack *rack, unsigned bay)
+{
+    struct error error;
+
+    expect(members_remove(fs_pool(fs), chore_node_in(fs, rack, bay), &error) == 0, "remove: %s",
+           error.text);
+    chore_repair(fs);
+    disk_set(rack, bay, DISK_ABSENT);
+}
+
+int chore_scrub(struct fs *fs, struct scrub_report *report)
+{
+    int result = scrub_metadata(fs_pool(fs), report);
+
+    if (result == 0)
+        result = scrub_data(fs_pool(fs), &(struct scrub_options){0}, report);
+    return report->lost_bytes || report->lost_pages || report->bad_parity ? -EBADMSG : result;
 }
 
 void chore_bring_back(struct fs *fs, struct rack *rack, unsigned bay)

@@ -6,13 +6,10 @@
 
 #define STRETCH 400 /* operations between two events, at most */
 
-static const struct plan {
-    struct layout layout;
-    const char *other_code;
-} PLANS[] = {
-    {{"auto", 6}, "rs:4+2"},
-    {{"rs:2+1", 3}, "rs:2+1"},
-    {{"rs:3+2", 7}, "clay:4+2"},
+static const struct layout LAYOUTS[] = {
+    {"auto", 6, "rs:4+2"},
+    {"rs:2+1", 3, "rs:1+1"},
+    {"rs:3+2", 7, "clay:4+2"},
 };
 
 static void carry_on(struct crew *crew)
@@ -56,7 +53,7 @@ static void lose_nodes(struct crew *crew)
     chore_repair(crew->fs);
 }
 
-static void disturb(struct crew *crew, const struct plan *plan, unsigned turn)
+static void disturb(struct crew *crew, const struct layout *layout, unsigned turn)
 {
     switch (turn % 8) {
     case 1:
@@ -69,7 +66,7 @@ static void disturb(struct crew *crew, const struct plan *plan, unsigned turn)
         must(pool_checkpoint(fs_pool(crew->fs)));
         break;
     case 7:
-        chore_convert(crew->fs, turn / 8 % 2 ? plan->layout.code : plan->other_code);
+        chore_convert(crew->fs, turn / 8 % 2 ? layout->code : layout->other_code);
         break;
     default:
         must(chore_clean(crew->fs, &crew->dice));
@@ -88,18 +85,18 @@ static void print_crew(const struct crew *crew, const struct layout *layout)
 
 static void the_pool_agrees_with_the_model(uint64_t seed)
 {
-    uint64_t wanted = effort(9000, 45000, 1000000);
+    uint64_t wanted = effort(20000, 100000, 1000000);
 
-    for (const struct plan *plan = PLANS; plan < PLANS + LENGTH(PLANS); plan++) {
+    for (const struct layout *layout = LAYOUTS; layout < LAYOUTS + LENGTH(LAYOUTS); layout++) {
         struct crew crew = {.habits = HABITS, .repair = rig_options().repair, .dice = {seed++}};
 
-        crew_begin(&crew, plan->layout);
-        for (unsigned turn = 0; turn < 8 || crew.operations * LENGTH(PLANS) < wanted; turn++) {
+        crew_begin(&crew, *layout);
+        for (unsigned turn = 0; turn < 8 || crew.operations * LENGTH(LAYOUTS) < wanted; turn++) {
             carry_on(&crew);
-            disturb(&crew, plan, turn);
+            disturb(&crew, layout, turn);
         }
         crew_end(&crew);
-        print_crew(&crew, &plan->layout);
+        print_crew(&crew, layout);
     }
 }
 
@@ -111,13 +108,13 @@ static void writers_wait_for_the_cleaner(uint64_t seed)
     uint64_t wanted = effort(4, 30, 1000) * MIB;
 
     crew.habits.most_bytes = 4 * MIB;
-    crew_begin(&crew, PLANS[1].layout);
+    crew_begin(&crew, LAYOUTS[1]);
     while (cleaner_moved_bytes(fs_cleaner(crew.fs)) < wanted) {
         carry_on(&crew);
         expect(crew.operations < wanted / 100, "the cleaner is hardly needed");
     }
     crew_end(&crew);
-    print_crew(&crew, &PLANS[1].layout);
+    print_crew(&crew, &LAYOUTS[1]);
 }
 
 /* The power fails again and again, until a mount finds the write that nobody synced. */

@@ -9,10 +9,8 @@
 
 bool operation_gave(struct worker *worker, const char *name, int64_t result, int64_t expected)
 {
-    if (worker->habits.forgiving && (result == -ENOMEM || result == -EIO)) {
-        worker->forgiven++;
+    if (worker->habits.forgiving && (result == -ENOMEM || result == -EIO))
         return false;
-    }
     expect(result == expected, "operation %zu: %s gave %jd (%s), not %jd", worker->history.count,
            name, (intmax_t)result, strerror(result < 0 ? -result : 0), (intmax_t)expected);
     return result >= 0;
@@ -334,7 +332,7 @@ static void do_xattr(struct worker *worker)
     }
 }
 
-static void write_to(struct worker *worker, struct object *file, size_t length)
+void operation_write(struct worker *worker, struct object *file, size_t length)
 {
     length = MIN(length, longest(worker, file));
     uint64_t offset = pick_offset(worker, file, length);
@@ -344,22 +342,20 @@ static void write_to(struct worker *worker, struct object *file, size_t length)
         put(file, offset, length, worker->scratch);
 }
 
-bool operation_write(struct worker *worker, size_t length)
+struct object *operation_find_file(struct worker *worker)
 {
     struct object *file = pick(worker, S_IFREG);
 
-    if (file)
-        write_to(worker, file, length);
-    else if (below(worker, 2))
+    if (!file && below(worker, 2))
         make_of_type(worker, S_IFREG);
-    else
+    else if (!file)
         do_unlink(worker);
     return file;
 }
 
 static void do_write(struct worker *worker, struct object *file)
 {
-    write_to(worker, file, pick_size(worker, LONGEST_WRITE));
+    operation_write(worker, file, pick_size(worker, LONGEST_WRITE));
 }
 
 static void do_read(struct worker *worker, struct object *file)
@@ -373,9 +369,8 @@ static void do_read(struct worker *worker, struct object *file)
                (uintmax_t)expected, (uintmax_t)offset);
 }
 
-static void do_truncate(struct worker *worker, struct object *file)
+void operation_truncate(struct worker *worker, struct object *file, uint64_t size)
 {
-    uint64_t size = below(worker, MIN(file->is.size + 30000, longest(worker, file)));
     struct inode inode = {.size = size};
 
     if (!GIVES(fs_setattr(worker->fs, file->is.id, SET_SIZE, &inode), 0))
@@ -383,6 +378,12 @@ static void do_truncate(struct worker *worker, struct object *file)
     object_resize(file, size);
     note_contents(file);
     check_inode(file, &inode);
+}
+
+static void do_truncate(struct worker *worker, struct object *file)
+{
+    operation_truncate(worker, file,
+                       below(worker, MIN(file->is.size + 30000, longest(worker, file))));
 }
 
 static void do_punch(struct worker *worker, struct object *file)

@@ -8,5 +8,9 @@ bool operation_gave(struct worker *worker, const char *name, int64_t result, int
 
 void operation_any(struct worker *worker);
 
-/* With no file to write to, it tries to make one instead, and returns false. */
-bool operation_write(struct worker *worker, size_t length);
+/* Returns some file. If there is none, it works towards making one, and returns NULL. */
+struct object *operation_find_file(struct worker *worker);
+
+/* At some offset. */
+void operation_write(struct worker *worker, struct object *file, size_t length);
+void operation_truncate(struct worker *worker, struct object *file, uint64_t size);

@@ -11,7 +11,7 @@
 #define NODE_DEADLINE (1500 * MILLISECOND)
 #define BUSY_SLOTS 16 /* the lowest free slot is taken first */
 
-static const struct layout LAYOUT = {"rs:4+2", 7};
+static const struct layout LAYOUT = {"rs:4+2", 7, "rs:3+2"};
 
 static void linger(struct crew *crew, uint64_t longest)
 {
@@ -24,14 +24,6 @@ static struct roster *roster_of(struct crew *crew)
     return pool_roster(fs_pool(crew->fs));
 }
 
-static unsigned node_in(struct crew *crew, unsigned bay)
-{
-    int node = rig_node_in(crew->fs, crew->rack, bay);
-
-    expect(node >= 0, "there is no node in bay %u", bay);
-    return node;
-}
-
 static void await_absence(struct crew *crew, unsigned node)
 {
     for (uint64_t start = clock_now(); node_is_online(roster_of(crew), node);
@@ -42,7 +34,7 @@ static void await_absence(struct crew *crew, unsigned node)
 /* The pool finds the disk by itself, unless it has failed too often. Returns whether it did. */
 static bool await_return(struct crew *crew, unsigned bay)
 {
-    unsigned node = node_in(crew, bay);
+    unsigned node = chore_node_in(crew->fs, crew->rack, bay);
 
     disk_set(crew->rack, bay, DISK_WORKING);
     for (uint64_t start = clock_now();; clock_sleep(10 * MILLISECOND)) {
@@ -198,41 +190,26 @@ static void return_after_replacement(struct crew *crew)
     disk_set(crew->rack, old, DISK_ABSENT);
 }
 
-static void add_disk(struct crew *crew, bool spare)
-{
-    struct node_spec spec = {.path = rack_path(crew->rack, chore_insert_disk(crew->rack, 0))};
-    struct error error;
-
-    expect(members_add(fs_pool(crew->fs), &spec, spare, &(struct handover_options){0}, &error) >= 0,
-           "add: %s", error.text);
-}
-
 static void use_a_spare(struct crew *crew)
 {
-    unsigned bay = chore_pick_disk(crew->rack, 0, &crew->dice), node = node_in(crew, bay);
+    unsigned bay = chore_pick_disk(crew->rack, 0, &crew->dice),
+             node = chore_node_in(crew->fs, crew->rack, bay);
 
-    add_disk(crew, true);
+    chore_add_disk(crew->fs, crew->rack, true);
     disk_pull(crew->rack, bay, &crew->dice);
     await_absence(crew, node);
 }
 
 static void add_and_remove(struct crew *crew)
 {
-    struct error error;
-
-    add_disk(crew, false);
+    chore_add_disk(crew->fs, crew->rack, false);
     linger(crew, SECOND);
-    unsigned bay = chore_pick_disk(crew->rack, 0, &crew->dice);
-    expect(members_remove(fs_pool(crew->fs), node_in(crew, bay), &error) == 0, "remove: %s",
-           error.text);
-    chore_repair(crew->fs);
-    disk_set(crew->rack, bay, DISK_ABSENT);
+    chore_remove_disk(crew->fs, crew->rack, chore_pick_disk(crew->rack, 0, &crew->dice));
 }
 
 static void change_the_code(struct crew *crew)
 {
-    static const char *const CODES[] = {"rs:4+2", "rs:3+2", "rs:5+2"};
-    chore_convert(crew->fs, CODES[roll_below(&crew->dice, LENGTH(CODES))]);
+    chore_convert(crew->fs, one_in(&crew->dice, 2) ? LAYOUT.code : LAYOUT.other_code);
 }
 
 /* Each bay rots at its own blocks of a slot, so that no stripe or mirror loses too many at one. */
@@ -259,10 +236,8 @@ static void rot(struct crew *crew)
             rot_disk(crew, bay);
     linger(crew, SECOND);
 
-    must(scrub_metadata(fs_pool(crew->fs), &first));
-    must(scrub_data(fs_pool(crew->fs), &(struct scrub_options){0}, &first));
-    expect(!first.lost_bytes && !first.lost_pages && !first.bad_parity, "scrub finds damage");
-    must(scrub_data(fs_pool(crew->fs), &(struct scrub_options){0}, &second));
+    must(chore_scrub(crew->fs, &first));
+    must(chore_scrub(crew->fs, &second));
     expect(!second.bad_blocks, "scrub leaves %ju bad blocks", (uintmax_t)second.bad_blocks);
 
     /* Bad sectors that hold nothing would otherwise add up, from episode to episode. */

@@ -8,6 +8,14 @@ static void record_state(struct worker *worker)
     list_push(&worker->history, model_digest(&worker->model));
 }
 
+/* The ceiling rises first, since a commit may hold the operation before it returns. */
+#define STEP(worker, operation)                      \
+    do {                                             \
+        (worker)->ceiling = (worker)->history.count; \
+        operation;                                   \
+        record_state(worker);                        \
+    } while (0)
+
 struct worker *worker_new(struct fs *fs, const char *name, struct habits habits, uint64_t seed)
 {
     struct worker *worker = zeroed(1, sizeof *worker);
@@ -54,20 +62,33 @@ void worker_sync(struct worker *worker)
 
 void worker_step(struct worker *worker)
 {
-    worker->ceiling = worker->history.count;
-    if (worker->habits.sync_odds && one_in(&worker->dice, worker->habits.sync_odds))
-        worker_sync(worker);
-    else
-        operation_any(worker);
-    record_state(worker);
+    bool syncs = worker->habits.sync_odds && one_in(&worker->dice, worker->habits.sync_odds);
+    STEP(worker, syncs ? worker_sync(worker) : operation_any(worker));
+}
+
+static struct object *find_file(struct worker *worker)
+{
+    struct object *file = NULL;
+
+    while (!file)
+        STEP(worker, file = operation_find_file(worker));
+    return file;
 }
 
 void worker_write(struct worker *worker, size_t length)
 {
-    for (bool written = false; !written; record_state(worker)) {
-        worker->ceiling = worker->history.count;
-        written = operation_write(worker, length);
-    }
+    struct object *file = find_file(worker);
+    STEP(worker, operation_write(worker, file, length));
+}
+
+void worker_shred(struct worker *worker)
+{
+    struct object *file = find_file(worker);
+
+    STEP(worker, operation_write(worker, file, LONGEST_WRITE));
+    for (int i = 0; i < 1000; i++)
+        STEP(worker, operation_write(worker, file, 1));
+    STEP(worker, operation_truncate(worker, file, file->is.size / 16));
 }
 
 struct span worker_span(const struct worker *worker)

@@ -26,7 +26,6 @@ struct worker {
     struct model model;
     ARRAY(uint64_t) history;
     atomic_size_t floor, ceiling;
-    uint64_t forgiven;
     uint8_t scratch[LONGEST_WRITE + 8];
 };
 
@@ -55,6 +54,9 @@ void worker_step(struct worker *worker);
 
 /* Writes to a file, and makes one if there is none. */
 void worker_write(struct worker *worker, size_t length);
+
+/* Scatters a file over more extents than one transaction removes, and truncates it. */
+void worker_shred(struct worker *worker);
 
 /* Says that everything so far has been acknowledged as durable. */
 void worker_note_durable(struct worker *worker);

@@ -1,0 +1,230 @@
+#include "tests/crash/activities.h"
+
+#include <stdio.h>
+#include <sys/xattr.h>
+
+#define BALLAST "ballast"
+
+static void work(struct trial *trial)
+{
+    for (uint64_t left = 1 + roll_below(&trial->dice, 30); left; left--)
+        worker_step(trial->worker);
+}
+
+/* Enough to fill a stripe, and to kill the older ones. */
+static void stream(struct trial *trial)
+{
+    for (int i = 0; i < 8; i++)
+        worker_write(trial->worker, LONGEST_WRITE);
+}
+
+static void commit(struct trial *trial)
+{
+    worker_sync(trial->worker);
+}
+
+static void shred(struct trial *trial)
+{
+    worker_shred(trial->worker);
+    commit(trial);
+}
+
+static void checkpoint(struct trial *trial)
+{
+    must(pool_checkpoint(fs_pool(trial->fs)));
+    worker_note_durable(trial->worker);
+}
+
+static void clean(struct trial *trial)
+{
+    must(chore_clean(trial->fs, &trial->dice));
+    must(chore_clean(trial->fs, &trial->dice));
+    must(fs_sync(trial->fs, true));
+    worker_note_durable(trial->worker);
+}
+
+/* A file that the model knows nothing of. It has no name, so that a crash gets rid of it. */
+static uint64_t make_ballast(struct trial *trial)
+{
+    struct inode inode;
+
+    must(fs_make(trial->fs, ROOT_INODE, BALLAST, &(struct creation){.mode = S_IFREG}, &inode));
+    must(fs_unlink(trial->fs, ROOT_INODE, BALLAST, false));
+    return inode.id;
+}
+
+static void drop_ballast(struct trial *trial, uint64_t id)
+{
+    fs_forget(trial->fs, id, 1);
+    must(fs_sync(trial->fs, true));
+    worker_note_durable(trial->worker);
+}
+
+/* The catalog takes more mirrors and another leaf of its tree, and gives them back. */
+static void swell(struct trial *trial)
+{
+    uint64_t id = make_ballast(trial);
+
+    for (uint64_t left = 1 + roll_below(&trial->dice, 48); left; left--) {
+        char name[32];
+        snprintf(name, sizeof name, "user.%ju", (uintmax_t)left);
+        must(fs_setxattr(trial->fs, id, name, trial->worker->scratch, XATTR_SIZE_MAX, 0));
+        if (one_in(&trial->dice, 6)) {
+            work(trial);
+            commit(trial);
+        }
+    }
+    drop_ballast(trial, id);
+    while (catalog_shrink(pool_catalog(fs_pool(trial->fs)), 1) > 0)
+        commit(trial);
+    work(trial);
+    checkpoint(trial);
+}
+
+/* Then it overwrites here and there, which only the cleaner can make room for. */
+static void fill(struct trial *trial)
+{
+    uint64_t id = make_ballast(trial), size = 0;
+    const uint8_t *bytes = trial->worker->scratch;
+    ssize_t result;
+
+    while ((result = fs_write(trial->fs, id, size, LONGEST_WRITE, bytes, 0)) > 0)
+        size += result;
+    expect(result == -ENOSPC, "filling the pool: %s", strerror(-result));
+    commit(trial);
+
+    size -= 2 * LONGEST_WRITE;
+    must(fs_setattr(trial->fs, id, SET_SIZE, &(struct inode){.size = size}));
+    for (int i = 0; i < 24; i++) {
+        must(fs_write(trial->fs, id, roll_below(&trial->dice, size - LONGEST_WRITE), LONGEST_WRITE,
+                      bytes, 0));
+        commit(trial);
+    }
+    drop_ballast(trial, id);
+}
+
+static void convert(struct trial *trial)
+{
+    /* Mirrors may be short of the copies that the new code calls for. */
+    trial_set_health(trial, 0, IMPAIRED);
+    chore_convert(trial->fs, trial->layout.other_code);
+    work(trial);
+    chore_convert(trial->fs, trial->layout.code);
+    chore_repair(trial->fs);
+    trial_set_health(trial, 0, WHOLE);
+}
+
+static void remount(struct trial *trial)
+{
+    must(fs_close(trial->fs));
+    worker_note_durable(trial->worker);
+    trial_mount(trial);
+    worker_resume(trial->worker, trial->fs, worker_span(trial->worker));
+}
+
+static void crash(struct trial *trial)
+{
+    fs_abandon(trial->fs);
+    rack_lose_power(trial->rack, &trial->dice);
+    trial_mount(trial);
+    worker_resume(trial->worker, trial->fs, worker_span(trial->worker));
+}
+
+static void heal(struct trial *trial)
+{
+    unsigned bay = chore_pick_disk(trial->rack, 0, &trial->dice);
+
+    trial_set_health(trial, 1, ROTTEN);
+    for (int i = 0; i < 40; i++)
+        disk_rot(trial->rack, bay, LABEL_BYTES + roll_below(&trial->dice, 600) * BLOCK_BYTES,
+                 &trial->dice);
+    must(chore_scrub(trial->fs, &(struct scrub_report){0}));
+    disk_remap(trial->rack, bay);
+    trial_set_health(trial, 0, WHOLE);
+}
+
+/* In the middle of whatever the pool is doing. */
+static unsigned lose_disk(struct trial *trial)
+{
+    unsigned bay = chore_pick_disk(trial->rack, 0, &trial->dice);
+
+    trial_set_health(trial, 1, IMPAIRED);
+    trial_set_fuse(trial, bay, 1 + roll_below(&trial->dice, 50));
+    while (disk_condition(trial->rack, bay) != DISK_ABSENT) {
+        work(trial);
+        (one_in(&trial->dice, 2) ? commit : one_in(&trial->dice, 2) ? checkpoint : clean)(trial);
+    }
+    return bay;
+}
+
+static void catch_up(struct trial *trial)
+{
+    unsigned bay = lose_disk(trial);
+
+    checkpoint(trial);
+    chore_bring_back(trial->fs, trial->rack, bay);
+    chore_repair(trial->fs);
+    trial_set_health(trial, 0, WHOLE);
+}
+
+static void replace_in(struct trial *trial, unsigned bay)
+{
+    chore_replace(trial->fs, trial->rack, bay, chore_insert_disk(trial->rack, 1U << bay));
+    work(trial);
+    chore_repair(trial->fs);
+    disk_set(trial->rack, bay, DISK_ABSENT);
+    trial_set_health(trial, 0, WHOLE);
+}
+
+static void rebuild(struct trial *trial)
+{
+    replace_in(trial, lose_disk(trial));
+}
+
+/* A node that still works is copied, and the pool tolerates as much as ever meanwhile. */
+static void copy_off(struct trial *trial)
+{
+    trial_set_health(trial, 0, IMPAIRED);
+    replace_in(trial, chore_pick_disk(trial->rack, 0, &trial->dice));
+}
+
+static void use_spare(struct trial *trial)
+{
+    trial_set_health(trial, 1, IMPAIRED);
+    unsigned spare = chore_add_disk(trial->fs, trial->rack, true);
+    disk_pull(trial->rack, chore_pick_disk(trial->rack, 1U << spare, &trial->dice), &trial->dice);
+    work(trial);
+    checkpoint(trial);
+    chore_repair(trial->fs);
+    trial_set_health(trial, 0, WHOLE);
+}
+
+static void reshape(struct trial *trial)
+{
+    trial_set_health(trial, 0, IMPAIRED);
+    chore_add_disk(trial->fs, trial->rack, false);
+    work(trial);
+    chore_repair(trial->fs);
+    chore_remove_disk(trial->fs, trial->rack, chore_pick_disk(trial->rack, 0, &trial->dice));
+    trial_set_health(trial, 0, WHOLE);
+}
+
+const struct activity ACTIVITIES[ACTIVITY_KINDS] = {
+    [WORK] = {"work", work, 40, 10},
+    [STREAM] = {"a stream of writes", stream, 12, 20},
+    [SHRED] = {"a long truncation", shred, 1, 4},
+    [COMMIT] = {"a commit", commit, 40, 4},
+    [CHECKPOINT] = {"a checkpoint", checkpoint, 10, 10},
+    [CLEAN] = {"cleaning", clean, 12, 6},
+    [SWELL] = {"growth of the catalog", swell, 2, 30},
+    [FILL] = {"writes to a full pool", fill, 1, 200},
+    [CONVERT] = {"a change of code", convert, 2, 20},
+    [REMOUNT] = {"a remount", remount, 3, 30},
+    [CRASH] = {"recovery", crash, 6, 20},
+    [HEAL] = {"a scrub", heal, 2, 15},
+    [CATCH_UP] = {"a node's loss and return", catch_up, 4, 20},
+    [REBUILD] = {"a rebuild", rebuild, 3, 25},
+    [COPY_OFF] = {"a replacement", copy_off, 2, 25},
+    [USE_SPARE] = {"the use of a spare", use_spare, 1, 25},
+    [RESHAPE] = {"adding and removing", reshape, 1, 30},
+};
