@@ -1,0 +1,123 @@
+#!/usr/bin/python3
+"""Usage: MENDFS=PROGRAM tests/mount/make_fixtures.py DIRECTORY
+
+Makes the pools that test_format.py reads, each as an archive of its nodes and a list of what they
+hold. Those of a released format are never remade: give a new format a new DIRECTORY. Needs root.
+"""
+
+import json
+import os
+import random
+import socket
+import stat
+import sys
+from pathlib import Path
+
+from rig import KIB, MIB, Pool, Rig, mendfs, run, snapshot
+from users import call
+
+CLONE_NEWUTS = 0x4000000
+CODES = [
+    "rs:4+2", "rdp:4+2", "evenodd:3+2", "star:3+3", "xcode:3+2", "clay:4+2", "less:4+2",
+    "miser:3+3", "hadamard:2+2", "mbcr:n=6,k=4,d=5,t=1", "twin:k=2,n0=3,n1=3",
+    "rack:n=8,k=4,racks=4,d=2,f=2,e=2",
+]
+
+
+def contents_of(root: Path) -> object:
+    """What a fixture holds, as it comes back from JSON."""
+    found = snapshot(root)
+    for name, facts in found.items():
+        found[name] = (*facts, (root / name).lstat().st_rdev)
+    return json.loads(json.dumps(found, default=bytes.hex))
+
+
+def write_runs(path: Path, size: int) -> None:
+    """Runs of random bytes reach every symbol, and their parity compresses too."""
+    runs = random.Random(path.name).randbytes(size // KIB + 1)
+    with open(path, "wb") as file:
+        file.write(b"".join(bytes([byte]) * KIB for byte in runs)[:size])
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def make_families(rig: Rig) -> tuple[Pool, object]:
+    """A full stripe and a short one in each family."""
+    pool = rig.create(8, CODES[0], size=32 * MIB).mount("noatime")
+    for code in CODES:
+        family = code.split(":")[0]
+        (pool.path / family).mkdir()
+        mendfs("policy", "--code", code, pool.path / family)
+        write_runs(pool.path / family / f"in-{family}", 1100 * KIB + 77)
+    contents = contents_of(pool.path)
+    pool.unmount()
+    return pool, contents
+
+
+def make_tree(rig: Rig) -> tuple[Pool, object]:
+    """Every kind of file, a catalog of several leaves, a heartbeat, a spare and a replaced node."""
+    pool = rig.create(3, "rs:2+1", size=32 * MIB, domains="abc").mount("noatime,heartbeat")
+    top = pool.path / "directory"
+    top.mkdir()
+    run("setfacl", "--modify", "user:1000:rwx,default:group:2000:r-x", top)
+    write_runs(top / "file", 700 * KIB)
+    with open(top / "file", "r+b") as file:
+        for offset in (100 * KIB + 1, 5 * MIB):
+            file.seek(offset)
+            file.write(b"written later")
+    os.link(top / "file", pool.path / "hard link")
+    os.symlink("directory/file", pool.path / "symbolic link")
+    os.mkfifo(top / "pipe")
+    os.mknod(top / "device", stat.S_IFCHR | 0o644, os.makedev(300, 70000))
+    (top / os.fsdecode(b"\xff\n" + b"n" * 253)).touch()
+    for i in range(36):
+        os.setxattr(top / "file", f"user.{i}", bytes([i]) * 60000)
+    os.chown(top / "file", 1000, 2**32 - 2)
+    os.utime(top / "file", ns=(0, -123456789012345678))
+
+    pool.replace({1: rig.directory()})
+    pool.nodes.append(rig.directory())
+    pool.command("add", "--spare", "--node", pool.nodes[-1])
+    contents = contents_of(pool.path)
+    pool.unmount()
+    return pool, contents
+
+
+def make_journal(rig: Rig) -> tuple[Pool, object]:
+    """Killed with several commits in the journal, an open stripe and a deleted file still open."""
+    pool = rig.create(6, "clay:4+2", kind="image", size=16 * MIB).mount("noatime")
+    for name in ("shortened", "renamed", "deleted"):
+        write_runs(pool.path / name, 50 * KIB)
+    pool.remount("noatime")
+    os.truncate(pool.path / "shortened", 1000)
+    os.rename(pool.path / "renamed", pool.path / "new name")
+    with open(pool.path / "deleted", "rb"):
+        os.unlink(pool.path / "deleted")
+        for i, size in enumerate((1200 * KIB, 300, 9000)):
+            write_runs(pool.path / f"file-{i}", size)
+        contents = contents_of(pool.path)
+        pool.kill()
+    return pool, contents
+
+
+def main() -> None:
+    if len(sys.argv) != 2 or sys.argv[1].startswith("-"):
+        sys.exit(__doc__)
+    out = Path(sys.argv[1]).resolve()
+    out.mkdir(parents=True, exist_ok=True)
+    os.umask(0o022)
+    call("unshare", CLONE_NEWUTS)
+    socket.sethostname("fixture")
+
+    for name, make in (("families", make_families), ("tree", make_tree), ("journal", make_journal)):
+        with Rig.temporary() as rig:
+            pool, contents = make(rig)
+            nodes = [node.name for node in pool.nodes]
+            (rig.root / "manifest").write_text(json.dumps({"nodes": nodes, "contents": contents}))
+            archive = out / f"{name}.tar.xz"
+            run("tar", "-cSJf", archive, "--numeric-owner", "manifest", *nodes, cwd=rig.root)
+            print(f"{archive.name}: {archive.stat().st_size} bytes")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,229 @@
+"""Reads a pool as docs/format.md describes it, without any of mendfs. It needs every node."""
+
+import ctypes
+import os
+import re
+import sqlite3
+import stat
+import struct
+
+BLOCK, MIB = 4096, 2**20
+PLACES = (8192, 528384)
+
+xxh3 = ctypes.CDLL("libxxhash.so.0").XXH3_64bits_withSeed
+xxh3.argtypes = ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint64
+xxh3.restype = ctypes.c_uint64
+
+
+def checksum(data, seed):
+    return xxh3(bytes(data), len(data), seed % 2**64)
+
+
+def derive(seed, a, b):
+    return checksum(struct.pack("<QQ", a, b), seed)
+
+
+def whole_blocks(length):
+    return -(-length // BLOCK) * BLOCK
+
+
+def seal(data, seed):
+    data = data.ljust(whole_blocks(len(data)), b"\0")
+    return data[:8] + struct.pack("<Q", checksum(data[16:], seed)) + data[16:]
+
+
+class Fields:
+    def __init__(self, data, at=0):
+        self.data, self.at = data, at
+
+    def bytes(self, length):
+        self.at += length
+        assert self.at <= len(self.data)
+        return self.data[self.at - length:self.at]
+
+    def number(self, width):
+        return int.from_bytes(self.bytes(width), "little")
+
+    def counters(self):
+        mask = self.number(8)
+        return {i: self.number(8) for i in range(64) if mask >> i & 1}
+
+    def member(self):
+        if not self.number(1):
+            return None
+        uuid = self.bytes(3 + 16 + 6 * 8)[3:19]
+        for _ in ("domain", "path"):
+            self.bytes(self.number(2))
+        return uuid
+
+    def mirrors(self):
+        return [
+            [struct.unpack("<BxI", self.bytes(6)) for _ in range(self.number(1))]
+            for _ in range(self.number(4))
+        ]
+
+
+class Node:
+    def __init__(self, path):
+        self.path, self.size = path, 2 * MIB
+        header = self.read(0, BLOCK)
+        assert header.startswith(b"MENDFS\r\n") and header == seal(header, 0)
+        version, self.column_bytes, features, self.size, pool, self.uuid = struct.unpack_from(
+            "<IIQQ16s16s", header, 16
+        )
+        assert (version, features) == (1, 0)
+        self.seed = checksum(pool, 0)
+        self.ends = 0, self.size - MIB
+
+    def locate(self, offset):
+        if not self.path.is_dir():
+            return self.path, offset
+        if MIB <= offset < self.size - MIB:
+            return self.path / "mendfs.slots", offset - MIB
+        if offset < MIB:
+            return self.path / "mendfs.label0", offset
+        return self.path / "mendfs.label1", offset - (self.size - MIB)
+
+    def read(self, offset, length):
+        path, offset = self.locate(offset)
+        with open(path, "rb") as file:
+            return os.pread(file.fileno(), length, offset).ljust(length, b"\0")
+
+    def read_slot(self, slot, offset, length):
+        slot_bytes = self.column_bytes + whole_blocks(self.column_bytes // BLOCK * 8)
+        return self.read(MIB + slot * slot_bytes + offset, length)
+
+    def roots(self):
+        """Yields the offset and the bytes, without padding, of each valid one."""
+        for offset in (end + place for end in self.ends for place in PLACES):
+            magic, length = struct.unpack("<8s20xI", self.read(offset, 32))
+            root = self.read(offset, whole_blocks(32 + length)) if magic == b"MENDROOT" else b""
+            if root and root == seal(root, self.seed):
+                yield offset, root[:32 + length]
+
+
+def data_symbols(code, alpha):
+    """None if they are simply the first ones, as they also are in the fixtures' `rack` code."""
+    if code.startswith("mbcr:"):
+        k, d, t = (int(re.search(rf"{key}=(\d+)", code)[1]) for key in "kdt")
+        rows = [[*range(d + t - c), *range(d + t, alpha - c)] for c in range(k)]
+        return [c * alpha + row for c in range(k) for row in rows[c]]
+    if code.startswith("xcode:"):
+        return [c * alpha + row for c in range(alpha) for row in range(alpha - 2)]
+    return None
+
+
+class Reader:
+    def __init__(self, paths):
+        nodes = [Node(path) for path in paths]
+        self.seed, self.blocks = nodes[0].seed, nodes[0].column_bytes // BLOCK
+        roots = [root for node in nodes for _, root in node.roots()]
+        body = Fields(max(roots, key=lambda root: struct.unpack_from("<QI", root, 16)), 32 + 16)
+
+        body.bytes(16 * body.number(1))
+        self.clean, _, journal_id, journal_end = struct.unpack("<BBQI", body.bytes(14))
+        self.counters = body.counters()
+        count = body.number(4)
+        branches = [body.number(8) for _ in range(-(-count // 2**18))]
+        by_uuid = {node.uuid: node for node in nodes}
+        self.nodes = [by_uuid.get(body.member()) for _ in range(body.number(1))]
+        journal, self.page_mirrors = body.mirrors(), body.mirrors()
+        assert body.at == len(body.data)
+
+        self.pages = [bytearray(self.page(branches, page)) for page in range(count)]
+        self.tails, self.records = {}, 0
+        for record in () if self.clean else self.journal(journal, journal_id, journal_end):
+            self.apply(Fields(record))
+        self.catalog = sqlite3.connect(":memory:")
+        self.catalog.deserialize(b"".join(self.pages))
+
+    def copies(self, mirror, block):
+        return (self.nodes[node].read_slot(slot, block * BLOCK, BLOCK) for node, slot in mirror)
+
+    def unit(self, unit, entry):
+        if not entry:
+            return bytes(BLOCK)
+        half, seed = self.blocks // 2, derive(self.seed, 2**64 - 1, unit)
+        copies = self.copies(self.page_mirrors[unit // half], entry % 2 * half + unit % half)
+        return next(copy for copy in copies if checksum(copy, seed) & ~3 | 2 == entry & ~1)
+
+    def page(self, branches, page):
+        unit = page // 2**18 * (1 + 512 * 513)
+        block = self.unit(unit, branches[page // 2**18])
+        for child, units in ((page // 512 % 512, 513), (page % 512, 1)):
+            unit += 1 + child * units
+            block = self.unit(unit, Fields(block, 8 * child).number(8))
+        return block
+
+    def journal(self, mirrors, journal_id, end):
+        first, record = 0, b""
+        for number in range(min(end, len(mirrors) * self.blocks)):
+            seed = derive(self.seed, journal_id, number)
+            copies = self.copies(mirrors[number // self.blocks], number % self.blocks)
+            block = next((c for c in copies if Fields(c).number(8) == checksum(c[8:], seed)), None)
+            if not block:
+                return
+            start, length = struct.unpack_from("<II", block, 8)
+            assert start == first
+            record += block[16:]
+            if len(record) >= length:
+                yield record[:length]
+                first, record = number + 1, b""
+
+    def apply(self, record):
+        self.counters = record.counters()
+        count = record.number(4)
+        self.pages = self.pages[:count] + [bytearray(BLOCK) for _ in range(len(self.pages), count)]
+        while mask := record.number(8):
+            page = self.pages[record.number(4)]
+            for line in (line for line in range(64) if mask >> line & 1):
+                page[64 * line:64 * line + 64] = record.bytes(64)
+        for _ in range(record.number(4)):
+            stripe, position, length = struct.unpack("<QII", record.bytes(16))
+            assert position == len(self.tails.setdefault(stripe, b""))
+            self.tails[stripe] += record.bytes(length)
+        assert record.at == len(record.data)
+        self.records += 1
+
+    def rows(self, query, *arguments):
+        return self.catalog.execute(query, arguments).fetchall()
+
+    def column(self, stripe, salt, length, position, node, slot, hashed):
+        seed = derive(self.seed ^ salt % 2**64, stripe, position)
+        column = self.nodes[node].read_slot(slot, 0, length)
+        table = self.nodes[node].read_slot(slot, length, whole_blocks(length // BLOCK * 8))
+        assert checksum(table, seed - 1) == hashed % 2**64
+        for i, expected in enumerate(struct.unpack_from(f"<{length // BLOCK}Q", table)):
+            assert checksum(column[i * BLOCK:(i + 1) * BLOCK], seed + i) == expected
+        return column
+
+    def stripe(self, stripe, alphas):
+        [(code, size, salt)] = self.rows(
+            "SELECT name, symbol_bytes, salt FROM stripe JOIN code ON code.id = code"
+            " WHERE stripe.id = ?", stripe
+        )
+        if not size:
+            return self.tails[stripe]
+        code = code.decode()
+        places = self.rows("SELECT position, node, slot, hash FROM col WHERE stripe = ?", stripe)
+        length = size * alphas[code]
+        symbols = b"".join(self.column(stripe, salt, length, *place) for place in sorted(places))
+        order = data_symbols(code, alphas[code]) or range(len(symbols) // size)
+        return b"".join(symbols[symbol * size:(symbol + 1) * size] for symbol in order)
+
+    def files(self, alphas, parent=1, prefix=""):
+        """Yields the path and contents of each regular file. `alphas` has each code's α."""
+        for name, inode, mode, size in self.rows(
+            "SELECT name, inode, mode, size FROM entry JOIN inode ON id = inode"
+            " WHERE entry.parent = ?", parent
+        ):
+            path = prefix + os.fsdecode(name)
+            if stat.S_ISDIR(mode):
+                yield from self.files(alphas, inode, path + "/")
+            elif stat.S_ISREG(mode):
+                contents = bytearray(size)
+                for start, stripe, position, length in self.rows(
+                    "SELECT start, stripe, position, length FROM extent WHERE inode = ?", inode
+                ):
+                    contents[start:start + length] = self.stripe(stripe, alphas)[position:][:length]
+                yield path, contents[:size]
