@@ -3,6 +3,7 @@
 import mmap
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from rig import opened, wait_until
@@ -74,6 +75,20 @@ def test_a_write_through_a_mapping_moves_a_time_that_was_set_before(place):
             mapped[:3] = b"new"
             mapped.flush()
     assert times("file")["m"] > LONG_AGO
+
+
+def test_more_programs_than_workers_may_set_times_on_changed_mappings(place):
+    def change(name):
+        with opened(name) as file:
+            os.ftruncate(file, 4096)
+            with mmap.mmap(file, 4096) as mapped:
+                for byte in range(1, 6):
+                    mapped[0] = byte
+                    os.utime(file, (byte, byte))
+        return Path(name).read_bytes()[0]
+
+    with ThreadPoolExecutor(80) as threads:
+        assert list(threads.map(change, map(str, range(80)))) == [5] * 80
 
 
 def test_relatime_records_only_the_first_read_after_a_change(place):
