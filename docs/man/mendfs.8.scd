@@ -227,32 +227,24 @@ or host has the pool.
 
 Input past a limit is refused.
 
-[[ nodes in a pool
-:[ 128
-|  size of a node
-:  at least 16 MiB; a directory, under 16 TiB
-|  columns in a stripe
-:  64
-|  losses that a code tolerates
-:  15
-|  symbols in a column (α)
-:  4096
-|  codes in a pool
-:  24
-|  size of a file
-:  2^63 - 1 bytes
-|  name of a file
-:  255 bytes
-|  value of an extended attribute
-:  64 KiB
-|  metadata
-:  256 GiB; less on small nodes
-|  name of a pool or domain
-:  63 bytes
-|  path or URI of a node
-:  1023 bytes
-|  request to a daemon
-:  1 MiB, from 64 clients at once
+```
+nodes in a pool                 128
+size of a node                  16 MiB or more
+size of a directory node        under 16 TiB
+columns in a stripe             64
+losses that a code tolerates    15
+symbols in a column (α)         4096
+codes in a pool                 24
+size of a file                  2^63 - 1 bytes
+name of a file                  255 bytes
+value of an extended attribute  64 KiB
+metadata, with a 4+2 code       28 GiB on nodes from 1 GiB,
+                                56 GiB on nodes from 1 TiB
+name of a pool or domain        63 bytes
+path or URI of a node           1023 bytes
+request to a daemon             1 MiB
+clients of a daemon             64 at once
+```
 
 Only root and the user who mounted a pool can control it.
 
