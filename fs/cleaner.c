@@ -206,8 +206,7 @@ static int shrink_catalog(struct cleaner *cleaner, uint32_t least)
     return result == 0 && shrunk ? pool_checkpoint(cleaner->pool) : result;
 }
 
-/* Frees whatever can be freed without moving anything. */
-static int collect(struct cleaner *cleaner, const struct codec *codec, uint32_t length)
+int cleaner_await_deletions(struct cleaner *cleaner, const struct codec *codec, uint64_t length)
 {
     uint64_t patience = cleaner->last_deletion + FORGET_DELAY;
     int result = cleaner_finish_deletions(cleaner, NEVER);
@@ -217,6 +216,14 @@ static int collect(struct cleaner *cleaner, const struct codec *codec, uint32_t 
         clock_sleep(2 * MILLISECOND);
         result = cleaner_finish_deletions(cleaner, NEVER);
     }
+    return result;
+}
+
+/* Frees whatever can be freed without moving anything. */
+static int collect(struct cleaner *cleaner, const struct codec *codec, uint32_t length)
+{
+    int result = cleaner_await_deletions(cleaner, codec, length);
+
     if (result == 0 && space_for(cleaner->stripes, codec).available < length)
         result = shrink_catalog(cleaner, codec->capacity / BLOCK_BYTES / 4);
     return result < 0 ? result : pool_drain_retired(cleaner->pool);

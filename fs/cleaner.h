@@ -28,6 +28,9 @@ void cleaner_note_deletion(struct cleaner *cleaner);
 /* Stops at `deadline`, or with NEVER waits for another thread that is at it. */
 int cleaner_finish_deletions(struct cleaner *cleaner, uint64_t deadline);
 
+/* Finishes deletions. While `length` bytes are not free, also those about to be let go of. */
+int cleaner_await_deletions(struct cleaner *cleaner, const struct codec *codec, uint64_t length);
+
 /* Moves all that can be read out of a stripe. */
 int cleaner_evacuate(struct cleaner *cleaner, uint64_t id);
 

@@ -160,7 +160,7 @@ static int check_room(struct fs *fs, uint64_t id, uint64_t offset, uint64_t leng
     uint64_t needed = length - excess(within, excess(inode.size, inode.mapped));
     const struct codec *codec = file_codec(fs, &inode);
     if (space_for(fs->stripes, codec).available < needed)
-        cleaner_finish_deletions(fs->cleaner, NEVER);
+        cleaner_await_deletions(fs->cleaner, codec, needed);
     return space_for(fs->stripes, codec).available < needed ? -ENOSPC : 0;
 }
 

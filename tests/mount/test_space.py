@@ -114,6 +114,15 @@ def test_a_write_after_deletions_waits_for_the_cleaner(rig, lost):
                for number in range(count) if number % 3)
 
 
+def test_a_deleted_file_s_space_can_be_allocated_at_once(rig):
+    file = rig.create(size=16 * MIB).mount().path / "file"
+    written = fill_up(file)
+    file.unlink()
+    with opened(file) as descriptor:
+        os.posix_fallocate(descriptor, 0, written - MIB)
+    assert file.stat().st_size == written - MIB
+
+
 def test_the_catalog_s_flight_from_lost_nodes_leaves_the_cleaner_room(rig):
     pool = rig.create(size=16 * MIB).mount()
     for number in range(80):
