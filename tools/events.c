@@ -185,13 +185,15 @@ static uint64_t run_round(void *context)
     struct events *events = context;
     struct notice notice;
 
-    watch_state(events);
     while (!events->service.stopping) {
         pthread_mutex_lock(&events->lock);
         bool any = events->taken < events->posted;
         if (any)
             notice = events->queue[events->taken++ % QUEUE_LENGTH];
         pthread_mutex_unlock(&events->lock);
+
+        /* After taking the notice, so that the program is told the state that came of it. */
+        watch_state(events);
         if (!any)
             break;
         if (*events->program)

@@ -148,7 +148,9 @@ static void print_summary(const struct check_report *report, int status, bool co
 {
     printf("%ju files, %s read: ", (uintmax_t)report->inodes, size_text(report->read_bytes).text);
     if (status == FSCK_ERRORS_LEFT)
-        puts(corrects ? "errors are left." : "errors found. -y corrects what can be corrected.");
+        puts(corrects || !findings_invite_correction(&report->left)
+                 ? "errors are left."
+                 : "errors found. -y corrects what can be corrected.");
     else if (status == FSCK_CORRECTED)
         puts("all errors corrected.");
     else

@@ -9,6 +9,7 @@
 #include "tools/output.h"
 
 #define MOST_RANGES 8
+#define RANGES_PER_LINE 3
 
 void print_member(const json_t *object, const char *key, int width)
 {
@@ -27,7 +28,8 @@ void print_methods(const json_t *totals)
 
     json_object_foreach (json_object_get(totals, "methods"), method, count) {
         if (json_integer_value(count)) {
-            printf("%s%s (%lld stripes)", separator, method, json_integer_value(count));
+            printf("%s%s (%lld stripe%s)", separator, method, json_integer_value(count),
+                   json_integer_value(count) == 1 ? "" : "s");
             separator = ", ";
         }
     }
@@ -78,14 +80,14 @@ void print_damaged_files(const json_t *files, size_t most)
 
         printf("  ");
         print_member(file, "path", 0);
-        printf(": bytes");
         for (size_t k = 0; k < json_array_size(ranges) && k < MOST_RANGES; k++) {
             json_int_t start = json_integer_value(json_array_get(json_array_get(ranges, k), 0));
             json_int_t length = json_integer_value(json_array_get(json_array_get(ranges, k), 1));
-            printf("%s %lld-%lld", k ? "," : "", start, start + length - 1);
+            const char *separator = k % RANGES_PER_LINE ? ", " : ",\n          ";
+            printf("%s%lld-%lld", k ? separator : "\n    bytes ", start, start + length - 1);
         }
         if (json_array_size(ranges) > MOST_RANGES)
-            printf(" and %zu more ranges (see --json)", json_array_size(ranges) - MOST_RANGES);
+            printf(", and %zu more (see --json)", json_array_size(ranges) - MOST_RANGES);
         putchar('\n');
     }
     if (json_array_size(files) > most)

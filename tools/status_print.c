@@ -44,7 +44,7 @@ static void print_state(const json_t *status)
     if (is(status, "suspended") && json_flag(status, "read_only"))
         puts("more nodes are missing than the pool tolerates");
     else if (is(status, "suspended"))
-        puts("writes fail until enough nodes are back; committed data is kept");
+        puts("writes fail until nodes are back; committed data is kept");
     else if (tolerates == 0)
         puts("no more nodes may fail");
     else

@@ -202,14 +202,6 @@ static int correct(struct check *check)
     return 0;
 }
 
-static bool is_worth_writing(const struct findings *findings)
-{
-    struct findings rest = *findings;
-
-    rest.of[MISSING_NODE].count = rest.of[DAMAGED_FILE].count = 0;
-    return findings_any(&rest);
-}
-
 int check_pool(const char *const *paths, size_t count, const struct check_options *options,
                struct check_report *report, struct error *error)
 {
@@ -222,7 +214,7 @@ int check_pool(const char *const *paths, size_t count, const struct check_option
     int result = survey(&check, options->data, &report->found, error);
     report->left = report->found;
     if (result < 0 || !options->correct || *report->obstacle.text ||
-        !is_worth_writing(&report->found))
+        !findings_invite_correction(&report->found))
         return result;
 
     if ((result = correct(&check)) < 0)

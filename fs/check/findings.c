@@ -52,3 +52,11 @@ bool findings_any(const struct findings *findings)
             return true;
     return false;
 }
+
+bool findings_invite_correction(const struct findings *findings)
+{
+    struct findings rest = *findings;
+
+    rest.of[MISSING_NODE].count = rest.of[DAMAGED_FILE].count = 0;
+    return findings_any(&rest);
+}

@@ -57,3 +57,6 @@ extern const struct finding_text FINDING_TEXTS[FINDING_KINDS];
 void findings_add(struct findings *findings, enum finding_kind kind, uint64_t count,
                   int64_t example);
 bool findings_any(const struct findings *findings);
+
+/* Whether there is anything but missing nodes and damaged files, which only the user can mend. */
+bool findings_invite_correction(const struct findings *findings);
