@@ -311,6 +311,32 @@ static void an_unrecoverable_stripe_does_not_stop_the_rest(uint64_t seed)
     finish(&scene);
 }
 
+static void damage_is_forgotten_when_the_nodes_that_cure_it_return(uint64_t seed)
+{
+    struct scene scene = prepare("rs:4+2", 6);
+
+    (void)seed;
+    open_without(&scene, 1);
+    uint64_t file = make_file(scene.fs, ROOT_INODE, "missed by the first", 4 * MIB);
+    must(fs_close(scene.fs));
+
+    disk_set(scene.rack, 0, DISK_WORKING);
+    disk_set(scene.rack, 1, DISK_ABSENT);
+    disk_set(scene.rack, 2, DISK_ABSENT);
+    open_without(&scene, 0);
+    expect(repair(&scene, false, NULL).failed_stripes, "three columns were rebuilt from three");
+    expect(ask_catalog(scene.fs, "SELECT count(*) FROM damage"), "no damage is reported");
+    must(fs_close(scene.fs));
+
+    disk_set(scene.rack, 1, DISK_WORKING);
+    disk_set(scene.rack, 2, DISK_WORKING);
+    open_without(&scene, 0);
+    repair(&scene, false, NULL);
+    expect(!ask_catalog(scene.fs, "SELECT count(*) FROM damage"), "damage is still reported");
+    expect_file(scene.fs, file, 4 * MIB);
+    finish(&scene);
+}
+
 static void a_scrub_goes_on_where_it_was_stopped(uint64_t seed)
 {
     struct scene scene = prepare("rs:4+2", 6);
@@ -386,6 +412,7 @@ int main(int argc, char **argv)
         TEST(it_keeps_to_its_rate),
         TEST(it_resumes_after_a_power_cut),
         TEST(an_unrecoverable_stripe_does_not_stop_the_rest),
+        TEST(damage_is_forgotten_when_the_nodes_that_cure_it_return),
         TEST(a_scrub_goes_on_where_it_was_stopped),
         TEST(unreadable_sectors_are_healed_by_a_read_and_fail_no_node),
         TEST(reads_go_around_slow_and_hung_disks),
