@@ -59,7 +59,7 @@ static int await_daemon(int socket, const struct mount *mount)
     if (poll(&(struct pollfd){.fd = socket, .events = POLLIN}, 1, 3000) > 0)
         return receive_status(socket);
 
-    int again = channel_connect(mount->device, mount->owner);
+    int again = channel_connect_again(socket, mount->owner);
     if (again < 0)
         return receive_status(socket);
 

@@ -12,6 +12,7 @@
 
 #define UUID_TEXT_BYTES 36
 #define PREFIX "mendfs/"
+#define LISTENING " 00010000 " /* the flags of a listener; its connections have its name too */
 
 static socklen_t make_address(const char *name, struct sockaddr_un *out)
 {
@@ -39,7 +40,8 @@ int channel_listen(const char *pool, dev_t device)
     return result;
 }
 
-/* The next socket in the kernel's list that is named for the device and, unless NULL, the pool. */
+/* The next listener in the kernel's list that is named for the device and, unless NULL, the pool.
+ */
 static const char *next_name(FILE *list, const char *pool, dev_t device, char line[512])
 {
     char middle[32];
@@ -48,7 +50,7 @@ static const char *next_name(FILE *list, const char *pool, dev_t device, char li
     while (list && fgets(line, 512, list)) {
         line[strcspn(line, "\n")] = '\0';
         const char *name = strstr(line, " @" PREFIX), *uuid = name ? strchr(name, '/') + 1 : "";
-        if (strlen(uuid) > UUID_TEXT_BYTES &&
+        if (strlen(uuid) > UUID_TEXT_BYTES && strstr(line, LISTENING) &&
             strncmp(uuid + UUID_TEXT_BYTES, middle, strlen(middle)) == 0 &&
             (!pool || strncmp(uuid, pool, UUID_TEXT_BYTES) == 0))
             return name + 2;
@@ -93,6 +95,15 @@ int channel_connect(dev_t device, uid_t owner)
     if (list)
         fclose(list);
     return result;
+}
+
+int channel_connect_again(int socket, uid_t owner)
+{
+    struct sockaddr_un address = {0};
+
+    if (getpeername(socket, (struct sockaddr *)&address, &(socklen_t){sizeof address - 1}) < 0)
+        return -ESRCH;
+    return try_name(address.sun_path + 1, owner);
 }
 
 bool channel_exists(const char *pool, dev_t device)

@@ -21,6 +21,9 @@ int channel_listen(const char *pool, dev_t device);
 /* Connects to the daemon of a mount, if root or `owner` runs it. -ESRCH if there is none. */
 int channel_connect(dev_t device, uid_t owner);
 
+/* To the same daemon. Once its pool is unmounted, the device number may be another's. */
+int channel_connect_again(int socket, uid_t owner);
+
 /* Whether some daemon says that it has mounted this pool as this device. */
 bool channel_exists(const char *pool, dev_t device);
 

@@ -10,7 +10,7 @@ import threading
 
 import pytest
 from rig import (
-    KIB, MENDFS, MIB, fill, mendfs, require_root, run, snapshot, wait_until, write_random
+    KIB, MENDFS, MIB, fill, is_mounted, mendfs, require_root, run, snapshot, wait_until, write_random
 )
 from servers import Server, on_host, write_key
 
@@ -182,6 +182,17 @@ def test_a_throttled_server_stays_in_and_a_hung_one_is_left_behind(rig, serve):
     pool.await_state("healthy")
     pool.remount("ro", pool.nodes[1:])
     assert (pool.path / "file").read_bytes() == contents
+
+
+def test_unmount_waits_for_its_own_daemon_when_the_device_number_is_reused(rig, serve):
+    pool, other = rig.create([serve(), serve(), serve()]).mount("deadline=4s"), rig.create(3)
+    write_random(pool.path / "file", MIB, 1)
+    pool.nodes[0].process.send_signal(signal.SIGSTOP)
+    with subprocess.Popen([MENDFS, "unmount", pool.path], stderr=subprocess.PIPE) as unmount:
+        wait_until(lambda: not is_mounted(pool.path), "the mount is gone")
+        other.mount()
+        assert unmount.communicate()[1] == b"" and unmount.returncode == 0
+    assert "node 0" in pool.log.read_text()
 
 
 def test_tls_needs_the_right_key(rig, serve):
