@@ -2,6 +2,7 @@
 
 #include "backend/pool/redundancy.h"
 #include "backend/repair/pace.h"
+#include "backend/stripe/damage.h"
 #include "backend/stripe/space.h"
 #include "fs/deletion.h"
 #include "fs/mover.h"
@@ -19,6 +20,8 @@
 /* The kernel lets go of a deleted file a moment after the deletion returns. */
 #define FORGET_DELAY (250 * MILLISECOND)
 
+#define RESCUE_RETRY (60 * SECOND)
+
 struct cleaner {
     struct pool *pool;
     struct stripes *stripes;
@@ -33,6 +36,7 @@ struct cleaner {
     pthread_mutex_t moving;
     atomic_uint_least64_t moved_bytes;
     uint64_t fruitless_version; /* of the catalog, when there was last nothing to gain */
+    uint64_t next_rescue;
 };
 
 struct cleaner *cleaner_new(struct pool *pool, const struct holds *holds)
@@ -101,10 +105,8 @@ static int append_reserved(void *context, const struct codec *codec, const void 
     return result;
 }
 
-/* With `moving` held. */
-static int evacuate(struct cleaner *cleaner, uint64_t id, const struct codec *codec)
+static int move_out(struct cleaner *cleaner, uint64_t id, const struct destination *destination)
 {
-    struct destination destination = {codec, append_reserved, cleaner};
     struct catalog *catalog = cleaner->stripes->catalog;
     extent_list extents = {0};
     int64_t result = 0;
@@ -119,10 +121,16 @@ static int evacuate(struct cleaner *cleaner, uint64_t id, const struct codec *co
 
         const struct piece *last = &extents.items[extents.count - 1].piece;
         start = last->position + last->length;
-        result = mover_move(cleaner->pool, &extents, &destination);
+        result = mover_move(cleaner->pool, &extents, destination);
     }
     free(extents.items);
     return (int)MIN(result, 0);
+}
+
+/* With `moving` held. */
+static int evacuate(struct cleaner *cleaner, uint64_t id, const struct codec *codec)
+{
+    return move_out(cleaner, id, &(struct destination){codec, append_reserved, cleaner});
 }
 
 int cleaner_evacuate(struct cleaner *cleaner, uint64_t id)
@@ -288,6 +296,53 @@ int cleaner_append(struct cleaner *cleaner, const struct codec *codec, const voi
     return result;
 }
 
+/* The stripe may stay for its lost bytes, so the copy must not come out of the reserve. */
+static int append_rescued(void *cleaner, const struct codec *codec, const void *bytes,
+                          uint32_t length, unsigned flags, struct append *out)
+{
+    return cleaner_append(cleaner, codec, bytes, length, flags, out);
+}
+
+/* 1 if any of its live bytes lay outside its damage. */
+static int rescue_stripe(struct cleaner *cleaner, uint64_t id)
+{
+    struct catalog *catalog = cleaner->stripes->catalog;
+    int64_t code = 0;
+
+    catalog_lock(catalog);
+    int result = catalog_get(
+        catalog,
+        "SELECT code FROM stripe WHERE id = ?1 AND live > (SELECT total("
+        "  min(e.position + e.length, d.position + d.length) - max(e.position, d.position))"
+        " FROM damage AS d JOIN extent AS e USING (stripe) WHERE d.stripe = ?1"
+        " AND e.position < d.position + d.length AND d.position < e.position + e.length)",
+        ARGS(id), &code);
+    catalog_unlock(catalog);
+
+    const struct codec *codec = codecs_get(&cleaner->stripes->codecs, code);
+    if (result < 0 || !codec)
+        return result == -ENOENT ? 0 : result;
+    result = move_out(cleaner, id, &(struct destination){codec, append_rescued, cleaner});
+    return result < 0 ? result : 1;
+}
+
+int cleaner_rescue(struct cleaner *cleaner)
+{
+    bool moved = false;
+    int result = 0;
+
+    for (uint64_t id = 0; result >= 0 && (result = damage_next(cleaner->stripes, &id)) == 0;) {
+        /* The copy would be short of redundancy too, and an absent node may yet cure the damage. */
+        if (cleaner->service.stopping || !pool_writes_whole_stripes(cleaner->pool))
+            return -EAGAIN;
+        result = rescue_stripe(cleaner, id);
+        moved |= result > 0;
+    }
+    if (result != -ENOENT)
+        return result;
+    return moved ? pool_drain_retired(cleaner->pool) : 0;
+}
+
 /* 1 if it did some work. */
 static int clean_in_background(struct cleaner *cleaner)
 {
@@ -330,6 +385,8 @@ static uint64_t run_round(void *context)
         cleaner->shrink_due = false;
         shrink_catalog(cleaner, MAX(1024, pages_count(pool_pages(cleaner->pool)) / 4));
     }
+    if (atomic_exchange(&cleaner->stripes->new_damage, false) || start >= cleaner->next_rescue)
+        cleaner->next_rescue = cleaner_rescue(cleaner) < 0 ? clock_now() + RESCUE_RETRY : NEVER;
     return clean_in_background(cleaner) > 0 ? pace_rest(cleaner->stripes, start, 0, 0) : SECOND;
 }
 

@@ -34,5 +34,11 @@ int cleaner_await_deletions(struct cleaner *cleaner, const struct codec *codec, 
 /* Moves all that can be read out of a stripe. */
 int cleaner_evacuate(struct cleaner *cleaner, uint64_t id);
 
+/*
+ * The same for each damaged stripe. No column of one can be rebuilt, so only this gives the rest of
+ * its data full redundancy again, and lets it go once the damaged files do.
+ */
+int cleaner_rescue(struct cleaner *cleaner);
+
 /* The live bytes that it has moved since the pool was opened. */
 uint64_t cleaner_moved_bytes(const struct cleaner *cleaner);

@@ -64,6 +64,11 @@ static int shortfall_for_new(struct pool *pool, const struct codec *codec)
     return (int)excess(codec->shape->columns, usable);
 }
 
+bool pool_writes_whole_stripes(struct pool *pool)
+{
+    return shortfall_for_new(pool, stripes_default_codec(&pool->stripes)) == 0;
+}
+
 /* A node and its replacement never share a stripe, so they count as one. */
 static int count_seats(struct roster *roster, const struct node_set *nodes)
 {

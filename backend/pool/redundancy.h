@@ -9,6 +9,9 @@ bool pool_is_past_tolerance(struct pool *pool);
 /* Whether writes are refused: past tolerance, or because commits fail. */
 bool pool_is_suspended(struct pool *pool);
 
+/* Whether the nodes that work are enough for all the columns of a new stripe. */
+bool pool_writes_whole_stripes(struct pool *pool);
+
 /* Gives the catalog and the journal this many copies, more or fewer than now. */
 int pool_set_copies(struct pool *pool, unsigned copies);
 

@@ -29,6 +29,18 @@ static void check_troubled_nodes(struct pool *pool)
     }
 }
 
+/* Deleting files may empty a node that the repairer could not. */
+static bool any_drained(struct roster *roster)
+{
+    bool any = false;
+
+    pthread_mutex_lock(&roster->lock);
+    for (const struct node *node = roster->nodes; node < roster->nodes + roster->count; node++)
+        any |= node->member.role == ROLE_LEAVING && node->free == node->slots;
+    pthread_mutex_unlock(&roster->lock);
+    return any;
+}
+
 static void announce_suspension(struct pool *pool)
 {
     bool suspended = pool->roster.writable && pool_is_suspended(pool);
@@ -57,7 +69,7 @@ uint64_t watch_round(void *context)
     bool alarm = pages_take_alarm(pool->pages) | atomic_exchange(&pool->stripes.alarm, false);
     if (version != pool->watched_version)
         service_wake(&pool->committer);
-    if (version != pool->watched_version || alarm || resuming)
+    if (version != pool->watched_version || alarm || resuming || any_drained(&pool->roster))
         pool_call_hook(pool);
     pool->watched_version = version;
 

@@ -85,6 +85,8 @@ int64_t damage_record(struct stripes *stripes, const struct stripe *stripe,
         }
     }
     result = catalog_end(stripes->catalog, result);
+    if (lost)
+        stripes->new_damage = true;
     return result < 0 ? result : lost;
 }
 

@@ -23,6 +23,7 @@ struct stripes {
     struct codecs codecs;
     atomic_uint_least64_t last_use; /* by an application: background work gives way */
     atomic_bool alarm;              /* a stripe has become suspect */
+    atomic_bool new_damage;         /* has been recorded, and the cleaner has not seen it yet */
 
     ARRAY(struct unflushed) unflushed; /* (L) Only a commit removes any. */
 

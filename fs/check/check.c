@@ -183,6 +183,10 @@ static int heal(struct check *check, struct fs *fs)
         result = repairer_finish(fs_repairer(fs), false, options->progress);
     if (result == 0 && options->data && (found[BAD_BLOCK].count || found[BAD_PARITY].count))
         result = scrub_data(fs_pool(fs), &scrub, &report);
+
+    /* If there is no room for that, the second survey says what is left. */
+    if (result == 0)
+        cleaner_rescue(fs_cleaner(fs));
     return result;
 }
 

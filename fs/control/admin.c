@@ -80,9 +80,18 @@ static struct meter meter_start(struct call *call)
 
 static int finish_repair(struct call *call, const struct meter *meter, bool impatient)
 {
-    int result = repairer_finish(fs_repairer(call->fs), impatient, call->progress);
-    struct repair_totals totals = repairer_status(fs_repairer(call->fs)).overall;
+    struct repairer *repairer = fs_repairer(call->fs);
+    int result = repairer_finish(repairer, impatient, call->progress);
+    struct repair_totals totals = repairer_status(repairer).overall;
 
+    /* A stripe that cannot be rebuilt goes away, unless some file needs the bytes that it lost. */
+    uint64_t failed = totals.failed_stripes;
+    if (result == 0 && failed > meter->start.failed_stripes &&
+        cleaner_rescue(fs_cleaner(call->fs)) == 0 && (result = fs_sync(call->fs, true)) == 0) {
+        result = repairer_finish(repairer, impatient, call->progress);
+        totals = repairer_status(repairer).overall;
+        totals.failed_stripes -= failed - meter->start.failed_stripes;
+    }
     totals_subtract(&totals, &meter->start);
     call->result = status_of_repair(&totals, seconds_since(meter->time));
     if (result == 0)
@@ -361,6 +370,8 @@ static int run_scrub(struct call *call)
                     "the scrub stopped before it was done: %s. The next one goes on from there",
                     cause_of(call, result));
 
+    if (writable)
+        cleaner_rescue(fs_cleaner(call->fs));
     call->result = describe_scrub(&report, seconds_since(start));
     json_object_set_new(call->result, "resumed", json_boolean(resumed));
     json_t *damaged = json_object_get(call->result, "damaged_files");

@@ -97,17 +97,6 @@ static json_t *describe_nodes(struct roster *roster, const struct node_set *behi
     return out;
 }
 
-/* Whether the nodes that work are enough for a whole stripe. */
-static bool can_do_without_absent(struct pool *pool)
-{
-    struct roster *roster = pool_roster(pool);
-    unsigned working = 0;
-
-    for (unsigned i = 0; i < roster->count; i++)
-        working += node_is_online(roster, i) && roster_role(roster, i) == ROLE_ACTIVE;
-    return working >= stripes_default_codec(pool_stripes(pool))->shape->columns;
-}
-
 static json_t *describe_repair(struct pool *pool, const struct repair_status *repair)
 {
     json_t *out = json_pack("{sb so so}", "active", repair->active, "current",
@@ -119,7 +108,7 @@ static json_t *describe_repair(struct pool *pool, const struct repair_status *re
     json_set_count(out, "total_columns", repair->total);
     json_set_count(out, "backlog_bytes", repair->backlog_bytes);
     json_set_count(out, "delay_left_seconds",
-                   can_do_without_absent(pool) ? divide_up(repair->delay_left, SECOND) : 0);
+                   pool_writes_whole_stripes(pool) ? divide_up(repair->delay_left, SECOND) : 0);
     return out;
 }
 

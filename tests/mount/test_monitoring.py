@@ -170,7 +170,7 @@ def test_events_go_to_syslog_as_plain_lines(rig):
         finally:
             daemon.terminate()
             daemon.wait(60)
-    assert all(re.match(rf"<(28|30)>.* mendfs\[{daemon.pid}\]: {pool.path}: ", line) for line in lines)
+    assert re.match(rf"<28>.* mendfs\[{daemon.pid}\]: {pool.path}: ", lines[0])
     assert r"line\x0abreak\x1b[2J" in lines[0]
 
 

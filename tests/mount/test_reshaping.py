@@ -3,12 +3,13 @@
 import errno
 import itertools
 import os
+import random
 import shutil
 
 import pytest
-from layout import Slots
+from layout import Slots, flip_bit
 from load import Load, await_health, await_node, await_rebuild, node_status
-from rig import MIB, fails_with, mendfs, wait_until, write_random
+from rig import KIB, MIB, fails_with, mendfs, wait_until, write_random
 
 
 def add(rig, pool, *flags, node=None):
@@ -81,27 +82,46 @@ def test_a_rebuild_goes_on_after_the_daemon_is_killed(rig):
     load.verify_without(1, 2)
 
 
-def test_deleting_a_damaged_file_lets_a_rebuild_finish(rig):
+def pool_with_a_lost_block(rig):
+    """The first block of /lost is beyond repair, and shares its stripe with /old."""
     pool = rig.create(code="rs:4+2").mount()
-    write_random(pool.path / "lost", 2 * MIB, seed=7)
-    pool.remount()
+    write_random(pool.path / "lost", 64 * KIB, seed=7)
     load = Load(pool)
     pool.unmount()
-    for node in pool.nodes[1:]:
-        with open(node / "mendfs.slots", "r+b") as file:
-            file.seek(Slots(node).columns()[0])
-            file.write(b"rot")
-    shutil.rmtree(pool.nodes[0])
+    for node in pool.nodes:
+        slots = Slots(node)
+        if slots.block(slots.columns()[0]) not in load.files["old"]:
+            flip_bit(slots.file, slots.columns()[0])
+    return pool, load
 
+
+def holder_of_lost_block(pool):
+    contents = random.Random(7).randbytes(64 * KIB)
+    return next(i for i, node in enumerate(pool.nodes) if contents[-99:] in Slots(node).bytes)
+
+
+def test_a_rebuild_that_a_damaged_file_holds_up_ends_when_that_is_deleted(rig):
+    pool, load = pool_with_a_lost_block(rig)
+    node = holder_of_lost_block(pool)
+    shutil.rmtree(pool.nodes[node])
     pool.mount()
     with load:
-        done = pool.command("replace", "--node", 0, "--with", pool.nodes[0], "--wait", status=1)
+        done = pool.command("replace", "--node", node, "--with", pool.nodes[node], "--wait",
+                            status=1)
         assert "could not be rebuilt" in done.stderr
-        assert [file["path"] for file in pool.status()["damaged_files"]] == ["/lost"]
+        assert pool.status()["damaged_files"] == [{"path": "/lost", "ranges": [[0, 4096]]}]
         os.unlink(pool.path / "lost")
-        pool.sync()
-        pool.command("repair")
         await_health(pool)
+    load.verify_without(1, 2)
+
+
+def test_a_lost_block_that_no_file_needs_does_not_hold_up_a_rebuild(rig):
+    pool, load = pool_with_a_lost_block(rig)
+    os.unlink(pool.mount().path / "lost")
+    pool.unmount()
+    report = pool.replace({holder_of_lost_block(pool): rig.directory()})
+    assert report["failed_stripes"] == 0
+    await_health(pool.mount())
     load.verify_without(1, 2)
 
 

@@ -1,4 +1,5 @@
 /* Plants each of fsck's findings in a small pool. */
+#include <fcntl.h>
 #include <stdio.h>
 #include <sys/stat.h>
 
@@ -220,21 +221,21 @@ static void plant(struct rack *rack, const struct plant *what)
     }
 }
 
-struct outcome {
+struct verdict {
     struct findings found, left;
     size_t damaged_files;
 };
 
-static struct outcome fsck(struct rack *rack, bool correct)
+static struct verdict fsck(struct rack *rack, bool correct)
 {
     struct check_options options = {rig_options().pool, .correct = correct, .data = true};
     struct check_report report;
     struct error error;
 
     expect(rig_check(rack, &options, &report, &error) == 0, "fsck: %s", error.text);
-    struct outcome outcome = {report.found, report.left, json_array_size(report.damaged_files)};
+    struct verdict verdict = {report.found, report.left, json_array_size(report.damaged_files)};
     check_report_clear(&report);
-    return outcome;
+    return verdict;
 }
 
 /* Wherever their names now are: a clean check shows that they have some. */
@@ -276,16 +277,16 @@ static void try_plant(struct rack *rack, const struct plant *what)
     expect(fsck(rack, false).left.of[what->kind].count, "-n does not find it");
     rack_observe(rack, NULL, NULL);
 
-    struct outcome outcome = fsck(rack, true);
-    expect(outcome.found.of[what->kind].count, "-y does not find it");
-    expect(findings_any(&outcome.left) == (what->remedy != CORRECTED), "-y reports wrongly");
+    struct verdict verdict = fsck(rack, true);
+    expect(verdict.found.of[what->kind].count, "-y does not find it");
+    expect(findings_any(&verdict.left) == (what->remedy != CORRECTED), "-y reports wrongly");
     if (what->remedy != CORRECTED)
         expect(fsck(rack, true).left.of[what->kind].count, "a second run hides it");
     if (what->remedy == BEYOND_FSCK)
         return;
 
     if (what->remedy == DELETE_LARGE) {
-        expect(outcome.damaged_files == 1 || what->kind == OVERLAPPING_EXTENTS, "no file is named");
+        expect(verdict.damaged_files == 1 || what->kind == OVERLAPPING_EXTENTS, "no file is named");
         delete_large(rack);
         fsck(rack, true);
     }
@@ -364,6 +365,26 @@ static void damage_is_listed_under_each_name_with_its_exact_ranges(uint64_t seed
     rack_free(rack);
 }
 
+static void damage_that_no_file_needs_is_corrected(uint64_t seed)
+{
+    struct rack *rack = specimen();
+    struct fs_options options = rig_options();
+    struct fs *fs = rig_open(rack, &options);
+    int64_t column = ask_catalog(fs, "SELECT symbol_bytes FROM stripe WHERE id = 1");
+
+    (void)seed;
+    must(fs_fallocate(fs, LARGE, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, 3 * column));
+    spoil_three_columns(rack, fs);
+    struct verdict verdict = fsck(rack, true);
+    expect(verdict.found.of[BAD_BLOCK].count && !findings_any(&verdict.left), "errors are left");
+    expect_clean(rack);
+
+    fs = rig_open(rack, &options);
+    expect_range(fs, LARGE, 3 * column, LARGE_BYTES - 3 * column);
+    must(fs_close(fs));
+    rack_free(rack);
+}
+
 struct witness {
     struct rack *rack;
     pthread_mutex_t lock;
@@ -395,9 +416,9 @@ static struct rack *specimen_with_many_faults(void)
 
 static void expect_next_run_finishes(struct rack *rack)
 {
-    struct outcome outcome = fsck(rack, true);
+    struct verdict verdict = fsck(rack, true);
 
-    expect(!findings_any(&outcome.left), "errors are left");
+    expect(!findings_any(&verdict.left), "errors are left");
     expect_clean(rack);
     expect_files(rack, true);
     rack_free(rack);
@@ -453,6 +474,7 @@ int main(int argc, char **argv)
         TEST(each_finding_is_found_and_corrected_if_it_can_be),
         TEST(orphans_go_to_lost_and_found),
         TEST(damage_is_listed_under_each_name_with_its_exact_ranges),
+        TEST(damage_that_no_file_needs_is_corrected),
         TEST(a_power_cut_during_a_correction_loses_nothing),
         TEST(an_interrupted_run_says_so_and_the_next_finishes),
     };

@@ -318,6 +318,7 @@ static void damage_is_forgotten_when_the_nodes_that_cure_it_return(uint64_t seed
     (void)seed;
     open_without(&scene, 1);
     uint64_t file = make_file(scene.fs, ROOT_INODE, "missed by the first", 4 * MIB);
+    repair(&scene, false, NULL);
     must(fs_close(scene.fs));
 
     disk_set(scene.rack, 0, DISK_WORKING);
