@@ -2,6 +2,8 @@
 
 #include <errno.h>
 
+#define MOST_RECLAIM_TRIES 1024
+
 int slots_mark(struct roster *roster, unsigned index, uint64_t word, uint64_t bits)
 {
     if (index >= MAX_NODES || !bits)
@@ -207,15 +209,18 @@ uint64_t slots_stripes_free(struct roster *roster, const struct code *code, bool
 
 /* Picks a stripe's nodes, and returns how many it found. */
 static unsigned choose_nodes(const struct roster *roster, const struct code *code, unsigned turn,
-                             struct node_set *chosen)
+                             bool whatever_the_hosts, struct node_set *chosen)
 {
     unsigned count = roster->count, limit = domain_limit(roster, code);
     unsigned in_domain[MAX_NODES] = {0}, found = 0;
     uint64_t merit[MAX_NODES];
 
     for (unsigned i = 0; i < count; i++) {
-        uint64_t room = room_of(roster, &roster->nodes[i], false);
-        merit[i] = room ? room | (uint64_t)roster->nodes[i].online << 32 : 0;
+        const struct node *node = &roster->nodes[i];
+        uint64_t room = whatever_the_hosts && node->member.role == ROLE_ACTIVE
+                            ? node->free
+                            : room_of(roster, node, false);
+        merit[i] = room ? room | (uint64_t)node->online << 32 : 0;
     }
     for (; found < code_shape(code)->columns; found++) {
         int best = -1;
@@ -273,15 +278,15 @@ static void assign_group(struct roster *roster, const struct code *code, unsigne
     }
 }
 
-int slots_place_stripe(struct roster *roster, const struct code *code, unsigned turn,
-                       struct place *out)
+static int place_stripe(struct roster *roster, const struct code *code, unsigned turn,
+                        bool whatever_the_hosts, struct place *out)
 {
     unsigned columns = code_shape(code)->columns;
     struct node_set chosen = {0};
     struct queue queue = {0};
 
     pthread_mutex_lock(&roster->lock);
-    bool enough = choose_nodes(roster, code, turn, &chosen) == columns;
+    bool enough = choose_nodes(roster, code, turn, whatever_the_hosts, &chosen) == columns;
     for (unsigned i = 0; enough && i < roster->count; i++)
         if (bitset_has(chosen.bits, i))
             queue.nodes[(queue.count++ + turn % columns) % columns] = i;
@@ -296,6 +301,48 @@ int slots_place_stripe(struct roster *roster, const struct code *code, unsigned 
                 assign_group(roster, code, group, &queue, out);
     pthread_mutex_unlock(&roster->lock);
     return enough ? 0 : -ENOSPC;
+}
+
+int slots_place_stripe(struct roster *roster, const struct code *code, unsigned turn,
+                       struct place *out)
+{
+    return place_stripe(roster, code, turn, false, out);
+}
+
+/* Moves up through the node's free slots, until one of them can be reserved. */
+static int find_reserved(struct roster *roster, struct place *place)
+{
+    struct place passed[MOST_RECLAIM_TRIES];
+    size_t count = 0;
+    int result;
+
+    while ((result = slots_reserve(roster, place, 1)) == -ENOSPC && count < LENGTH(passed)) {
+        pthread_mutex_lock(&roster->lock);
+        bool more = roster->nodes[place->node].free > 0;
+        if (more) {
+            passed[count++] = *place;
+            *place = take_slot(roster, place->node);
+        }
+        pthread_mutex_unlock(&roster->lock);
+        if (!more)
+            break;
+    }
+    slots_release(roster, passed, count, false);
+    return result;
+}
+
+int slots_reclaim_stripe(struct roster *roster, const struct code *code, struct place *out)
+{
+    unsigned columns = code_shape(code)->columns;
+    int result = place_stripe(roster, code, 0, true, out);
+    if (result < 0)
+        return result;
+
+    for (unsigned i = 0; result == 0 && i < columns; i++)
+        result = find_reserved(roster, &out[i]);
+    if (result < 0)
+        slots_release(roster, out, columns, false);
+    return result;
 }
 
 /* How well a node would fill the vacancy: more is better, and 0 is not at all. */

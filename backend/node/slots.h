@@ -43,6 +43,12 @@ int slots_place_stripe(struct roster *roster, const struct code *code, unsigned 
 /* A repair onto free space leaves this much of it, or the cleaner could never make more. */
 #define CLEANER_SLOTS 2
 
+/*
+ * The same, and slots_reserve(), when the hosts seem to be full. A crash may have left room
+ * reserved under slots that are free again, and this looks for those.
+ */
+int slots_reclaim_stripe(struct roster *roster, const struct code *code, struct place *out);
+
 /* One more slot for a stripe or mirror that has some already. */
 struct vacancy {
     const struct place *others; /* the ones that stay */

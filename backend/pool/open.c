@@ -225,6 +225,10 @@ int pool_open(const char *const *paths, size_t count, const struct pool_options 
     pool_abandon(pool);
     if (*cause.text)
         return fail(error, result, "%s", cause.text);
+    if (result == -ENOSPC)
+        return fail(error, result,
+                    "there is no room to recover the last changes before a crash. Nothing is lost: "
+                    "free some space on the filesystems that hold the nodes, or mount with -o ro");
     if (result == -EUCLEAN || result == -EIO)
         return fail(error, result, "the pool's catalog is damaged or cannot be read");
     return fail(error, result, "the pool cannot be opened: %s", strerror(-result));

@@ -19,6 +19,7 @@ struct draft {
     struct stripe *stripe;
     struct place places[CODE_MAX_COLUMNS];
     bool placed;
+    bool recovered; /* from the journal: it had slots once, but which is not recorded */
 
     enum draft_state state;
     int error;
@@ -104,6 +105,10 @@ static int place(struct draft *draft, unsigned turn)
     draft->placed = result == 0;
     if (result == 0)
         result = slots_reserve(roster, draft->places, codec->shape->columns);
+    if (result == -ENOSPC && draft->recovered) {
+        unplace(draft);
+        draft->placed = (result = slots_reclaim_stripe(roster, codec->code, draft->places)) == 0;
+    }
     if (result == 0 &&
         !code_survives(codec->code, places_absent(roster, draft->places, codec->shape->columns)))
         result = -EIO;
@@ -213,6 +218,7 @@ static int recover_stripe(struct writer *writer, uint64_t id, const struct codec
     }
     draft->stripe->length = draft->journalled = draft->used;
     draft->state = DRAFT_STUCK;
+    draft->recovered = true;
     return draft_publish(draft, result);
 }
 
