@@ -27,9 +27,10 @@ static int show(const json_t *result, const json_t *request)
     }
     puts(json_word(result, "code"));
     if (json_flag(request, "rewrite"))
-        printf("Converted %s in %ju files.\n",
+        printf("Converted %s in %ju file%s.\n",
                size_text(json_count(result, "rewritten_bytes")).text,
-               (uintmax_t)json_count(result, "rewritten_files"));
+               (uintmax_t)json_count(result, "rewritten_files"),
+               json_count(result, "rewritten_files") == 1 ? "" : "s");
     return EXIT_DONE;
 }
 

@@ -57,7 +57,12 @@ int show_repair(const json_t *totals, const json_t *request)
         return EXIT_DONE;
     }
     if (rebuilt == 0) {
-        puts(estimate ? "There is nothing to rebuild." : "Nothing was rebuilt.");
+        puts(estimate ? "There is nothing to rebuild." : "Nothing was rebuilt or moved.");
+        return EXIT_DONE;
+    }
+    if (!estimate && json_count(totals, "copied_bytes") == rebuilt) {
+        printf("Copied %s in %s.\n", size_text(rebuilt).text,
+               duration_text(json_amount(totals, "seconds")).text);
         return EXIT_DONE;
     }
     if (estimate)
