@@ -112,9 +112,10 @@ static int set_attributes(struct fs *fs, struct inode *inode, unsigned which,
 static int inode_change_begin(struct fs *fs, enum intent intent, uint64_t id, struct inode *out)
 {
     int result = change_begin(fs, intent);
-    if (result == 0 && (result = inode_get(fs->catalog, id, out)) < 0)
-        catalog_end(fs->catalog, result);
-    return result;
+    if (result < 0)
+        return result;
+    result = inode_get(fs->catalog, id, out);
+    return result < 0 ? catalog_end(fs->catalog, result) : 0;
 }
 
 int fs_setattr(struct fs *fs, uint64_t id, unsigned which, struct inode *inode)

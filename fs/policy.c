@@ -219,7 +219,7 @@ static int rewrite_directory(struct rewrite *rewrite, uint64_t id, number_list *
         if ((result = entry_next(fs->catalog, id, entry.cookie, &entry)) == 0)
             result = inode_get(fs->catalog, entry.inode, &inode);
         catalog_unlock(fs->catalog);
-        if (result < 0)
+        if (result != 0)
             break;
 
         if (S_ISDIR(inode.mode) && inode.parent == id && inode.id != ROOT_INODE)
@@ -237,7 +237,7 @@ int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
     const struct codec *codec;
     struct inode inode;
     int result = fs_getattr(fs, id, &inode);
-    if (result < 0 || (result = policy_get(fs, id, &codec)) < 0)
+    if (result != 0 || (result = policy_get(fs, id, &codec)) != 0)
         return result;
 
     /* For a directory, the total is the most that there can be. */

@@ -43,8 +43,8 @@ static int find_parts(struct reading *reading, uint64_t end)
 
     int result =
         extents_of_file(fs->catalog, reading->inode.id, reading->offset, end, SIZE_MAX, &extents);
-    if (result == 0)
-        result = array_reserve(&reading->parts, extents.count);
+    if (result == 0 && !(reading->parts.items = calloc(extents.count + 1, sizeof(struct part))))
+        result = -ENOMEM;
     for (size_t i = 0; result == 0 && i < extents.count; i++) {
         struct part part = {.extent = extent_within_file(extents.items[i], reading->offset, end)};
         if ((result = stripes_get(fs->stripes, part.extent.piece.stripe, &part.stripe)) == 0)

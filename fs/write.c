@@ -89,7 +89,7 @@ static int write_once(struct fs *fs, const struct codec *codec, uint64_t id, uin
     if (result == 0)
         result = cleaner_append(fs->cleaner, codec, bytes, length, aligned ? APPEND_ALIGNED : 0,
                                 &append);
-    if (result < 0)
+    if (result != 0)
         return result;
 
     result = catalog_begin(fs->catalog);

@@ -129,7 +129,7 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
     }
     bool lone = nodes.count == 1;
     nodes_free(&nodes);
-    if (result < 0)
+    if (result != 0)
         return complain(malformed ? EXIT_USAGE : EXIT_FAILED, "%s%s", error.text,
                         result == -ENODATA && lone ? ", and no pool is mounted there" : "");
 

@@ -25,14 +25,14 @@ static const char HELP[] =
 /* The most columns of a stripe that one domain can get. */
 static unsigned heaviest_domain(struct roster *roster, const struct code *code)
 {
-    unsigned nodes[MAX_NODES] = {0}, most = 1;
+    unsigned nodes[MAX_NODES] = {0}, most = 0;
 
     for (unsigned i = 0; i < roster->count; i++) {
         unsigned count = ++nodes[roster->nodes[i].domain];
         most = MAX(most, count);
     }
     unsigned limit = slots_domain_limit(roster, code);
-    return MIN(most, MAX(limit, 1));
+    return MIN(most, limit);
 }
 
 static void describe_domains(struct roster *roster, const struct code *code)
@@ -40,7 +40,7 @@ static void describe_domains(struct roster *roster, const struct code *code)
     unsigned domains, nodes = roster_active_nodes(roster, &domains);
     unsigned heaviest = heaviest_domain(roster, code), tolerates = code_shape(code)->tolerates;
 
-    if (domains == nodes && !*roster_member(roster, 0).domain)
+    if (!heaviest || (domains == nodes && !*roster_member(roster, 0).domain))
         return;
     printf("Domains: %u, each with at most %u of a stripe's %u columns. ", domains, heaviest,
            code_shape(code)->columns);
