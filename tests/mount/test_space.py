@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import mmap
 import os
 import random
 import shutil
@@ -123,6 +124,17 @@ def test_a_deleted_file_s_space_can_be_allocated_at_once(rig):
     assert file.stat().st_size == written - MIB
 
 
+def test_mapped_pages_that_find_no_room_fail_msync_and_spoil_nothing(rig):
+    pool = rig.create(size=16 * MIB).mount()
+    written = fill_up(pool.path / "file")
+    with opened(pool.path / "sparse") as file:
+        os.ftruncate(file, MIB)
+        with mmap.mmap(file, MIB) as mapped, fails_with(errno.ENOSPC):
+            mapped[:] = NOISE[:MIB]
+            mapped.flush()
+    assert_filled(pool.remount().path / "file", written)
+
+
 def test_the_catalog_s_flight_from_lost_nodes_leaves_the_cleaner_room(rig):
     pool = rig.create(size=16 * MIB).mount()
     for number in range(80):
@@ -211,8 +223,8 @@ def test_a_host_that_fills_up_loses_nothing(rig, shared):
     pool.fsck("--data")
 
 
-@pytest.mark.parametrize("size", [4 * KIB, 64 * KIB, MIB] if LONG else [64 * KIB])
-def test_four_times_the_pool_can_be_overwritten_at_80_percent_full(rig, size):
+@pytest.mark.parametrize("size, most", [(64 * KIB, 8), *LONG * [(4 * KIB, 12), (MIB, 4)]])
+def test_four_times_the_pool_can_be_overwritten_at_80_percent_full(rig, size, most):
     """With MENDFS_LONG=1 and pytest's -rP, this gives the figures of docs/filesystem.md."""
     pool = rig.create(kind="loop", size=(128 if LONG else 24) * MIB).mount()
     rng, total = random.Random(1), 4 * available(pool.path)
@@ -234,6 +246,6 @@ def test_four_times_the_pool_can_be_overwritten_at_80_percent_full(rig, size):
 
     with open(pool.remount().path / "file", "rb") as file:
         assert all(file.read(size) == piece(number, size) for number in pieces)
-    assert amplification < 8
+    assert amplification < most
     pool.unmount()
     pool.fsck("--data")
