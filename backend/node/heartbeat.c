@@ -203,13 +203,23 @@ int heartbeat_claim(struct heartbeat *heartbeat, uint32_t epoch, bool always, st
                            : 0;
 }
 
+static bool is_anothers(const struct heartbeat *own, const struct beat *beat)
+{
+    return beat->owner && !(own && beat->owner == own->beat.owner);
+}
+
+uint64_t heartbeat_silent_at(const struct heartbeat *own, const struct beat *beat, uint64_t since)
+{
+    return is_anothers(own, beat) ? since + 2 * beat->lease : 0;
+}
+
 int heartbeat_await_silence(const struct heartbeat *own, struct store *store, struct labels *labels,
                             uint64_t since, uint64_t patience, struct error *error)
 {
     const struct beat first = labels->beat, *beat = &labels->beat;
-    uint64_t until = since + 2 * first.lease;
+    uint64_t until = heartbeat_silent_at(own, beat, since);
 
-    for (bool last = false; !last && beat->owner && !(own && beat->owner == own->beat.owner);) {
+    for (bool last = false; !last && is_anothers(own, beat);) {
         struct labels again;
         struct error cause;
 

@@ -39,4 +39,7 @@ int heartbeat_await_silence(const struct heartbeat *own, struct store *store, st
  */
 int heartbeat_claim(struct heartbeat *heartbeat, uint32_t epoch, bool always, struct error *error);
 
+/* When a beat that was first read before `since` has been watched long enough. */
+uint64_t heartbeat_silent_at(const struct heartbeat *own, const struct beat *beat, uint64_t since);
+
 bool beat_is_from_here(const struct beat *beat);

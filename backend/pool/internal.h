@@ -10,6 +10,7 @@ struct lookout {
     struct probe *probe; /* one that has not answered yet */
     bool listed;         /* by the user, rather than found by a scan */
     uint64_t retry_at;
+    uint64_t pulse, pulse_since; /* the heartbeat that was last found there */
 };
 
 struct pool {
@@ -82,5 +83,9 @@ bool rejoin_has_diverged(const struct lineage *lineage, const struct labels *lab
 /* Notes in the member if the node has lost roots that it once had, and so perhaps more. */
 void rejoin_note_rollback(struct roster *roster, unsigned index, const struct labels *labels);
 
-/* Lets an absent node back in, from a locked probe. Needs neither of the pool's locks. */
-int rejoin_admit(struct pool *pool, struct probe_result *found, struct error *error);
+/*
+ * Lets an absent node back in, from a locked probe whose beat has been the same since `since`.
+ * Needs neither of the pool's locks.
+ */
+int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since,
+                 struct error *error);

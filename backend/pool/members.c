@@ -264,7 +264,7 @@ static int readmit(struct pool *pool, struct probe_result *found, struct error *
 
     int result = rejoin_watch_path(pool, found->store->path);
     if (result == 0)
-        result = rejoin_admit(pool, found, error);
+        result = rejoin_admit(pool, found, clock_now(), error);
     if (result < 0)
         return result;
 

@@ -92,20 +92,21 @@ static int admit_locked(struct pool *pool, const struct probe_result *found, str
 }
 
 /* -ESTALE if another host has the node. */
-static int check_unclaimed(struct pool *pool, struct probe_result *found, struct error *error)
+static int check_unclaimed(struct pool *pool, struct probe_result *found, uint64_t since,
+                           struct error *error)
 {
     const struct heartbeat *heartbeat = pool->roster.heartbeat;
 
     if (heartbeat_is_lost(heartbeat))
         return fail(error, -EBUSY, "another host has taken the pool over; unmount it here");
-    int result = heartbeat_await_silence(heartbeat, found->store, &found->labels, clock_now(),
+    int result = heartbeat_await_silence(heartbeat, found->store, &found->labels, since,
                                          pool->roster.deadline, error);
     return result == -EBUSY ? -ESTALE : result;
 }
 
-int rejoin_admit(struct pool *pool, struct probe_result *found, struct error *error)
+int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, struct error *error)
 {
-    int result = check_unclaimed(pool, found, error);
+    int result = check_unclaimed(pool, found, since, error);
     if (result < 0)
         return result;
 
@@ -203,6 +204,16 @@ static bool is_welcome(struct pool *pool, const struct probe_result *found)
     return index >= 0 && is_wanted(pool, index);
 }
 
+/* A beat is watched from round to round, so that the nodes of one host wait together. */
+static bool is_silent(struct pool *pool, struct lookout *lookout, const struct beat *beat)
+{
+    if (beat->pulse != lookout->pulse) {
+        lookout->pulse = beat->pulse;
+        lookout->pulse_since = clock_now();
+    }
+    return clock_now() >= heartbeat_silent_at(pool->roster.heartbeat, beat, lookout->pulse_since);
+}
+
 /* Only a store that has shown our label is opened for writing, or locked. */
 static void try_lookout(struct pool *pool, struct lookout *lookout)
 {
@@ -219,12 +230,15 @@ static void try_lookout(struct pool *pool, struct lookout *lookout)
             lookout->retry_at = clock_now() + 5 * SECOND;
         return;
     }
+    if (!is_silent(pool, lookout, &found.labels.beat))
+        return;
 
     struct probe *probe =
         probe_start(pool->options.opener, lookout->path,
                     roster->writable ? STORE_WRITE : STORE_READ, true, roster->deadline);
     probe_finish(probe, clock_now() + roster->deadline, &found);
-    if (found.locked && is_welcome(pool, &found) && rejoin_admit(pool, &found, &error) == -ESTALE) {
+    if (found.locked && is_welcome(pool, &found) && is_silent(pool, lookout, &found.labels.beat) &&
+        rejoin_admit(pool, &found, lookout->pulse_since, &error) == -ESTALE) {
         roster_announce(roster, "node-diverged", true, -1, "%s", error.text);
         lookout->retry_at = clock_now() + LONG_RETRY;
     }

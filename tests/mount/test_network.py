@@ -314,6 +314,24 @@ def test_a_host_that_stalls_and_loses_the_pool_writes_no_more(rig, serve, still_
     assert [(second.path / name).read_bytes() for name in ("kept", "new")] == [kept, new]
 
 
+def test_a_host_that_was_cut_off_does_not_take_its_nodes_back(rig, serve):
+    near = [serve(), serve(), serve()]
+    first = rig.create(near).mount(QUICK)
+    for server in near:
+        server.kill()
+    first.await_state("suspended")
+    second = rig.adopt([serve(image=server.image) for server in near]).mount(QUICK)
+    contents = write_random(second.path / "file", MIB, 1)
+    second.unmount()
+
+    for server in near:
+        server.start()
+    wait_until(lambda: first.log.read_text().count("mounted apart") >= 3, "all are turned away")
+    mendfs("unmount", first.path, status=None)
+    second.fsck("--data")
+    assert (second.mount("ro").path / "file").read_bytes() == contents
+
+
 def test_of_two_mounts_at_once_at_most_one_succeeds(rig, serve):
     require_root()
     servers = [serve("--filter=delay", "rdelay=5ms") for _ in range(3)]
