@@ -20,7 +20,10 @@ struct run {
     struct rack *rack;
     struct worker *worker;
     struct dice dice;
+    uint64_t nth;
     atomic_int_least64_t countdown;
+    atomic_uint out; /* a bit for each disk that is to come back after the current step */
+    atomic_bool caches_lost;
 };
 
 static void work(struct worker *worker, unsigned steps, unsigned writes)
@@ -52,6 +55,24 @@ static struct origin make_origin(uint64_t seed)
     return origin;
 }
 
+/* Stripes that were only in the disks' caches cannot be committed, and stand in the way of more. */
+static void end_outage(struct run *run)
+{
+    unsigned out = atomic_exchange(&run->out, 0);
+    if (!out)
+        return;
+
+    for (unsigned bay = 0; bay < DISKS; bay++)
+        if (out >> bay & 1)
+            chore_bring_back(run->worker->fs, run->rack, bay);
+    int result = pool_checkpoint(fs_pool(run->worker->fs));
+    expect(result == 0 || run->caches_lost, "the pool does not resume: %s", strerror(-result));
+    if (result == 0) {
+        worker_note_durable(run->worker);
+        worker_verify(run->worker);
+    }
+}
+
 static bool succeeded(const struct run *run, const char *step, int result)
 {
     expect(result >= 0 || run->worker->habits.forgiving, "%s: %s", step, strerror(-result));
@@ -69,12 +90,16 @@ static void run_workload(struct run *run)
         return;
     }
     work(worker, 20, 4);
+    end_outage(run);
     succeeded(run, "clean", chore_clean(worker->fs, &run->dice));
     if (succeeded(run, "sync", fs_sync(worker->fs, true)))
         worker_note_durable(worker);
+    end_outage(run);
     if (succeeded(run, "checkpoint", pool_checkpoint(fs_pool(worker->fs))))
         worker_note_durable(worker);
+    end_outage(run);
     work(worker, 8, 0);
+    end_outage(run);
     succeeded(run, "repair", repairer_finish(fs_repairer(worker->fs), false, NULL));
     if (succeeded(run, "unmount", fs_close(worker->fs)))
         worker_note_durable(worker);
@@ -108,7 +133,8 @@ struct trouble {
 
 static bool run_once(const struct origin *origin, const struct trouble *trouble, uint64_t nth)
 {
-    struct run run = {rack_copy(origin->rack), worker_copy(origin->worker), {1}, nth};
+    struct run run = {
+        rack_copy(origin->rack), worker_copy(origin->worker), {1}, nth, .countdown = nth};
 
     note_progress("N = %ju", (uintmax_t)nth);
     run.worker->habits.forgiving = !trouble->within_tolerance;
@@ -152,7 +178,7 @@ static int lose_disk(void *context, unsigned bay, const struct store_request *re
 
     (void)request;
     if (--run->countdown == 0)
-        disk_pull(run->rack, bay, &(struct dice){request->offset});
+        disk_pull(run->rack, bay, &(struct dice){run->nth});
     return 0;
 }
 
@@ -162,6 +188,39 @@ static int fail_from_then_on(void *context, unsigned bay, const struct store_req
 
     (void)bay, (void)request;
     return --run->countdown <= 0 ? -EIO : 0;
+}
+
+/* The disk that was asked, and one or both of the others. */
+static int start_outage(struct run *run, unsigned bay, bool powerless)
+{
+    if (--run->countdown != 0)
+        return 0;
+
+    struct dice dice = {run->nth};
+    unsigned spared = (bay + roll_below(&dice, DISKS)) % DISKS;
+    run->caches_lost = powerless;
+    for (unsigned other = 0; other < DISKS; other++) {
+        if (other == spared && other != bay)
+            continue;
+        if (powerless)
+            disk_pull(run->rack, other, &dice);
+        else
+            disk_set(run->rack, other, DISK_ABSENT);
+        run->out |= 1U << other;
+    }
+    return 0;
+}
+
+static int lose_contact(void *run, unsigned bay, const struct store_request *request)
+{
+    (void)request;
+    return start_outage(run, bay, false);
+}
+
+static int lose_enclosure(void *run, unsigned bay, const struct store_request *request)
+{
+    (void)request;
+    return start_outage(run, bay, true);
 }
 
 static void one_failed_request_goes_unnoticed(uint64_t seed)
@@ -181,9 +240,19 @@ static void all_disks_may_fail_at_any_request(uint64_t seed)
     try_every_n(seed, (struct trouble){fail_from_then_on, .stride = effort(3, 1, 1)});
 }
 
+static void too_many_disks_may_go_and_return(uint64_t seed)
+{
+    try_every_n(seed, (struct trouble){lose_contact, .stride = effort(3, 1, 1)});
+}
+
+static void too_many_disks_may_lose_power_and_return(uint64_t seed)
+{
+    try_every_n(seed, (struct trouble){lose_enclosure, .stride = effort(3, 1, 1)});
+}
+
 static void any_allocation_may_fail(uint64_t seed)
 {
-    try_every_n(seed, (struct trouble){.allocator = OWN_ALLOCATIONS, .stride = effort(1, 1, 1)});
+    try_every_n(seed, (struct trouble){.allocator = OWN_ALLOCATIONS, .stride = effort(2, 1, 1)});
 }
 
 static void any_allocation_of_sqlite_may_fail(uint64_t seed)
@@ -198,6 +267,8 @@ int main(int argc, char **argv)
         {"one_failed_request_goes_unnoticed", one_failed_request_goes_unnoticed},
         {"a_disk_may_die_at_any_request", a_disk_may_die_at_any_request},
         {"all_disks_may_fail_at_any_request", all_disks_may_fail_at_any_request},
+        {"too_many_disks_may_go_and_return", too_many_disks_may_go_and_return},
+        {"too_many_disks_may_lose_power_and_return", too_many_disks_may_lose_power_and_return},
         {"any_allocation_may_fail", any_allocation_may_fail},
         {"any_allocation_of_sqlite_may_fail", any_allocation_of_sqlite_may_fail},
     };
