@@ -152,7 +152,14 @@ struct victims {
     const struct codec *codec;
     number_list rows; /* an id and its live bytes, emptiest first */
     uint64_t dead;
+    uint64_t room; /* free stripes of the code, as far as the cleaner needs them */
 };
+
+/* Narrow stripes may have used up a node that wider ones need. Cleaning them frees it again. */
+static bool is_better(const struct victims *a, const struct victims *b)
+{
+    return a->room != b->room ? a->room > b->room : a->dead > b->dead;
+}
 
 /* Picks the code whose emptiest stripes have the most to give. One stripe alone gives nothing. */
 static int find_victims(struct cleaner *cleaner, unsigned most_live, struct victims *best)
@@ -165,12 +172,14 @@ static int find_victims(struct cleaner *cleaner, unsigned most_live, struct vict
     for (unsigned id = 0; result == 0 && (codec = codecs_get(&cleaner->stripes->codecs, id));
          id++) {
         struct victims found = {.codec = codec};
+        found.room = slots_stripes_free(cleaner->stripes->roster, codec->code, false);
+        found.room = MIN(found.room, CLEANER_SLOTS);
         result = stripes_list_emptiest(cleaner->stripes, codec, codec->capacity / 256 * most_live,
                                        MOST_VICTIMS, &found.rows);
         for (size_t i = 0; i < found.rows.count / 2; i++)
             found.dead += excess(codec->capacity, found.rows.items[2 * i + 1]);
 
-        if (found.rows.count >= 4 && found.dead > best->dead) {
+        if (found.rows.count >= 4 && is_better(&found, best)) {
             free(best->rows.items);
             *best = found;
         } else {

@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "fs/cleaner.h"
+#include "fs/policy.h"
 #include "tests/model/crew.h"
 
 #define STRETCH 400 /* operations between two events, at most */
@@ -117,6 +118,38 @@ static void writers_wait_for_the_cleaner(uint64_t seed)
     print_crew(&crew, &LAYOUTS[1]);
 }
 
+/* Fills about `bytes` of stripes, and leaves a little of each one alive. */
+static void litter(struct fs *fs, const char *name, uint64_t bytes)
+{
+    static const uint8_t JUNK[100 * KIB];
+    struct inode file;
+
+    must(fs_make(fs, ROOT_INODE, name, &(struct creation){.mode = S_IFREG}, &file));
+    for (uint64_t i = 0; i < bytes / sizeof JUNK; i++) {
+        must(fs_write(fs, file.id, 0, sizeof JUNK, JUNK, 0));
+        must(fs_write(fs, file.id, sizeof JUNK + i, 1, JUNK, 0));
+    }
+}
+
+/* Narrow stripes use up one node, so the wide ones have the most to give but nowhere to go. */
+static void the_cleaner_turns_to_a_code_that_has_room(uint64_t seed)
+{
+    struct rack *rack = rig_create("rs:2+1", 3, SMALL_DISK);
+    struct fs_options options = rig_options();
+    struct fs *fs = rig_open(rack, &options);
+
+    litter(fs, "wide", 4 * MIB);
+    must(policy_set(fs, ROOT_INODE, "rs:1+1", NULL));
+    disk_pull(rack, 0, &(struct dice){seed});
+    litter(fs, "uneven", 4 * MIB);
+    chore_bring_back(fs, rack, 0);
+    chore_repair(fs);
+    disk_pull(rack, 1, &(struct dice){seed});
+    litter(fs, "narrow", 30 * MIB);
+    must(fs_close(fs));
+    rack_free(rack);
+}
+
 /* The power fails again and again, until a mount finds the write that nobody synced. */
 static void changes_are_committed_unasked(uint64_t seed)
 {
@@ -149,6 +182,7 @@ int main(int argc, char **argv)
     static const struct test TESTS[] = {
         {"the_pool_agrees_with_the_model", the_pool_agrees_with_the_model},
         {"writers_wait_for_the_cleaner", writers_wait_for_the_cleaner},
+        {"the_cleaner_turns_to_a_code_that_has_room", the_cleaner_turns_to_a_code_that_has_room},
         {"changes_are_committed_unasked", changes_are_committed_unasked},
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
