@@ -239,7 +239,8 @@ def test_a_second_node_fails_during_a_rebuild(rig):
         assert pool.status()["tolerates"] == 0
         load.advance()
         await_node(pool, 0, "online", timeout=90)
-        assert (pool.status()["state"], pool.status()["tolerates"]) == ("degraded", 1)
+        pool.await_state("degraded")  # once the repair is committed
+        assert pool.status()["tolerates"] == 1
     pool.remount().replace({3: rig.directory()})
     load.verify_without(1, 2)
 
