@@ -13,11 +13,12 @@ IDLE_SECONDS = 20
 
 
 def raw_cost_of_trees(system, archive, size):
-    copies = -(-10**9 // size)
+    """All that is held, and that without what the empty filesystem held."""
+    copies, empty = -(-10**9 // size), system.raw_used()
     for copy in range(copies):
         run("tar", "xf", archive, "-C", system.path, f"--one-top-level={copy}")
     system.cold()
-    return system.raw_used() / (copies * size)
+    return [used / (copies * size) for used in (system.raw_used(), system.raw_used() - empty)]
 
 
 def raw_cost_of_stream(system):
@@ -32,10 +33,10 @@ def space(rig, _):
     for system in Mendfs(path), Btrfs(path):
         try:
             system.create(loops)
-            columns.append([raw_cost_of_trees(system, *tree), raw_cost_of_stream(system)])
+            columns.append([*raw_cost_of_trees(system, *tree), raw_cost_of_stream(system)])
         finally:
             system.unmount()
-    names = "held for 1 GB of source trees", "written for a stream"
+    names = "held for 1 GB of source trees", "the same, less the empty pool", "written for a stream"
     print_table(["raw bytes per byte", "mendfs", "btrfs"], zip(names, *columns))
 
 
