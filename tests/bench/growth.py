@@ -5,7 +5,7 @@ import random
 import threading
 import time
 
-from measure import Samples, fio, print_table, seconds
+from measure import Samples, fio, print_table, seconds, stream
 from rig import GIB, MIB, mendfs
 from systems import Mendfs, disks
 
@@ -14,10 +14,10 @@ SAMPLE = 10_000
 
 def measure_data(pool, size, record):
     file = pool.path / "data"
-    record("write, MiB/s", fio(file, "write", "1m", f"--size={size}", "--end_fsync=1"))
+    record("write, MiB/s", stream(file, "write", size, "--end_fsync=1"))
     record("daemon while writing, MiB", pool.memory() / MIB)
     pool.cold()
-    record("cold read, MiB/s", fio(file, "read", "1m", f"--size={size}"))
+    record("cold read, MiB/s", stream(file, "read", size))
     record("daemon while reading, MiB", pool.memory() / MIB)
     pool.lose(1)
     record("rebuild one node, s", seconds(pool.rebuild))

@@ -1,11 +1,12 @@
 """Timing, fio, and tables of medians."""
 
 import json
+import os
 import statistics
 import time
 from collections import defaultdict
 
-from rig import MIB, run
+from rig import GIB, MIB, run
 
 
 def seconds(action):
@@ -24,6 +25,18 @@ def fio(file, mode, block, *options):
     job = json.loads(done.stdout)["jobs"][0]
     side = job["read" if "read" in mode else "write"]
     return side["iops"] if block == "4k" else side["bw_bytes"] / MIB
+
+
+def stream(file, mode, size, *options):
+    """MiB/s, with a page cache of memory that was just in use.
+
+    A virtual machine's first touch of a page can cost more than reading it from a disk, and would
+    be charged to whichever run happened to come first.
+    """
+    with open(os.memfd_create("warm"), "wb") as memory:
+        for _ in range((size + GIB) // MIB):
+            memory.write(bytes(MIB))
+    return fio(file, mode, "1m", f"--size={size}", *options)
 
 
 def for_seconds(count):

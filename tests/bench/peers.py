@@ -3,11 +3,12 @@
 import tarfile
 from pathlib import Path
 
-from measure import Samples, fio, for_seconds, print_table, seconds
-from rig import run
+from measure import Samples, fio, for_seconds, print_table, seconds, stream
+from rig import GIB, run
 from systems import Btrfs, Mendfs, NullFuse, disks
 
-SIZE, FOUR_JOBS = "--size=2g", ("--numjobs=4", *for_seconds(3))
+FILE_BYTES = 2 * GIB
+SIZE, FOUR_JOBS = f"--size={FILE_BYTES}", ("--numjobs=4", *for_seconds(3))
 WRITE, READ = "sequential write with final fsync, MiB/s", "cold sequential read, MiB/s"
 DEGRADED = "the same, two nodes gone, MiB/s"
 RANDOM_READ, OVERWRITE = "4 KiB random read, 4 jobs, IOPS", "4 KiB random overwrite, IOPS"
@@ -30,9 +31,9 @@ def source_tree(rig):
 
 def streams(system, record, _):
     file = system.path / "data"
-    record(WRITE, fio(file, "write", "1m", SIZE, "--end_fsync=1"))
+    record(WRITE, stream(file, "write", FILE_BYTES, "--end_fsync=1"))
     system.cold()
-    record(READ, fio(file, "read", "1m", SIZE))
+    record(READ, stream(file, "read", FILE_BYTES))
 
 
 def small_blocks(system, record, _):
@@ -61,7 +62,7 @@ def losses(system, record, _):
     for count in REBUILD:
         system.lose(count)
         if count == 2:
-            record(DEGRADED, fio(file, "read", "1m", SIZE, "--runtime=4"))
+            record(DEGRADED, stream(file, "read", FILE_BYTES, "--runtime=4"))
             system.cold()
         record(REBUILD[count], seconds(system.rebuild))
 
