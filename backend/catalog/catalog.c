@@ -8,7 +8,7 @@ static const char SETTINGS[] = "PRAGMA locking_mode = EXCLUSIVE;"
                                "PRAGMA journal_mode = MEMORY;"
                                "PRAGMA synchronous = OFF;"
                                "PRAGMA temp_store = MEMORY;"
-                               "PRAGMA cache_size = -98304;"
+                               "PRAGMA cache_size = -16384;"
                                "PRAGMA cache_spill = OFF;"
                                "PRAGMA secure_delete = OFF;"
                                "PRAGMA cell_size_check = ON;";

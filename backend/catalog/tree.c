@@ -1,5 +1,6 @@
 #include "backend/catalog/tree.h"
 
+#include "backend/catalog/page_cache.h"
 #include "base/wire.h"
 
 #define FANOUT 512
@@ -13,6 +14,7 @@ struct tree {
     struct mirrors *row;
     struct roster *roster;
     uint32_t units_per_mirror;
+    struct page_cache *pages;
 
     /* Branches and leaves. An entry names one content for ever, so nothing here goes stale. */
     pthread_mutex_t lock;
@@ -25,19 +27,24 @@ struct tree {
 struct tree *tree_new(struct mirrors *row)
 {
     struct tree *tree = calloc(1, sizeof *tree);
-    if (tree) {
-        tree->row = row;
-        tree->roster = row->roster;
-        tree->units_per_mirror = row->roster->label.column_bytes / BLOCK_BYTES / 2;
-        pthread_mutex_init(&tree->lock, NULL);
+    if (!tree || !(tree->pages = page_cache_new())) {
+        free(tree);
+        return NULL;
     }
+    tree->row = row;
+    tree->roster = row->roster;
+    tree->units_per_mirror = row->roster->label.column_bytes / BLOCK_BYTES / 2;
+    pthread_mutex_init(&tree->lock, NULL);
     return tree;
 }
 
 void tree_free(struct tree *tree)
 {
-    for (size_t i = 0; tree && i < CACHED_UNITS; i++)
+    if (!tree)
+        return;
+    for (size_t i = 0; i < CACHED_UNITS; i++)
         buffer_release(tree->cache[i].block);
+    page_cache_free(tree->pages);
     free(tree);
 }
 
@@ -96,6 +103,13 @@ static void note_bad_copy(struct tree *tree, size_t index, const struct mirror *
     tree->row->spoiled = true;
 }
 
+static bool is_promising(const struct tree *tree, const struct mirror *mirror, unsigned copy)
+{
+    unsigned node = mirror->places[copy].node;
+    return !copy_is_stale(mirror, copy) && node_is_online(tree->roster, node) &&
+           !node_is_slow(tree->roster, node);
+}
+
 /* Tries the promising copies briefly, and then the rest for as long as it takes. */
 static int read_unit(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **out)
 {
@@ -107,8 +121,7 @@ static int read_unit(struct tree *tree, uint32_t unit, uint64_t entry, struct bu
         unsigned copy = (attempt + index) % mirror.count;
         bool patient = attempt >= mirror.count;
         struct place place = mirror.places[copy];
-        if (tried >> copy & 1 ||
-            (!patient && (copy_is_stale(&mirror, copy) || node_is_slow(tree->roster, place.node))))
+        if (tried >> copy & 1 || (!patient && !is_promising(tree, &mirror, copy)))
             continue;
 
         struct buffer *block = buffer_new(BLOCK_BYTES);
@@ -191,6 +204,59 @@ static int find_entry(struct tree *tree, const struct tree_top *top, uint32_t un
     return result < 0 || page == 0 ? result : descend(tree, unit - page, page - 1, entry);
 }
 
+/* Caches the pages from `first` on whose `entries` are not 0. They share a mirror and a home. */
+static void read_run(struct tree *tree, uint32_t first, const uint64_t *entries, uint32_t count)
+{
+    uint32_t unit = page_unit(first);
+    size_t index = unit / tree->units_per_mirror;
+    struct mirror mirror = mirrors_get(tree->row, index);
+    unsigned attempt = 0;
+
+    while (attempt < mirror.count && !is_promising(tree, &mirror, (attempt + index) % mirror.count))
+        attempt++;
+    struct buffer *run = attempt < mirror.count ? buffer_new((size_t)count * BLOCK_BYTES) : NULL;
+    if (!run)
+        return;
+
+    unsigned copy = (attempt + index) % mirror.count, wrong = 0;
+    uint64_t offset = (uint64_t)home_block(tree, unit, entries[0]) * BLOCK_BYTES;
+    struct io io = {IO_READ, offset, (uint64_t)count * BLOCK_BYTES, run, run->data, 0};
+    int result = slot_read(tree->roster, mirror.places[copy], io, IMPATIENT);
+    for (uint32_t i = 0; result == 0 && i < count; i++) {
+        const uint8_t *bytes = run->data + (size_t)i * BLOCK_BYTES;
+        if (entries[i] && matches(tree, unit + i, entries[i], bytes))
+            page_cache_put(tree->pages, first + i, entries[i], bytes);
+        else
+            wrong += entries[i] != 0;
+    }
+    buffer_release(run);
+    if (wrong || (result < 0 && result != -ENOMEM && result != -EINPROGRESS))
+        note_bad_copy(tree, index, &mirror, copy, wrong);
+}
+
+/* One request brings the page and those of its cluster that lie beside it. It may fail. */
+static void read_cluster(struct tree *tree, const struct tree_top *top, uint32_t page,
+                         unsigned home)
+{
+    uint32_t start = round_down(page, CLUSTER_PAGES), first = page, last = page;
+    uint64_t entries[CLUSTER_PAGES] = {0};
+
+    for (uint32_t other = start; other < MIN(start + CLUSTER_PAGES, top->pages); other++) {
+        uint64_t entry;
+        if (page_unit(other) / tree->units_per_mirror != page_unit(page) / tree->units_per_mirror)
+            continue;
+        if (find_entry(tree, top, page_unit(other), &entry) < 0)
+            return;
+        if (entry && (entry & 1) == home && !page_cache_get(tree->pages, other, entry, NULL)) {
+            entries[other - start] = entry;
+            first = MIN(first, other);
+            last = MAX(last, other);
+        }
+    }
+    if (entries[page - start])
+        read_run(tree, first, entries + (first - start), last + 1 - first);
+}
+
 int tree_read(struct tree *tree, const struct tree_top *top, uint32_t page, uint8_t *out)
 {
     uint64_t entry = 0;
@@ -199,6 +265,11 @@ int tree_read(struct tree *tree, const struct tree_top *top, uint32_t page, uint
         memset(out, 0, BLOCK_BYTES);
         return result;
     }
+
+    if (!page_cache_get(tree->pages, page, entry, NULL) && page_cache_admit(tree->pages, page))
+        read_cluster(tree, top, page, entry & 1);
+    if (page_cache_get(tree->pages, page, entry, out))
+        return 0;
 
     struct buffer *block;
     result = read_unit(tree, page_unit(page), entry, &block);
@@ -240,6 +311,16 @@ static int place(struct update *update, uint32_t unit, uint64_t *entry, const ui
     return result;
 }
 
+static int place_page(struct update *update, uint64_t *entry)
+{
+    const struct page_image *image = update->next++;
+    int result = place(update, page_unit(image->number), entry, image->bytes, NULL);
+
+    if (page_cache_admit(update->tree->pages, image->number))
+        page_cache_put(update->tree->pages, image->number, *entry, image->bytes);
+    return result;
+}
+
 /* Rewrites whatever changes among the `span` pages from `first` on. Recurses twice. */
 static int rewrite(struct update *update, uint32_t first, uint32_t span, uint64_t *entry)
 {
@@ -251,7 +332,7 @@ static int rewrite(struct update *update, uint32_t first, uint32_t span, uint64_
     if (first >= update->pages || (!changed && !cut))
         return 0;
     if (span == 1)
-        return place(update, page_unit(first), entry, update->next++->bytes, NULL);
+        return place_page(update, entry);
 
     uint32_t unit = span == FANOUT ? leaf_unit(first) : branch_unit(first);
     struct buffer *old, *block = buffer_zeroed(BLOCK_BYTES);
