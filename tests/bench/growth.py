@@ -50,15 +50,23 @@ def each(action, paths):
     return 1e6 * seconds(lambda: [action(path) for path in paths]) / len(paths)
 
 
+def neighbours(names, count):
+    start = random.randrange(len(names) - count)
+    return names[start:start + count]
+
+
 def measure_files(pool, names, record):
-    """Works on a random sample of the files, and leaves them as they were."""
-    pool.unmount()
-    record("mount, s", seconds(pool.mount))
-    each(os.stat, random.sample(names, SAMPLE))
-    for operation, action in ("stat", os.stat), ("unlink", os.unlink):
-        paths = random.sample(names, SAMPLE)
-        record(f"{operation}, µs", each(action, paths))
-    record("create and write, µs", each(make_file, paths))
+    """Works on samples of the files, and leaves them as they were."""
+    for order, choose in ("in order", neighbours), ("at random", random.sample):
+        pool.unmount()
+        record("mount, s", seconds(pool.mount))
+        each(os.stat, choose(names, SAMPLE))
+        pool.forget()
+        record(f"stat {order}, µs", each(os.stat, choose(names, SAMPLE)))
+        pool.forget()
+        paths = choose(names, SAMPLE)
+        record(f"unlink {order}, µs", each(os.unlink, paths))
+        record(f"create and write {order}, µs", each(make_file, paths))
 
 
 def files(rig, rounds):

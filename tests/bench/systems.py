@@ -88,6 +88,11 @@ class Mendfs(System):
     def sync(self):
         mendfs("sync", self.path)
 
+    def forget(self):
+        """Makes the kernel drop the names that it has cached, so that it has to ask."""
+        Path("/proc/sys/vm/drop_caches").write_text("2")
+        self.sync()
+
     def status(self):
         return json.loads(mendfs("status", "--json", self.path, status=None).stdout)
 
