@@ -1,4 +1,5 @@
-/* Threads: a process-wide set that runs short jobs, and long-lived ones that sleep between rounds.
+/*
+ * Threads: a process-wide set that runs short jobs, and long-lived ones that sleep between rounds.
  */
 #pragma once
 

@@ -18,7 +18,8 @@ struct planner {
     const struct code *code;
     struct cache plans; /* by request */
 
-    /* By lost columns. Apart, so that a flood of small reads cannot evict what they are cut from.
+    /*
+     * By lost columns. Apart, so that a flood of small reads cannot evict what they are cut from.
      */
     struct cache recipes;
 };

@@ -119,7 +119,8 @@ static bool any_node_exists(const struct daemon_plan *plan)
 static int mount_nodes(struct daemon_plan *plan, const struct switches *switches,
                        const char *mountpoint)
 {
-    /* `mount -a` cannot tell that this line is done, since the mount's source is the pool's name.
+    /*
+     * `mount -a` cannot tell that this line is done, since the mount's source is the pool's name.
      */
     if (switches->helper && is_mounted_at(plan, mountpoint))
         return EXIT_DONE;

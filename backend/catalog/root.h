@@ -1,4 +1,5 @@
-/* The root: all that is needed to find everything else. Each checkpoint writes it to every label.
+/*
+ * The root: all that is needed to find everything else. Each checkpoint writes it to every label.
  */
 #pragma once
 

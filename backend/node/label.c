@@ -46,7 +46,8 @@ static uint64_t place_offset(uint64_t node_size, unsigned end, unsigned place)
     return end_offset(node_size, end) + 2 * BLOCK_BYTES + place * ROOT_PLACE_BYTES;
 }
 
-/* Headers, beats and envelopes start alike: a magic number, then a checksum of all that follows it.
+/*
+ * Headers, beats and envelopes start alike: a magic number, then a checksum of all that follows it.
  */
 static uint64_t sum_after_prefix(const uint8_t *bytes, size_t length, uint64_t seed)
 {

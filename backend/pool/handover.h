@@ -1,4 +1,5 @@
-/* Taking over stores for `create`, `add` and `replace`: the only way that one comes to be written.
+/*
+ * Taking over stores for `create`, `add` and `replace`: the only way that one comes to be written.
  */
 #pragma once
 
@@ -25,7 +26,8 @@ int handover_check_unused(const struct handover *handover, const struct heartbea
 /* Fails if one directory lies within the other. */
 int handover_check_apart(const char *a, const char *b, struct error *error);
 
-/* The size that a store will have: all of it, or for a directory at most `cap`, unless that is 0.
+/*
+ * The size that a store will have: all of it, or for a directory at most `cap`, unless that is 0.
  */
 uint64_t handover_size(const struct handover *handover, size_t index, uint64_t cap);
 

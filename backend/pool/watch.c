@@ -66,7 +66,8 @@ uint64_t watch_round(void *context)
     announce_suspension(pool);
     resuming &= !pool->was_suspended;
 
-    bool alarm = pages_take_alarm(pool->pages) | atomic_exchange(&pool->stripes.alarm, false);
+    bool alarm = pages_take_alarm(pool->pages);
+    alarm |= atomic_exchange(&pool->stripes.alarm, false);
     if (version != pool->watched_version)
         service_wake(&pool->committer);
     if (version != pool->watched_version || alarm || resuming || any_drained(&pool->roster))

@@ -13,7 +13,8 @@ static inline bool pane_offers(const struct pane *pane, uint32_t block)
     return state & BLOCK_GOOD || !(state & BLOCK_BAD || pane->avoided || pane->gone);
 }
 
-/* Reads the queued blocks of all panes together. 1 if any did not turn out good, and 0 if all did.
+/*
+ * Reads the queued blocks of all panes together. 1 if any did not turn out good, and 0 if all did.
  */
 int fetch_queued(struct image *image);
 

@@ -282,7 +282,8 @@ static int run_plan(struct image *image, const struct plan *plan, struct slice s
     return result;
 }
 
-/* Plans for all that is needed, reads, and computes. 1 if a read failed, so that it must be redone.
+/*
+ * Plans for all that is needed, reads, and computes. 1 if a read failed, so that it must be redone.
  */
 static int attempt(struct image *image, struct survey *survey)
 {

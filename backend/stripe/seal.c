@@ -1,6 +1,7 @@
 #include "backend/stripe/seal.h"
 
-/* Whether the data, in order, is also the first symbols, so that it can be encoded where it lies.
+/*
+ * Whether the data, in order, is also the first symbols, so that it can be encoded where it lies.
  */
 static bool encodes_in_place(const struct codec *codec)
 {

@@ -58,7 +58,8 @@ static int measure(const struct parameters *parameters, struct code_shape *shape
         return fail(error, -EINVAL, "e/f must be a whole number below the n/racks nodes of a rack");
     if (r.mbcr.k < 1 || r.mbcr.k > r.mbcr.d || r.mbcr.d + r.mbcr.t > r.racks)
         return fail(error, -EINVAL, "it needs 1 <= floor(k*racks/n) <= d <= racks - f");
-    /* Once mu racks are whole the shares are known, and a further rack adds only its plain nodes.
+    /*
+     * Once mu racks are whole the shares are known, and a further rack adds only its plain nodes.
      */
     if (r.k % r.size > r.size - r.mixed)
         return fail(error, -EINVAL,

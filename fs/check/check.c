@@ -61,7 +61,8 @@ static void survey_nodes(struct check *check, struct pool *pool)
         findings_add(check->findings, SHORT_REDUNDANCY, !pool_redundancy(pool, NEVER).complete, 0);
 }
 
-/* Files in a stripe that cannot be found are damaged. The pool is read-only, so this is not kept.
+/*
+ * Files in a stripe that cannot be found are damaged. The pool is read-only, so this is not kept.
  */
 static int survey_stripes(struct check *check, struct stripes *stripes)
 {

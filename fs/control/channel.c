@@ -40,7 +40,8 @@ int channel_listen(const char *pool, dev_t device)
     return result;
 }
 
-/* The next listener in the kernel's list that is named for the device and, unless NULL, the pool.
+/*
+ * The next listener in the kernel's list that is named for the device and, unless NULL, the pool.
  */
 static const char *next_name(FILE *list, const char *pool, dev_t device, char line[512])
 {

@@ -34,7 +34,8 @@ struct input {
 
 struct input input_from(const uint8_t *data, size_t size);
 
-/* Applies the patches that fall in one part of a structure of `whole` bytes, which begins at `at`.
+/*
+ * Applies the patches that fall in one part of a structure of `whole` bytes, which begins at `at`.
  */
 void input_patch(struct input input, size_t whole, size_t at, uint8_t *part, size_t length);
 

@@ -10,7 +10,8 @@ import threading
 
 import pytest
 from rig import (
-    KIB, MENDFS, MIB, fill, is_mounted, mendfs, require_root, run, snapshot, wait_until, write_random
+    KIB, MENDFS, MIB, fill, is_mounted, mendfs, require_root, run, snapshot, wait_until,
+    write_random,
 )
 from servers import Server, on_host, write_key
 

@@ -134,7 +134,8 @@ static uint64_t digest_of(struct fixture *f, const struct code *code)
     return digest;
 }
 
-/* The coefficients are made up here, because a search is free to change and their meaning is not.
+/*
+ * The coefficients are made up here, because a search is free to change and their meaning is not.
  */
 START_TEST(a_stored_name_and_coefficients_always_mean_the_same_bytes)
 {

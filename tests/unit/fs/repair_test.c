@@ -380,7 +380,6 @@ static void unreadable_sectors_are_healed_by_a_read_and_fail_no_node(uint64_t se
     finish(&scene);
 }
 
-
 static void reads_go_around_slow_and_hung_disks(uint64_t seed)
 {
     struct scene scene = prepare("clay:4+2", 6);
