@@ -3,9 +3,9 @@
 
 #include "tests/support/rig.h"
 
-#define TEST(function)                     \
-    {                                      \
-        .name = #function, .run = function \
+#define TEST(function)                       \
+    {                                        \
+        .name = #function, .run = (function) \
     }
 
 /* Its bytes follow from its inode number, which is returned. */
