@@ -21,7 +21,7 @@ static const char HELP[] =
 
 static int show(const json_t *result, const json_t *request)
 {
-    print_member(result, "path", 0);
+    print_member(result, "path");
     printf(" is node %ju%s.\n", (uintmax_t)json_count(result, "id"),
            json_flag(request, "spare") ? ", a spare" : "");
     return EXIT_DONE;

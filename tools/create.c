@@ -74,7 +74,7 @@ static void describe(struct pool *pool, const char *reason)
     const struct codec *codec = stripes_default_codec(pool_stripes(pool));
 
     printf("Created pool ");
-    print_text(roster->label.name, 0);
+    print_text(roster->label.name);
     printf("%s%s on %u nodes.\n", *roster->label.name ? ", " : "",
            uuid_text(roster->label.pool).text, roster->count);
     printf("Code %s: %s usable, and any %u %s may fail.\n", code_name(codec->code),

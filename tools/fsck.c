@@ -131,7 +131,7 @@ static void print_replacements(const json_t *missing, const char *const *paths, 
 {
     for (size_t i = 0; i < json_array_size(missing); i++) {
         printf("Node %ju was last at ", (uintmax_t)json_count(json_array_get(missing, i), "id"));
-        print_member(json_array_get(missing, i), "path", 0);
+        print_member(json_array_get(missing, i), "path");
         puts(".");
     }
     printf("Reconnect what is missing, or run:\n  mendfs replace");

@@ -63,13 +63,13 @@ static void print_pool(const struct found_pool *pool)
     size_t column = SIZE_MAX / 2;
 
     fputs(colour(BOLD), stdout);
-    print_text(*pool->label.name ? pool->label.name : "(no name)", 0);
+    print_text(*pool->label.name ? pool->label.name : "(no name)");
     printf("%s  UUID=%s\n  %s%u of %u nodes found%s, ", colour(PLAIN), uuid.text,
            colour(pool->present < pool->nodes ? YELLOW : GREEN), pool->present, pool->nodes,
            colour(PLAIN));
     bool mounted = mount_of_pool(uuid.text, &mount);
     fputs(mounted ? "mounted at " : "not mounted", stdout);
-    print_text(mounted ? mount.point : "", 0);
+    print_text(mounted ? mount.point : "");
 
     for (size_t i = 0; i < pool->devices.count; i++) {
         const char *path = pool->devices.items[i].path;

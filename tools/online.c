@@ -20,7 +20,7 @@ static int show(const json_t *result, const json_t *request)
 {
     (void)request;
     printf("Node %ju is online at ", (uintmax_t)json_count(result, "id"));
-    print_member(result, "path", 0);
+    print_member(result, "path");
     puts(".");
     return EXIT_DONE;
 }

@@ -67,10 +67,10 @@ void print_json(const json_t *value)
     putchar('\n');
 }
 
-void print_text(const char *bytes, int width)
+void print_text(const char *bytes)
 {
     char *safe = text_escape(bytes, ESCAPE_CONTROLS);
-    printf("%-*s", width, safe ? safe : "?");
+    fputs(safe ? safe : "?", stdout);
     free(safe);
 }
 

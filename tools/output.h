@@ -17,8 +17,8 @@ int complain_option(const char *command, int result, char **argv);
 
 void print_json(const json_t *value);
 
-/* Prints bytes of any origin as text, padded to `width`. */
-void print_text(const char *bytes, int width);
+/* Prints bytes of any origin as text. */
+void print_text(const char *bytes);
 
 /* The same, as one word of a command that the user may paste into a shell. */
 void print_shell_word(const char *bytes);

@@ -11,12 +11,12 @@
 #define MOST_RANGES 8
 #define RANGES_PER_LINE 3
 
-void print_member(const json_t *object, const char *key, int width)
+void print_member(const json_t *object, const char *key)
 {
     char bytes[4 * PATH_MAX];
 
     json_to_bytes(json_object_get(object, key), bytes, sizeof bytes);
-    print_text(bytes, width);
+    print_text(bytes);
 }
 
 void print_methods(const json_t *totals)
@@ -84,7 +84,7 @@ void print_damaged_files(const json_t *files, size_t most)
         const json_t *file = json_array_get(files, i), *ranges = json_object_get(file, "ranges");
 
         printf("  ");
-        print_member(file, "path", 0);
+        print_member(file, "path");
         for (size_t k = 0; k < json_array_size(ranges) && k < MOST_RANGES; k++) {
             json_int_t start = json_integer_value(json_array_get(json_array_get(ranges, k), 0));
             json_int_t length = json_integer_value(json_array_get(json_array_get(ranges, k), 1));

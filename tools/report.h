@@ -3,8 +3,8 @@
 
 #include <jansson.h>
 
-/* Prints a member of an object that came from json_bytes(), safely, padded to `width`. */
-void print_member(const json_t *object, const char *key, int width);
+/* Prints a member of an object that came from json_bytes(), safely. */
+void print_member(const json_t *object, const char *key);
 
 /* "array (120 stripes), decode (2 stripes)", and what that saved. Ends the line. */
 void print_methods(const json_t *totals);

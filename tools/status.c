@@ -25,15 +25,17 @@ static bool answered;
 
 static int show(const json_t *status, const json_t *request)
 {
+    struct winsize screen = {0};
+
     answered = true;
-    if (json_flag(request, "watch") && isatty(STDOUT_FILENO))
+    if (json_flag(request, "watch") && ioctl(STDOUT_FILENO, TIOCGWINSZ, &screen) == 0)
         fputs("\033[H\033[J", stdout);
     if (json_flag(request, "json"))
         print_json(status);
     else if (json_flag(request, "prometheus"))
         status_print_prometheus(status);
     else
-        status_print(status);
+        status_print(status, screen.ws_row ? &screen : NULL);
     return strcmp(json_word(status, "state"), "healthy") == 0 ? EXIT_DONE : EXIT_FAILED;
 }
 

@@ -1,16 +1,24 @@
 /* `mendfs status` for people: the state, the risk, and the next command. */
 #include <limits.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <time.h>
 
 #include "base/text.h"
+#include "base/util.h"
 #include "fs/control/json.h"
 #include "tools/output.h"
 #include "tools/report.h"
 #include "tools/status.h"
 
 #define MOST_FILES 10
+#define NODE_HEADINGS " id  state           used      size  read write cksum  "
+#define ELLIPSIS "..."
+
+/* Lines to keep free on a screen: above the nodes and for the cursor, and for advice below them. */
+#define SUMMARY_LINES 11
+#define ADVICE_LINES 5
 
 static bool is(const json_t *object, const char *state)
 {
@@ -99,25 +107,62 @@ static void print_repair(const json_t *repair)
     }
 }
 
-static void print_nodes(const json_t *nodes)
+/* A path that is too long loses its start, which it is likely to share with the others. */
+static void print_place(const json_t *node, size_t room)
 {
-    printf("\n%s id  state           used      size  read write cksum  path%s\n", colour(DIM),
-           colour(PLAIN));
-    for (size_t i = 0; i < json_array_size(nodes); i++) {
-        const json_t *node = json_array_get(nodes, i);
-        printf("%3ju  %s%-10s%s  %8s  %8s %5ju %5ju %5ju  ", (uintmax_t)json_count(node, "id"),
-               colour_of(node), json_word(node, "state"), colour(PLAIN),
-               size_text(json_count(node, "used_bytes")).text,
-               size_text(json_count(node, "size_bytes")).text,
-               (uintmax_t)json_count(node, "read_errors"),
-               (uintmax_t)json_count(node, "write_errors"),
-               (uintmax_t)json_count(node, "checksum_errors"));
-        print_member(node, "path", 0);
-        if (*json_word(node, "domain"))
-            putchar('@');
-        print_member(node, "domain", 0);
-        putchar('\n');
+    char path[PATH_MAX], domain[PATH_MAX], both[2 * PATH_MAX];
+
+    json_to_bytes(json_object_get(node, "path"), path, sizeof path);
+    json_to_bytes(json_object_get(node, "domain"), domain, sizeof domain);
+    snprintf(both, sizeof both, "%s%s%s", path, *domain ? "@" : "", domain);
+
+    char *text = text_escape(both, ESCAPE_CONTROLS);
+    const char *rest = text ? text : "?";
+    if (strlen(rest) > room) {
+        rest += strlen(rest) - excess(room, strlen(ELLIPSIS));
+        while ((*rest & 0xc0) == 0x80)
+            rest++;
+        printf(ELLIPSIS);
     }
+    puts(rest);
+    free(text);
+}
+
+static void print_node(const json_t *node, size_t width)
+{
+    printf("%3ju  %s%-10s%s  %8s  %8s %5ju %5ju %5ju  ", (uintmax_t)json_count(node, "id"),
+           colour_of(node), json_word(node, "state"), colour(PLAIN),
+           size_text(json_count(node, "used_bytes")).text,
+           size_text(json_count(node, "size_bytes")).text,
+           (uintmax_t)json_count(node, "read_errors"), (uintmax_t)json_count(node, "write_errors"),
+           (uintmax_t)json_count(node, "checksum_errors"));
+    print_place(node, excess(width, strlen(NODE_HEADINGS)));
+}
+
+static bool is_untroubled(const json_t *node)
+{
+    return is(node, "online") && !json_count(node, "read_errors") &&
+           !json_count(node, "write_errors") && !json_count(node, "checksum_errors");
+}
+
+static void print_nodes(const json_t *nodes, size_t width, size_t height)
+{
+    size_t count = json_array_size(nodes), untroubled = 0, left_out = 0;
+
+    for (size_t i = 0; i < count; i++)
+        untroubled += is_untroubled(json_array_get(nodes, i));
+    size_t room = count <= height ? count : excess(height, count - untroubled + 1);
+
+    printf("\n%s" NODE_HEADINGS "path%s\n", colour(DIM), colour(PLAIN));
+    for (size_t i = 0, seen = 0; i < count; i++) {
+        const json_t *node = json_array_get(nodes, i);
+        if (is_untroubled(node) && ++seen > room)
+            left_out++;
+        else
+            print_node(node, width);
+    }
+    if (left_out)
+        printf("     and %zu more, online and without errors\n", left_out);
 }
 
 static void print_pool_operand(const json_t *status)
@@ -168,7 +213,7 @@ static void explain_node(const json_t *status, const json_t *node)
         return;
 
     printf("Node %ju is out%s", id, *json_word(node, "cause") ? ": " : "");
-    print_member(node, "cause", 0);
+    print_member(node, "cause");
     puts(".");
     if (json_flag(node, "barred")) {
         printf("To let it back in:\n  mendfs online --node %ju", id);
@@ -227,19 +272,21 @@ static void print_advice(const json_t *status, unsigned absent)
     }
 }
 
-void status_print(const json_t *status)
+void status_print(const json_t *status, const struct winsize *screen)
 {
     unsigned absent = count_nodes(status, "missing", "failed");
+    size_t other_lines = SUMMARY_LINES + (absent ? absent + ADVICE_LINES : 0);
 
     printf("pool    ");
-    print_member(status, "name", 0);
+    print_member(status, "name");
     printf("%s%s%s\n", *json_word(status, "name") ? ", " : "", json_word(status, "uuid"),
            is_mounted_read_only(status) ? ", mounted read-only" : "");
     print_state(status);
     print_space(status);
     print_scrub(status);
     print_repair(json_object_get(status, "repair"));
-    print_nodes(json_object_get(status, "nodes"));
+    print_nodes(json_object_get(status, "nodes"), screen ? screen->ws_col : SIZE_MAX,
+                screen ? excess(screen->ws_row, other_lines) : SIZE_MAX);
     print_damage(status, absent);
     print_advice(status, absent);
 }

@@ -7,6 +7,7 @@ import shutil
 import socket
 import stat
 import subprocess
+import termios
 
 import pytest
 from layout import Slots, flip_bit
@@ -175,10 +176,11 @@ def test_events_go_to_syslog_as_plain_lines(rig):
 
 
 class Terminal:
-    """A command on a pseudo-terminal."""
+    """A command on a pseudo-terminal of 24 lines and 80 columns."""
 
     def __init__(self, *arguments, **environment):
         self.master, slave = pty.openpty()
+        termios.tcsetwinsize(slave, (24, 80))
         os.set_blocking(self.master, False)
         self.process = subprocess.Popen(list(map(str, [MENDFS, *arguments])), stdout=slave,
                                         stderr=slave, env=os.environ | environment)
@@ -212,6 +214,23 @@ def test_watch_redraws_until_the_pool_is_unmounted(pool, no_color):
         assert ("\x1b[32m" in terminal.text) == (not no_color)
         pool.unmount()
         assert terminal.process.wait(30) == 1
+
+
+def test_watch_fits_many_nodes_with_long_paths_on_the_screen(rig):
+    pool = rig.create([rig.directory("é" * 40) for _ in range(20)], "rs:18+2").mount()
+    shutil.rmtree(pool.nodes[19])
+    await_node(pool, 19, "missing")
+    with Terminal("status", "--watch", pool.path, NO_COLOR="1") as terminal:
+        lines = terminal.shows(r"(?s)\x1b\[J(.*?)\x1b\[H")[1].splitlines()
+    rows = [line for line in lines if re.match(r" +\d+  ", line)]
+    assert sum(len(line) // 81 + 1 for line in lines) < 24
+    assert max(map(len, rows)) <= 80
+    assert "missing" in rows[-1] and rows[-1].endswith(pool.nodes[19].name[-8:])
+    assert f"     and {20 - len(rows)} more, online and without errors" in lines
+
+    # Only the live view leaves anything out.
+    plain = pool.command("status", status=1).stdout
+    assert all(f"  {node}\n" in plain for node in pool.nodes)
 
 
 def test_progress_shows_on_a_terminal_and_not_in_a_pipe(rig):
