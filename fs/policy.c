@@ -108,6 +108,8 @@ static int find_requested_codes(struct fs *fs, uint64_t *codes)
         catalog_unlock(fs->catalog);
         if (rows.count < 2)
             break;
+        if (result == 0 && rows.items[rows.count - 2] <= last)
+            result = -EUCLEAN;
         for (size_t i = 1; i < rows.count; i += 2)
             if (rows.items[i] > 0 && rows.items[i] <= MAX_CODES)
                 bitset_add(codes, rows.items[i] - 1);

@@ -238,6 +238,19 @@ bool query_next(struct query *query)
     return code == SQLITE_ROW;
 }
 
+bool query_next_after(struct query *query, struct arguments cursor)
+{
+    if (!query_next(query))
+        return false;
+
+    int i = 0;
+    while (i + 1 < cursor.count && query_number(query, i) == cursor.values[i])
+        i++;
+    if (query_number(query, i) <= cursor.values[i])
+        query->result = -EUCLEAN;
+    return query->result == 0;
+}
+
 int64_t query_number(const struct query *query, int column)
 {
     return sqlite3_column_int64(query->statement, column);
@@ -286,15 +299,24 @@ int catalog_run(struct catalog *catalog, const char *sql, struct arguments argum
     return query_run(&query);
 }
 
+static int take_row(struct query *query, bool found, int64_t *out)
+{
+    for (int i = 0; found && out && i < sqlite3_column_count(query->statement); i++)
+        out[i] = query_number(query, i);
+    int result = query_end(query);
+    return result == 0 && !found ? -ENOENT : result;
+}
+
 int catalog_get(struct catalog *catalog, const char *sql, struct arguments arguments, int64_t *out)
 {
     struct query query = query_start(catalog, sql, arguments);
-    bool found = query_next(&query);
+    return take_row(&query, query_next(&query), out);
+}
 
-    for (int i = 0; found && out && i < sqlite3_column_count(query.statement); i++)
-        out[i] = query_number(&query, i);
-    int result = query_end(&query);
-    return result == 0 && !found ? -ENOENT : result;
+int catalog_next(struct catalog *catalog, const char *sql, struct arguments cursor, int64_t *out)
+{
+    struct query query = query_start(catalog, sql, cursor);
+    return take_row(&query, query_next_after(&query, cursor), out);
 }
 
 int catalog_any(struct catalog *catalog, const char *sql, struct arguments arguments)

@@ -68,6 +68,12 @@ int catalog_run(struct catalog *catalog, const char *sql, struct arguments argum
 /* Fills `out` with the integers of the first row. -ENOENT if there is none. */
 int catalog_get(struct catalog *catalog, const char *sql, struct arguments arguments, int64_t *out);
 
+/*
+ * The same for one step of a walk, whose row starts with a key that comes after `cursor`. A damaged
+ * B-tree can give one that does not, and the walk would never end. That is -EUCLEAN.
+ */
+int catalog_next(struct catalog *catalog, const char *sql, struct arguments cursor, int64_t *out);
+
 /* 1 if the query has a row, and 0 if not. */
 int catalog_any(struct catalog *catalog, const char *sql, struct arguments arguments);
 
@@ -92,6 +98,9 @@ struct query query_start(struct catalog *catalog, const char *sql, struct argume
 /* The bytes must last until query_end(). */
 void query_bind(struct query *query, int parameter, const void *bytes, size_t length);
 bool query_next(struct query *query);
+
+/* The same, with the check that catalog_next() makes. */
+bool query_next_after(struct query *query, struct arguments cursor);
 int64_t query_number(const struct query *query, int column);
 
 /* Valid until the next row. Never NULL. */

@@ -185,11 +185,12 @@ static int next_stripe(struct stripes *stripes, uint64_t *id, uint64_t last, str
     int64_t found = 0;
 
     catalog_lock(stripes->catalog);
-    int result = catalog_get(
+    int result = catalog_next(
         stripes->catalog,
-        "SELECT id FROM stripe WHERE id > ?1 AND id <= ?2 AND symbol_bytes > 0 AND live > 0"
-        " ORDER BY id",
-        ARGS(*id, last), &found);
+        "SELECT id FROM stripe WHERE id > ?1 AND symbol_bytes > 0 AND live > 0 ORDER BY id",
+        ARGS(*id), &found);
+    if (result == 0 && (uint64_t)found > last)
+        result = -ENOENT;
     *out = NULL;
     if (result == 0 && (result = stripes_get(stripes, *id = found, out)) == -EUCLEAN)
         result = 0;

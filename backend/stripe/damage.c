@@ -37,7 +37,7 @@ static int next(struct stripes *stripes, const char *sql, uint64_t *id)
     int64_t found = 0;
 
     catalog_lock(stripes->catalog);
-    int result = catalog_get(stripes->catalog, sql, ARGS(*id), &found);
+    int result = catalog_next(stripes->catalog, sql, ARGS(*id), &found);
     catalog_unlock(stripes->catalog);
     if (result == 0)
         *id = found;

@@ -77,8 +77,8 @@ static int survey_stripes(struct check *check, struct stripes *stripes)
                              " OR (symbol_bytes > 0 AND position + extent.length > stripe.length)",
                              NO_ARGS);
     while (result >= 0 &&
-           (result = catalog_get(catalog, "SELECT id FROM stripe WHERE id > ?1 ORDER BY id",
-                                 ARGS(id), &id)) == 0) {
+           (result = catalog_next(catalog, "SELECT id FROM stripe WHERE id > ?1 ORDER BY id",
+                                  ARGS(id), &id)) == 0) {
         struct stripe *stripe;
         if ((result = stripes_get(stripes, id, &stripe)) == 0)
             stripe_release(stripe);

@@ -33,10 +33,10 @@ static int lock(const struct search *search)
 static int add_next_damage(struct search *search, int64_t range[3])
 {
     size_t first = search->parts.count;
-    int result = catalog_get(search->catalog,
-                             "SELECT stripe, position, length FROM damage"
-                             " WHERE (stripe, position) > (?1, ?2) ORDER BY stripe, position",
-                             ARGS(range[0], range[1]), range);
+    int result = catalog_next(search->catalog,
+                              "SELECT stripe, position, length FROM damage"
+                              " WHERE (stripe, position) > (?1, ?2) ORDER BY stripe, position",
+                              ARGS(range[0], range[1]), range);
     uint32_t start = range[1], end = MIN((uint64_t)start + (uint32_t)range[2], UINT32_MAX);
 
     if (result == 0 && end > start)

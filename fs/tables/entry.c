@@ -39,7 +39,8 @@ int entry_next(struct catalog *catalog, uint64_t parent, uint64_t cookie, struct
                                      "SELECT parent, cookie, inode, name FROM entry"
                                      " WHERE parent = ?1 AND cookie > ?2 ORDER BY cookie",
                                      ARGS(parent, cookie));
-    return take(&query, out);
+    int result = take(&query, out);
+    return result == 0 && (int64_t)out->cookie <= (int64_t)cookie ? -EUCLEAN : result;
 }
 
 int entries_scan(struct catalog *catalog, struct entry *cursor, const struct table *inodes,
@@ -51,7 +52,7 @@ int entries_scan(struct catalog *catalog, struct entry *cursor, const struct tab
                                      ARGS(cursor->parent, cursor->cookie));
     unsigned budget = SCAN_BATCH;
 
-    for (; budget && query_next(&query); budget--) {
+    for (; budget && query_next_after(&query, ARGS(cursor->parent, cursor->cookie)); budget--) {
         cursor->parent = query_number(&query, 0);
         cursor->cookie = query_number(&query, 1);
         cursor->inode = query_number(&query, 2);

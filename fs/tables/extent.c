@@ -2,6 +2,12 @@
 
 #define PUNCH_BATCH 256
 
+/* Columns of the table. */
+enum key {
+    START = 1,
+    POSITION = 3
+};
+
 const char EXTENT_SCHEMA[] = "CREATE TABLE extent (inode, start, stripe, position, length,"
                              "                     PRIMARY KEY (inode, start)) WITHOUT ROWID;"
                              "CREATE INDEX extent_by_stripe ON extent (stripe, position);";
@@ -11,8 +17,8 @@ static bool read_row(struct query *query, struct extent *out)
     if (!query_next(query))
         return false;
 
-    int64_t offset = query_number(query, 1);
-    int64_t position = query_number(query, 3), length = query_number(query, 4);
+    int64_t offset = query_number(query, START);
+    int64_t position = query_number(query, POSITION), length = query_number(query, 4);
     if (position < 0 || length <= 0 || length > UINT32_MAX - position || offset < 0 ||
         length > INT64_MAX - offset) {
         query->result = -EUCLEAN;
@@ -32,14 +38,18 @@ static int first_row(struct catalog *catalog, const char *sql, struct arguments 
     return result < 0 ? result : found;
 }
 
+/* The query asks for a `key` between ?2 and ?3. A damaged B-tree may give any. */
 static int append_rows(struct catalog *catalog, const char *sql, struct arguments arguments,
-                       size_t most, extent_list *out)
+                       enum key key, size_t most, extent_list *out)
 {
     struct query query = query_start(catalog, sql, arguments);
     struct extent extent;
 
-    for (; most && read_row(&query, &extent); most--)
-        query.result = array_push(out, extent);
+    for (; most && read_row(&query, &extent); most--) {
+        int64_t found = query_number(&query, key);
+        bool within = found > arguments.values[1] && found < arguments.values[2];
+        query.result = within ? array_push(out, extent) : -EUCLEAN;
+    }
     return query_end(&query);
 }
 
@@ -69,7 +79,7 @@ int extents_of_file(struct catalog *catalog, uint64_t inode, uint64_t start, uin
                                     "SELECT inode, start, stripe, position, length FROM extent"
                                     " WHERE inode = ?1 AND start > ?2 AND start < ?3"
                                     " ORDER BY start",
-                                    ARGS(inode, start, end), most, out);
+                                    ARGS(inode, start, end), START, most, out);
 }
 
 int extents_of_stripe(struct catalog *catalog, uint64_t stripe, uint32_t start, uint32_t end,
@@ -92,7 +102,7 @@ int extents_of_stripe(struct catalog *catalog, uint64_t stripe, uint32_t start, 
                                     "SELECT inode, start, stripe, position, length FROM extent"
                                     " WHERE stripe = ?1 AND position > ?2 AND position < ?3"
                                     " ORDER BY position",
-                                    ARGS(stripe, start, end), most, out);
+                                    ARGS(stripe, start, end), POSITION, most, out);
 }
 
 struct extent extent_within_file(struct extent extent, uint64_t start, uint64_t end)
@@ -127,7 +137,9 @@ static int resize(struct catalog *catalog, const struct extent *extent, uint64_t
                           ARGS(extent->inode, extent->offset, length))
             : catalog_run(catalog, "DELETE FROM extent WHERE inode = ?1 AND start = ?2",
                           ARGS(extent->inode, extent->offset));
-    return MIN(result, 0);
+
+    /* A row that a scan finds, but a search does not, would be cut again for ever. */
+    return result == 0 ? -EUCLEAN : MIN(result, 0);
 }
 
 /* Leaves the parts of an extent that lie outside a range. */

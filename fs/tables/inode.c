@@ -94,10 +94,10 @@ int inode_delete(struct catalog *catalog, const struct inode *inode)
 int inode_next_unfinished(struct catalog *catalog, uint64_t *id)
 {
     int64_t found = 0;
-    int result = catalog_get(catalog,
-                             "SELECT id FROM inode INDEXED BY inode_unfinished"
-                             " WHERE id > ?1 AND (links = 0 OR flags & 1) ORDER BY id",
-                             ARGS(*id), &found);
+    int result = catalog_next(catalog,
+                              "SELECT id FROM inode INDEXED BY inode_unfinished"
+                              " WHERE id > ?1 AND (links = 0 OR flags & 1) ORDER BY id",
+                              ARGS(*id), &found);
     if (result == 0)
         *id = found;
     return result;

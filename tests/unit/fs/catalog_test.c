@@ -1,7 +1,9 @@
-/* How the catalog's pages are read and cached. */
+/* How the catalog is read: its cache of pages, and walks through damaged tables. */
 #include <stdio.h>
 
 #include "backend/catalog/page_cache.h"
+#include "fs/tables/entry.h"
+#include "fs/tables/extent.h"
 #include "tests/unit/fs/fixture.h"
 
 #define FILES 10000
@@ -78,12 +80,84 @@ static void a_full_cache_gives_way_only_to_a_cluster_that_asks_twice(uint64_t se
     page_cache_free(cache);
 }
 
+static int step_through_directory(struct fs *fs)
+{
+    return entry_next(pool_catalog(fs_pool(fs)), ROOT_INODE, 5, &(struct entry){0});
+}
+
+static int scan_entries(struct fs *fs)
+{
+    return entries_scan(pool_catalog(fs_pool(fs)),
+                        &(struct entry){.parent = ROOT_INODE, .cookie = 5}, &(struct table){0},
+                        NULL, NULL);
+}
+
+static int list_stripe(struct fs *fs)
+{
+    extent_list list = {0};
+    int result = extents_of_stripe(pool_catalog(fs_pool(fs)), 1, 5, 100, 10, &list);
+    free(list.items);
+    return result;
+}
+
+static int list_file(struct fs *fs)
+{
+    extent_list list = {0};
+    int result = extents_of_file(pool_catalog(fs_pool(fs)), ROOT_INODE + 1, 5, 100, 10, &list);
+    free(list.items);
+    return result;
+}
+
+static int punch_file(struct fs *fs)
+{
+    return (int)extents_punch(pool_stripes(fs_pool(fs)), ROOT_INODE + 1, 0, 100, &(size_t){10});
+}
+
+static int step_through_damage(struct fs *fs)
+{
+    return catalog_next(pool_catalog(fs_pool(fs)),
+                        "SELECT stripe, position FROM damage WHERE (stripe, position) > (?1, ?2)",
+                        ARGS(1, 5), (int64_t[2]){0});
+}
+
+/* SQLite sorts the key 5.5 after 5, and it is read as 5: so does a B-tree that is out of order. */
+static void a_walk_that_would_not_advance_fails(uint64_t seed)
+{
+    static const struct {
+        const char *harm;
+        int (*step)(struct fs *fs);
+    } WALKS[] = {
+        {"UPDATE entry SET cookie = 5.5", step_through_directory},
+        {"UPDATE entry SET cookie = 5.5", scan_entries},
+        {"UPDATE extent SET position = 5.5", list_stripe},
+        {"UPDATE extent SET start = 5.5", list_file},
+        {"UPDATE extent SET start = 5.5", punch_file},
+        {"INSERT INTO damage VALUES (1, 5.5, 1)", step_through_damage},
+    };
+
+    for (size_t i = 0; i < LENGTH(WALKS); i++) {
+        struct rack *rack = rig_create("rs:4+2", 6, SMALL_DISK);
+        struct fs_options options = rig_options();
+        struct fs *fs = rig_open(rack, &options);
+        struct catalog *catalog = pool_catalog(fs_pool(fs));
+
+        make_file(fs, ROOT_INODE, "file", 10 + seed % 50);
+        run_sql(fs, WALKS[i].harm);
+        must(catalog_begin(catalog));
+        int result = catalog_end(catalog, WALKS[i].step(fs));
+        expect(result == -EUCLEAN, "walk %zu gives %d", i, result);
+        fs_abandon(fs);
+        rack_free(rack);
+    }
+}
+
 int main(int argc, char **argv)
 {
     static const struct test TESTS[] = {
         TEST(a_cold_catalog_is_read_in_clusters),
         TEST(a_page_is_found_only_by_its_own_entry),
         TEST(a_full_cache_gives_way_only_to_a_cluster_that_asks_twice),
+        TEST(a_walk_that_would_not_advance_fails),
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
 }

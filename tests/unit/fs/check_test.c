@@ -39,14 +39,6 @@ static struct rack *specimen(void)
     return rack;
 }
 
-static void run_sql(struct fs *fs, const char *sql)
-{
-    struct catalog *catalog = pool_catalog(fs_pool(fs));
-
-    must(catalog_begin(catalog));
-    must(catalog_end(catalog, catalog_script(catalog, sql)));
-}
-
 /* Each of these is given the pool open, and closes it. */
 
 static void lose_node(struct rack *rack, struct fs *fs)

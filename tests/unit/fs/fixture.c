@@ -58,6 +58,14 @@ void expect_file(struct fs *fs, uint64_t id, size_t size)
     expect_range(fs, id, 0, size);
 }
 
+void run_sql(struct fs *fs, const char *sql)
+{
+    struct catalog *catalog = pool_catalog(fs_pool(fs));
+
+    must(catalog_begin(catalog));
+    must(catalog_end(catalog, catalog_script(catalog, sql)));
+}
+
 int64_t ask_catalog(struct fs *fs, const char *sql)
 {
     struct catalog *catalog = pool_catalog(fs_pool(fs));

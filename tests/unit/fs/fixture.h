@@ -15,6 +15,8 @@ uint64_t make_directory(struct fs *fs, uint64_t parent, const char *name);
 void expect_range(struct fs *fs, uint64_t id, uint64_t offset, size_t length);
 void expect_file(struct fs *fs, uint64_t id, size_t size);
 
+void run_sql(struct fs *fs, const char *sql);
+
 /* The first number of the query's first row. */
 int64_t ask_catalog(struct fs *fs, const char *sql);
 
