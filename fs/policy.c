@@ -9,6 +9,7 @@
 
 #define EXTENT_BATCH 1024
 #define BATCH_BYTES (16 * MIB)
+#define MOST_PASSES 16
 
 int policy_resolve(struct fs *fs, const struct inode *directory, uint32_t *code)
 {
@@ -188,23 +189,43 @@ static int find_foreign(struct fs *fs, uint64_t id, const struct codec *codec, u
     return result < 0 ? result : any;
 }
 
-static int rewrite_file(struct rewrite *rewrite, uint64_t id, const struct codec *codec)
+/* One pass over a file. 1 if it found anything in another code besides the `unreadable` bytes. */
+static int move_foreign(struct rewrite *rewrite, uint64_t id, const struct codec *codec,
+                        uint64_t *unreadable)
 {
     struct destination destination = {codec, append_for_user, rewrite};
-    struct rewrite_report *report = rewrite->report;
-    uint64_t moved = report->moved_bytes, offset = 0;
+    uint64_t offset = 0, found = *unreadable = 0;
     extent_list extents = {0};
+    int64_t result = 0;
 
-    int64_t result = set_code(rewrite->fs, id, codec);
     while (result >= 0 && (result = find_foreign(rewrite->fs, id, codec, &offset, &extents)) > 0) {
+        for (size_t i = 0; i < extents.count; i++)
+            found += extents.items[i].piece.length;
         result = mover_move(rewrite->fs->pool, &extents, &destination);
-        report->unreadable_bytes += MAX(result, 0);
-        if (!progress_update(rewrite->progress, report->moved_bytes, rewrite->total))
+        *unreadable += MAX(result, 0);
+        if (!progress_update(rewrite->progress, rewrite->report->moved_bytes, rewrite->total))
             result = -EINTR;
     }
     free(extents.items);
+    return result < 0 ? (int)result : found > *unreadable;
+}
+
+/* Until a pass finds nothing, since the cleaner may move bytes away under one, in their old code.
+ */
+static int rewrite_file(struct rewrite *rewrite, uint64_t id, const struct codec *codec)
+{
+    struct rewrite_report *report = rewrite->report;
+    uint64_t moved = report->moved_bytes, unreadable = 0;
+
+    int result = set_code(rewrite->fs, id, codec);
+    for (unsigned pass = 1; result >= 0; pass++) {
+        result = pass > MOST_PASSES ? -EBUSY : move_foreign(rewrite, id, codec, &unreadable);
+        if (result == 0)
+            break;
+    }
+    report->unreadable_bytes += unreadable;
     report->files += report->moved_bytes > moved;
-    return (int)result;
+    return result;
 }
 
 /* Rewrites a directory's files, and adds its directories to `pending`. */

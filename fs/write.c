@@ -63,24 +63,25 @@ static int note_change(struct fs *fs, struct inode *inode, unsigned flags)
     return inode_update(fs->catalog, inode);
 }
 
-static int map(struct fs *fs, uint64_t id, uint64_t offset, uint32_t length,
+/* -EAGAIN if the file's code has changed since it was `seen`: a conversion may have passed. */
+static int map(struct fs *fs, const struct inode *seen, uint64_t offset, uint32_t length,
                const struct append *append, unsigned flags)
 {
     struct inode inode;
-    int result = get_file(fs, id, &inode);
-    if (result < 0)
-        return result;
+    int result = get_file(fs, seen->id, &inode);
+    if (result < 0 || inode.code != seen->code)
+        return result < 0 ? result : -EAGAIN;
 
     result = punch(fs, &inode, offset, offset + length);
     for (unsigned i = 0; result == 0 && i < append->count; offset += append->pieces[i++].length)
-        result = extent_add(fs->stripes, &(struct extent){id, offset, append->pieces[i]});
+        result = extent_add(fs->stripes, &(struct extent){seen->id, offset, append->pieces[i]});
     inode.mapped += length;
     inode.size = MAX(inode.size, offset);
     return result < 0 ? result : note_change(fs, &inode, flags);
 }
 
-static int write_once(struct fs *fs, const struct codec *codec, uint64_t id, uint64_t offset,
-                      uint32_t length, const void *bytes, unsigned flags)
+static int write_once(struct fs *fs, const struct codec *codec, const struct inode *seen,
+                      uint64_t offset, uint32_t length, const void *bytes, unsigned flags)
 {
     bool aligned = (offset | length) % BLOCK_BYTES == 0;
     struct append append;
@@ -94,37 +95,28 @@ static int write_once(struct fs *fs, const struct codec *codec, uint64_t id, uin
 
     result = catalog_begin(fs->catalog);
     if (result == 0)
-        result = map(fs, id, offset, length, &append, flags);
+        result = map(fs, seen, offset, length, &append, flags);
     result = catalog_end(fs->catalog, result);
     writer_finish(pool_writer(fs->pool), &append);
-    return result;
-}
-
-static int find_codec(struct fs *fs, uint64_t id, const struct codec **out)
-{
-    struct inode inode = {0};
-    int result = codecs_get(&fs->stripes->codecs, 1) ? fs_getattr(fs, id, &inode) : 0;
-
-    *out = file_codec(fs, &inode);
     return result;
 }
 
 ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, const void *bytes,
                  unsigned flags)
 {
-    const struct codec *codec;
-    struct inode inode;
+    struct inode inode = {.id = id, .code = 1}; /* all that is needed, if the pool has one code */
     size_t done = 0;
 
     if (offset > MAX_FILE_BYTES || length > MAX_FILE_BYTES - offset)
         return -EFBIG;
     fs->stripes->last_use = clock_now();
 
-    int result = find_codec(fs, id, &codec);
+    int result = codecs_get(&fs->stripes->codecs, 1) ? fs_getattr(fs, id, &inode) : 0;
     while (result == 0 && done < length) {
+        const struct codec *codec = file_codec(fs, &inode);
         uint32_t step = MIN(length - done, round_down(codec->capacity, BLOCK_BYTES));
-        result =
-            write_once(fs, codec, id, offset + done, step, (const uint8_t *)bytes + done, flags);
+        result = write_once(fs, codec, &inode, offset + done, step, (const uint8_t *)bytes + done,
+                            flags);
         if (result == 0)
             done += step;
         else if (result == -EAGAIN &&
