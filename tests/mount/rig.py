@@ -56,6 +56,13 @@ def mendfs(*arguments, **options):
     return run(MENDFS, *arguments, **options)
 
 
+def routine(*arguments, **options):
+    """For the commands that nearly every test repeats. Under a sanitizer, the search for leaks
+    would take half of their time; it is left to the tests that run them through mendfs()."""
+    quick = os.environ.get("ASAN_OPTIONS", "") + ":leak_check_at_exit=0"
+    return mendfs(*arguments, env=os.environ | {"ASAN_OPTIONS": quick}, **options)
+
+
 def wait_until(condition, what, timeout=30):
     """Returns the first true value of `condition()`."""
     deadline = time.monotonic() + timeout
@@ -164,7 +171,7 @@ class Pool:
         return self
 
     def unmount(self, status=0):
-        mendfs("unmount", self.path, status=status)
+        routine("unmount", self.path, status=status)
         daemon, self.daemon = self.daemon, None
         assert daemon.wait(60) == status, self.log.read_text(errors="replace")
 
@@ -190,9 +197,11 @@ class Pool:
         return json.loads(self.command(*arguments, "--json", **options).stdout)
 
     def sync(self):
-        mendfs("sync", self.path)
+        routine("sync", self.path)
 
     def status(self):
+        if self.daemon:
+            return json.loads(routine("status", "--json", self.path, status=None).stdout)
         return self.json("status", status=None)
 
     def node_states(self):
