@@ -6,6 +6,7 @@ import shlex
 
 import pytest
 from rig import MENDFS, REPOSITORY, mendfs, require_program, run
+from terminal import Terminal
 
 COMPLETION = REPOSITORY / "contrib/completion"
 
@@ -98,15 +99,16 @@ def test_zsh_completes(rig):
     home = rig.directory("home")
     (home / ".zshrc").write_text(
         f"fpath=({shlex.quote(str(COMPLETION))} $fpath); autoload compinit; compinit -uD\n"
-        "show() { print -r -- $BUFFER >>~/lines; BUFFER= }; zle -N show; bindkey '^T' show\n"
+        'show() { print -r -- "line $((++shown)): $BUFFER;"; BUFFER= }\n'
+        "zle -N show; bindkey '^T' show\n"
         "zle-line-init() { print READY }; zle -N zle-line-init\n"
     )
-    keys = "".join(f"mendfs {line}\t\x14" for line in lines) + "exit\n"
-    script = """
-        zmodload zsh/zpty; zpty shell zsh -di; zpty -r shell seen '*READY*'
-        zpty -wn shell $1; while zpty -r shell seen; do :; done
-    """
     path = f"{MENDFS.parent}:{os.environ['PATH']}"
-    run("zsh", "-fc", script, "zsh", keys, env={"HOME": home, "PATH": path, "TERM": "vt100"})
-    completed = [line.strip() for line in (home / "lines").read_text().splitlines()]
-    assert completed == [f"mendfs {line}" for line in lines.values()]
+
+    # In a pipeline of an interactive zsh, LeakSanitizer can wait for ever for the program to stop.
+    with Terminal("zsh", "-di", HOME=home, ZDOTDIR=home, PATH=path, TERM="vt100",
+                  ASAN_OPTIONS="detect_leaks=0") as terminal:
+        terminal.shows("READY")
+        for number, (typed, completed) in enumerate(lines.items(), 1):
+            terminal.press(f"mendfs {typed}\t\x14")
+            assert terminal.shows(f"line {number}: (.*?) ?;")[1] == f"mendfs {completed}"

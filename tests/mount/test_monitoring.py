@@ -1,19 +1,18 @@
 """Status, metrics, events and progress, as people and their scripts see them."""
 
 import os
-import pty
 import re
 import shutil
 import socket
 import stat
 import subprocess
-import termios
 
 import pytest
 from layout import Slots, flip_bit
 from load import await_health, await_node, await_rebuild
 from metrics import parse_metrics, promtool
 from rig import MENDFS, MIB, REPOSITORY, mendfs, require_root, run, wait_until, write_random
+from terminal import Terminal
 from users import MS_BIND, call, enter_private_mounts
 
 MANUAL = REPOSITORY / "docs/monitoring.md"
@@ -175,39 +174,10 @@ def test_events_go_to_syslog_as_plain_lines(rig):
     assert r"line\x0abreak\x1b[2J" in lines[0]
 
 
-class Terminal:
-    """A command on a pseudo-terminal of 24 lines and 80 columns."""
-
-    def __init__(self, *arguments, **environment):
-        self.master, slave = pty.openpty()
-        termios.tcsetwinsize(slave, (24, 80))
-        os.set_blocking(self.master, False)
-        self.process = subprocess.Popen(list(map(str, [MENDFS, *arguments])), stdout=slave,
-                                        stderr=slave, env=os.environ | environment)
-        self.slave, self.text = slave, ""
-
-    def shows(self, pattern):
-        def found():
-            try:
-                self.text += os.read(self.master, 1 << 16).decode()
-            except BlockingIOError:
-                pass
-            return re.search(pattern, self.text)
-        return wait_until(found, f"the terminal shows {pattern}")
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.process.terminate()
-        self.process.wait(60)
-        os.close(self.master)
-        os.close(self.slave)
-
-
 @pytest.mark.parametrize("no_color", ["", "1"])
 def test_watch_redraws_until_the_pool_is_unmounted(pool, no_color):
-    with Terminal("status", "--watch", pool.path, TERM="xterm", NO_COLOR=no_color) as terminal:
+    with Terminal(MENDFS, "status", "--watch", pool.path,
+                  TERM="xterm", NO_COLOR=no_color) as terminal:
         terminal.shows("healthy")
         shutil.rmtree(pool.nodes[0])
         terminal.shows(r"(?s)\x1b\[H.*\x1b\[H.*degraded")
@@ -220,7 +190,7 @@ def test_watch_fits_many_nodes_with_long_paths_on_the_screen(rig):
     pool = rig.create([rig.directory("é" * 40) for _ in range(20)], "rs:18+2").mount()
     shutil.rmtree(pool.nodes[19])
     await_node(pool, 19, "missing")
-    with Terminal("status", "--watch", pool.path, NO_COLOR="1") as terminal:
+    with Terminal(MENDFS, "status", "--watch", pool.path, NO_COLOR="1") as terminal:
         lines = terminal.shows(r"(?s)\x1b\[J(.*?)\x1b\[H")[1].splitlines()
     rows = [line for line in lines if re.match(r" +\d+  ", line)]
     assert sum(len(line) // 81 + 1 for line in lines) < 24
@@ -239,7 +209,8 @@ def test_progress_shows_on_a_terminal_and_not_in_a_pipe(rig):
     pool.sync()
     shutil.rmtree(pool.nodes[0])
     await_node(pool, 0, "missing")
-    with Terminal("replace", "--node", 0, "--with", pool.nodes[0], "--wait", pool.path) as terminal:
+    with Terminal(MENDFS, "replace", "--node", 0, "--with", pool.nodes[0], "--wait",
+                  pool.path) as terminal:
         assert len(terminal.shows(r"rebuilding \[#+\.+\] +\d+%  .*? left")[0]) < 80
 
     # Leaving the command does not stop the rebuild.
