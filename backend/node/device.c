@@ -20,7 +20,7 @@ struct device {
     struct store store;
     int fd;
     int claim; /* a block device opened with O_EXCL, which keeps mounts and mkfs out */
-    bool block, writable;
+    bool writable;
 };
 
 static int locate(struct store *store, uint64_t *offset)
@@ -33,7 +33,7 @@ static int measure(const struct device *device, uint64_t *size)
 {
     struct stat status;
 
-    if (device->block)
+    if (device->store.block)
         return ioctl(device->fd, BLKGETSIZE64, size) < 0 ? -errno : 0;
     if (fstat(device->fd, &status) < 0)
         return -errno;
@@ -49,7 +49,7 @@ static int check(const struct device *device)
 
     if (measure(device, &size) < 0 || size < device->store.size)
         return -ENODEV;
-    if (!device->block)
+    if (!device->store.block)
         return file_still_at(device->fd, device->store.path);
     if (device->writable && ioctl(device->fd, BLKROGET, &read_only) == 0 && read_only)
         return -EROFS;
@@ -68,7 +68,7 @@ static int perform(struct store *store, const struct store_request *request)
         return fdatasync(device->fd) < 0 ? -errno : check(device);
     case IO_RESERVE:
         /* Checked first, since fallocate() would regrow an image that was cut short. */
-        if (device->block || check(device) < 0)
+        if (device->store.block || check(device) < 0)
             return check(device);
         return file_reserve(device->fd, request->offset, request->length);
     case IO_CHECK:
@@ -82,7 +82,7 @@ static int perform(struct store *store, const struct store_request *request)
 static int lock(struct store *store)
 {
     struct device *device = (struct device *)store;
-    if (!device->block)
+    if (!device->store.block)
         return file_lock(device->fd, device->writable);
 
     device->claim = open(store->path, O_RDONLY | O_EXCL | O_CLOEXEC);
@@ -150,7 +150,7 @@ static bool starts_blank(int fd)
 static int inspect(struct store *store, struct error *error)
 {
     const struct device *device = (struct device *)store;
-    if (!device->block && backs_loop_device(device))
+    if (!device->store.block && backs_loop_device(device))
         return fail(error, -EBUSY, "it is in use by a loop device");
 
     int fd, result = 0;
@@ -165,7 +165,7 @@ static int inspect(struct store *store, struct error *error)
         else if (blkid_probe_lookup_value(probe, "PTTYPE", &type, NULL) == 0)
             result = fail(error, -EEXIST, "a %s partition table", type);
     }
-    if (result == 0 && !device->block && !starts_blank(fd))
+    if (result == 0 && !device->store.block && !starts_blank(fd))
         result = fail(error, -EEXIST, "data");
     blkid_free_probe(probe);
     close(fd);
@@ -188,7 +188,7 @@ static int prepare(struct store *store, struct error *error)
     close(fd);
 
     struct stat status;
-    if (result == 0 && !device->block && fstat(device->fd, &status) == 0)
+    if (result == 0 && !device->store.block && fstat(device->fd, &status) == 0)
         fchmod(device->fd, status.st_mode & S_IRWXU);
     return result;
 }
@@ -221,13 +221,13 @@ static int describe(struct device *device, struct error *error)
 
     if (fstat(device->fd, &status) < 0)
         return fail(error, -errno, "%m");
-    device->block = S_ISBLK(status.st_mode);
-    store->rotating = block_is_rotating(device->block ? status.st_rdev : status.st_dev);
-    store->identity[0] = device->block ? status.st_rdev : status.st_dev;
-    store->identity[1] = device->block ? 0 : status.st_ino;
+    device->store.block = S_ISBLK(status.st_mode);
+    store->rotating = block_is_rotating(device->store.block ? status.st_rdev : status.st_dev);
+    store->identity[0] = device->store.block ? status.st_rdev : status.st_dev;
+    store->identity[1] = device->store.block ? 0 : status.st_ino;
 
     /* A loop device is another name for its file. */
-    if (device->block && major(status.st_rdev) == LOOP_MAJOR &&
+    if (device->store.block && major(status.st_rdev) == LOOP_MAJOR &&
         ioctl(device->fd, LOOP_GET_STATUS64, &loop) == 0) {
         store->identity[0] = loop.lo_device;
         store->identity[1] = loop.lo_inode;

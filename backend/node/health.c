@@ -191,13 +191,22 @@ static bool note_error(struct node *node, const struct io *io, int result)
     return true;
 }
 
+/* A block device that has shrunk fails requests with ENOSPC or EIO, as a full or bad one does. */
+static int diagnose(struct store *store, int result)
+{
+    if (!store || !store->block || (result != -ENOSPC && result != -EIO))
+        return result;
+    int found = store->ops->perform(store, &(struct store_request){.kind = IO_CHECK});
+    return found < 0 ? found : result;
+}
+
 static void account(struct roster *roster, const struct batch *batch, size_t i,
                     enum patience patience)
 {
     const struct io *io = batch_io(batch, i);
-    const struct store *store = batch_store(batch, i);
+    struct store *store = batch_store(batch, i);
     struct node *node = &roster->nodes[request_node(batch, i)];
-    int result = batch_result(batch, i);
+    int result = diagnose(store, batch_result(batch, i));
     bool fatal = false;
 
     pthread_mutex_lock(&roster->lock);

@@ -76,6 +76,7 @@ struct store {
     uint64_t identity[3]; /* equal for two names of one store */
     uint64_t size;
     bool rotating;
+    bool block;   /* a block device, whose IO_CHECK never waits */
     bool elastic; /* a directory: its owner sets `size`, before any I/O outside the labels */
     bool shared;  /* other hosts can reach it, and only the heartbeat keeps them out */
 

@@ -87,6 +87,18 @@ def test_a_device_that_shrinks_or_turns_read_only_is_out_until_it_recovers(rig, 
     load.verify_without(2, 3)
 
 
+def test_a_device_that_shrinks_under_a_write_is_missing_and_not_full(rig):
+    pool = rig.create(kind="loop").mount()
+    write_random(pool.path / "file", 100, seed=1)
+    pool.command("scrub")
+    with unplugged(pool.nodes[1]):
+        (pool.path / "directory").mkdir()
+        pool.sync()
+        await_node(pool, 1, "missing", "failed")
+        node = node_status(pool, 1)
+        assert (node["state"], node["cause"]) == ("missing", "it has disappeared")
+
+
 def on_its_own_filesystem(rig, kind):
     """A pool whose node 0 lies on an ext4 that the test may harm, and where that is mounted."""
     host = rig.ext4(160 * MIB)
