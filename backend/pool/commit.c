@@ -20,11 +20,6 @@
 #define GROWTH_MARGIN 64            /* pages that a user's change must find room for */
 #define SHRINK_MARGIN 16
 
-/* Noticed within a tick, and begun at a quiet moment between these two: under 5 seconds in all. */
-#define TICK (500 * MILLISECOND)
-#define EARLIEST (2500 * MILLISECOND)
-#define LATEST (3500 * MILLISECOND)
-
 struct commit {
     bool checkpoint, last;
     unsigned roster_version;
@@ -183,9 +178,19 @@ static int commit_and_release(struct pool *pool, bool checkpoint, bool always)
     return result;
 }
 
+bool commit_is_owed(const struct pool *pool)
+{
+    return !is_durable(pool, catalog_version(pool->catalog));
+}
+
+int commit_now(struct pool *pool)
+{
+    return commit_and_release(pool, false, true);
+}
+
 int pool_commit(struct pool *pool)
 {
-    if (!pool->roster.writable || is_durable(pool, catalog_version(pool->catalog)))
+    if (!pool->roster.writable || !commit_is_owed(pool))
         return 0;
     return commit_and_release(pool, false, false);
 }
@@ -208,43 +213,6 @@ int pool_drain_retired(struct pool *pool)
         stripes_release_retired(&pool->stripes, version);
     }
     return result;
-}
-
-/* In the middle of a stream, wait for a stripe to have just been sealed: its tail is then short. */
-static uint64_t time_to_commit(struct pool *pool)
-{
-    uint64_t now = clock_now();
-
-    if (pool->roster.version != pool->rooted || pool->more_dead || pool->failing)
-        return 0;
-    if (is_durable(pool, catalog_version(pool->catalog))) {
-        pool->dirty_since = 0;
-        return TICK;
-    }
-    if (!pool->dirty_since)
-        pool->dirty_since = now;
-    if (now < pool->dirty_since + EARLIEST)
-        return pool->dirty_since + EARLIEST - now;
-
-    bool streaming = now < pool->stripes.last_use + 100 * MILLISECOND;
-    bool long_tail = writer_tail_bytes(pool->writer) > 2 * MIB;
-    return streaming && long_tail && now < pool->dirty_since + LATEST ? MILLISECOND : 0;
-}
-
-uint64_t commit_round(void *context)
-{
-    struct pool *pool = context;
-    uint64_t wait = time_to_commit(pool);
-
-    if (wait) {
-        stripes_release_retired(&pool->stripes, pool->durable);
-        return wait;
-    }
-    uint64_t started = clock_now();
-    if (commit_and_release(pool, false, true) < 0)
-        return SECOND;
-    pool->dirty_since = is_durable(pool, catalog_version(pool->catalog)) ? 0 : started;
-    return 0;
 }
 
 static int make_room(struct pool *pool, enum intent intent)

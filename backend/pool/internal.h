@@ -13,6 +13,13 @@ struct lookout {
     uint64_t pulse, pulse_since; /* the heartbeat that was last found there */
 };
 
+/* Times by clock_now(), or 0. Only the first is shared with other threads. */
+struct commit_timer {
+    atomic_uint_least64_t last_change; /* that a user made */
+    uint64_t last_commit;              /* when the timer began one */
+    uint64_t dirty_since;
+};
+
 struct pool {
     struct pool_options options;
     struct roster roster;
@@ -30,8 +37,10 @@ struct pool {
     atomic_bool needs_checkpoint;   /* the journal cannot take the next commit */
     bool owes_root;                 /* the current checkpoint's root may not be durable */
     atomic_bool more_dead, failing; /* after the last commit */
-    uint64_t dirty_since;
+
+    /* timer.c */
     struct service committer;
+    struct commit_timer timer;
 
     /* redundancy.c */
     pthread_mutex_t assess_lock;
@@ -63,6 +72,10 @@ uint64_t options_deadline(const struct pool_options *options);
 
 /* commit.c. The first needs the commit lock. */
 int commit_checkpoint(struct pool *pool, bool last);
+int commit_now(struct pool *pool); /* even if no transaction is waiting */
+bool commit_is_owed(const struct pool *pool);
+
+/* timer.c */
 uint64_t commit_round(void *context);
 
 /* watch.c */
