@@ -13,6 +13,7 @@ backend_sources = files(
   'stripe/codec.c', 'stripe/damage.c', 'stripe/fetch.c', 'stripe/image.c', 'stripe/reader.c',
   'stripe/seal.c', 'stripe/space.c', 'stripe/stripe.c', 'stripe/stripes.c', 'stripe/unflushed.c',
   'stripe/writer.c',
+  'pool/admit.c',
   'pool/assemble.c', 'pool/codes.c', 'pool/commit.c', 'pool/create.c', 'pool/discover.c',
   'pool/handover.c', 'pool/members.c', 'pool/mend.c', 'pool/open.c', 'pool/pool.c',
   'pool/redundancy.c', 'pool/rejoin.c', 'pool/timer.c', 'pool/watch.c',

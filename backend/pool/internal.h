@@ -4,6 +4,8 @@
 #include "backend/node/probe.h"
 #include "backend/pool/pool.h"
 
+#define CHECKPOINT_BYTES (32 * MIB) /* of changed pages in memory */
+
 /* A path at which a node of the pool may turn up. */
 struct lookout {
     char path[STORE_MAX_PATH];
