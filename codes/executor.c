@@ -259,15 +259,10 @@ static struct executable *pack(const struct compiler *c)
     if (operands)
         memcpy(packed->operands, c->operands.at, operands);
 
-    const uint8_t *expanded[256] = {0};
-    for (uint32_t i = 0; i < c->weight_count; i++) {
-        uint8_t weight = c->weights[i], *table = packed->tables + i * kernel->table_bytes;
-        if (expanded[weight])
-            memcpy(table, expanded[weight], kernel->table_bytes);
-        else
-            kernel->expand(weight, table);
-        expanded[weight] = table;
-    }
+    for (const struct pass *pass = c->passes; pass < c->passes + c->pass_count; pass++)
+        if (!pass->only_xor && pass->input_count)
+            kernel->expand(c->weights + pass->weights, pass->input_count, pass->output_count,
+                           packed->tables + pass->weights * kernel->table_bytes);
     return packed;
 }
 

@@ -1,5 +1,6 @@
 #include "codes/field.h"
 
+#include <pthread.h>
 #include <string.h>
 
 #include "base/util.h"
@@ -21,19 +22,66 @@ uint8_t reed_solomon_weight(unsigned k, unsigned i, unsigned j)
     return i < k ? i == j : field_invert(i ^ j);
 }
 
+/* Each half is linear in its nibble, so every bit doubles the entries that are known. */
+void field_nibble_table(uint8_t weight, uint8_t table[NIBBLE_TABLE_BYTES])
+{
+    for (uint8_t *half = table; half < table + NIBBLE_TABLE_BYTES; half += 16) {
+        half[0] = 0;
+        for (unsigned known = 1; known < 16; known *= 2, weight = field_double(weight))
+            for (unsigned i = 0; i < known; i++)
+                half[known + i] = half[i] ^ weight;
+    }
+}
+
+static void add_scaled_portably(uint8_t *sum, const uint8_t *vector, uint8_t factor, size_t length)
+{
+    uint8_t nibbles[NIBBLE_TABLE_BYTES];
+    field_nibble_table(factor, nibbles);
+    for (size_t i = 0; i < length; i++)
+        sum[i] ^= nibbles[vector[i] & 15] ^ nibbles[16 + (vector[i] >> 4)];
+}
+
+static void add_scaled_by_isal(uint8_t *sum, const uint8_t *vector, uint8_t factor, size_t length)
+{
+    _Alignas(ISAL_TABLE_BYTES) uint8_t table[ISAL_TABLE_BYTES];
+    ec_init_tables(1, 1, &factor, table);
+    ec_encode_data_update((int)length, 1, 1, 0, table, (uint8_t *)vector, &sum);
+}
+
+static bool isal_is_sound;
+
+/* Every factor, at lengths that end anywhere in a vector. */
+static void test_isal(void)
+{
+    uint8_t vector[VECTOR_BYTES + 256], ours[sizeof vector] = {0}, theirs[sizeof vector] = {0};
+    uint64_t seed = 0;
+
+    for (size_t i = 0; i < sizeof vector; i++)
+        vector[i] = (uint8_t)random_next(&seed);
+    for (unsigned factor = 1; factor < 256; factor++) {
+        add_scaled_portably(ours, vector, factor, VECTOR_BYTES + factor);
+        add_scaled_by_isal(theirs, vector, factor, VECTOR_BYTES + factor);
+        if (memcmp(ours, theirs, sizeof ours) != 0)
+            return;
+    }
+    isal_is_sound = true;
+}
+
+bool field_trusts_isal(void)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, test_isal);
+    return isal_is_sound;
+}
+
 void vector_add_scaled(uint8_t *sum, const uint8_t *vector, uint8_t factor, size_t length)
 {
     if (!factor)
         return;
-
-    _Alignas(32) uint8_t nibbles[32];
-    gf_vect_mul_init(factor, nibbles);
-    if (length >= VECTOR_BYTES) {
-        ec_encode_data_update((int)length, 1, 1, 0, nibbles, (uint8_t *)vector, &sum);
-        return;
-    }
-    for (size_t i = 0; i < length; i++)
-        sum[i] ^= nibbles[vector[i] & 15] ^ nibbles[16 + (vector[i] >> 4)];
+    if (length >= VECTOR_BYTES && field_trusts_isal())
+        add_scaled_by_isal(sum, vector, factor, length);
+    else
+        add_scaled_portably(sum, vector, factor, length);
 }
 
 void vector_scale(uint8_t *vector, uint8_t factor, size_t length)
@@ -41,8 +89,8 @@ void vector_scale(uint8_t *vector, uint8_t factor, size_t length)
     if (factor == 1)
         return;
 
-    _Alignas(32) uint8_t nibbles[32];
-    gf_vect_mul_init(factor, nibbles);
+    uint8_t nibbles[NIBBLE_TABLE_BYTES];
+    field_nibble_table(factor, nibbles);
     for (size_t i = 0; i < length; i++)
         vector[i] = nibbles[vector[i] & 15] ^ nibbles[16 + (vector[i] >> 4)];
 }

@@ -23,6 +23,21 @@ static inline uint8_t field_divide(uint8_t a, uint8_t b)
     return gf_mul(a, gf_inv(b));
 }
 
+static inline uint8_t field_double(uint8_t a)
+{
+    return (uint8_t)(a << 1 ^ (a & 0x80 ? 0x1d : 0));
+}
+
+/* Our own table for a weight: its product with each low nibble, then with each high nibble. */
+#define NIBBLE_TABLE_BYTES 32
+void field_nibble_table(uint8_t weight, uint8_t table[NIBBLE_TABLE_BYTES]);
+
+/* The room that ec_init_tables() asks for each weight. What it puts there is private to ISA-L. */
+#define ISAL_TABLE_BYTES 32
+
+/* Whether ISA-L's vector arithmetic passed its test. If not, the functions below do without it. */
+bool field_trusts_isal(void);
+
 uint8_t field_power(uint8_t base, unsigned exponent);
 
 /*

@@ -1,12 +1,14 @@
 #include "codes/kernel.h"
 
 #include <errno.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
 #include "base/util.h"
 #include "codes/field.h"
+#include "codes/kernel_check.h"
 #include "codes/kernel_x86.h"
 
 /* The compiler turns this into SSE2, NEON or plain words, whichever the target always has. */
@@ -30,10 +32,23 @@ static bool always(void)
     return true;
 }
 
+/* The format of ISA-L's tables depends on its release and on the CPU, so only it makes them. */
+static void expand_isal(const uint8_t *weights, unsigned inputs, unsigned outputs, uint8_t *tables)
+{
+    ec_init_tables((int)inputs, (int)outputs, (uint8_t *)weights, tables);
+}
+
 static void multiply_isal(const struct product *product, size_t length)
 {
     ec_encode_data((int)length, (int)product->input_count, (int)product->output_count,
                    (uint8_t *)product->tables, product->inputs, product->outputs);
+}
+
+void kernel_expand_nibbles(const uint8_t *weights, unsigned inputs, unsigned outputs,
+                           uint8_t *tables)
+{
+    for (size_t i = 0; i < (size_t)inputs * outputs; i++)
+        field_nibble_table(weights[i], tables + i * NIBBLE_TABLE_BYTES);
 }
 
 static void multiply_portable(const struct product *product, size_t length)
@@ -50,12 +65,12 @@ static void multiply_portable(const struct product *product, size_t length)
 }
 
 static const struct kernel kernel_isal = {
-    "isal", always, NIBBLE_TABLE_BYTES, gf_vect_mul_init, multiply_isal, add_baseline,
+    "isal", always, ISAL_TABLE_BYTES, expand_isal, multiply_isal, add_baseline,
 };
 
-/* The reference that the others are tested against. */
+/* The reference that the others are tested against. It uses no library. */
 static const struct kernel kernel_portable = {
-    "portable", always, NIBBLE_TABLE_BYTES, gf_vect_mul_init, multiply_portable, add_baseline,
+    "portable", always, NIBBLE_TABLE_BYTES, kernel_expand_nibbles, multiply_portable, add_baseline,
 };
 
 static const struct kernel *const kernels[] = {
@@ -73,15 +88,59 @@ const struct kernel *kernel_at(unsigned index)
     return NULL;
 }
 
-int kernel_default(const struct kernel **out, struct error *error)
+/* Threads that ask at the same moment each run the test, and agree. */
+static bool is_sound(size_t index)
+{
+    enum {
+        UNTESTED,
+        SOUND,
+        FAULTY
+    };
+    static atomic_int verdicts[LENGTH(kernels)];
+
+    if (verdicts[index] == UNTESTED)
+        verdicts[index] = kernels_agree(kernels[index], &kernel_portable) ? SOUND : FAULTY;
+    return verdicts[index] == SOUND;
+}
+
+/* The index of the kernel that is asked for, or -EINVAL. */
+static int find_wanted(struct error *error)
 {
     const char *name = getenv("MENDFS_KERNEL");
-    for (unsigned i = 0; (*out = kernel_at(i)); i++)
-        if (!name || !*name || !strcasecmp(name, (*out)->name))
-            return 0;
+    for (size_t i = 0; i < LENGTH(kernels); i++)
+        if (kernels[i]->available() && (!name || !*name || !strcasecmp(name, kernels[i]->name)))
+            return (int)i;
 
     fail(error, -EINVAL, "MENDFS_KERNEL is '%.40s', but this CPU runs only:", name);
     for (unsigned i = 0; kernel_at(i); i++)
         error_append(error, "%s %s", i ? "," : "", kernel_at(i)->name);
     return -EINVAL;
+}
+
+static const struct kernel *first_sound_from(size_t index)
+{
+    while (kernels[index] != &kernel_portable && !(kernels[index]->available() && is_sound(index)))
+        index++;
+    return kernels[index];
+}
+
+int kernel_default(const struct kernel **out, struct error *error)
+{
+    int wanted = find_wanted(error);
+    *out = wanted < 0 ? NULL : first_sound_from(wanted);
+    return MIN(wanted, 0);
+}
+
+bool kernel_fell_back(struct error *warning)
+{
+    int wanted = find_wanted(NULL);
+    if (wanted >= 0 && first_sound_from(wanted) != kernels[wanted]) {
+        fail(warning, 0, "the %s arithmetic gives wrong results on this machine; using %s instead",
+             kernels[wanted]->name, first_sound_from(wanted)->name);
+        return true;
+    }
+    if (field_trusts_isal())
+        return false;
+    fail(warning, 0, "the ISA-L library gives wrong results on this machine; doing without it");
+    return true;
 }

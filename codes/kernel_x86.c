@@ -78,15 +78,24 @@
 #include "codes/kernel_x86_multiply.inc"
 
 /* Byte 7 - i of the matrix selects the input bits that make output bit i. */
-static void expand_matrix(uint8_t weight, uint8_t *table)
+static uint64_t matrix_of(uint8_t weight)
 {
     uint64_t matrix = 0;
-    for (unsigned bit = 0; bit < 8; bit++) {
+    for (unsigned bit = 0; bit < 8; bit++, weight = field_double(weight)) {
         /* The multiplication lays copies of the image 9 bits apart: bit 7 - j tops byte j. */
-        uint64_t copies = field_multiply(weight, 1 << bit) * UINT64_C(0x8040201008040201);
+        uint64_t copies = weight * UINT64_C(0x8040201008040201);
         matrix |= (copies & UINT64_C(0x8080808080808080)) >> (7 - bit);
     }
-    memcpy(table, &matrix, sizeof matrix);
+    return matrix;
+}
+
+static void expand_matrices(const uint8_t *weights, unsigned inputs, unsigned outputs,
+                            uint8_t *tables)
+{
+    for (size_t i = 0; i < (size_t)inputs * outputs; i++) {
+        uint64_t matrix = matrix_of(weights[i]);
+        memcpy(tables + i * MATRIX_BYTES, &matrix, MATRIX_BYTES);
+    }
 }
 
 static bool has_avx512(void)
@@ -110,19 +119,19 @@ static bool has_gfni_avx2(void)
 }
 
 const struct kernel kernel_gfni_avx512 = {
-    "gfni-avx512", has_gfni_avx512, MATRIX_BYTES, expand_matrix, multiply_gfni_avx512, add_avx512,
+    "gfni-avx512", has_gfni_avx512, MATRIX_BYTES, expand_matrices, multiply_gfni_avx512, add_avx512,
 };
 
 const struct kernel kernel_gfni_avx2 = {
-    "gfni-avx2", has_gfni_avx2, MATRIX_BYTES, expand_matrix, multiply_gfni_avx2, add_avx2,
+    "gfni-avx2", has_gfni_avx2, MATRIX_BYTES, expand_matrices, multiply_gfni_avx2, add_avx2,
 };
 
 const struct kernel kernel_avx512 = {
-    "avx512", has_avx512, NIBBLE_TABLE_BYTES, gf_vect_mul_init, multiply_avx512, add_avx512,
+    "avx512", has_avx512, NIBBLE_TABLE_BYTES, kernel_expand_nibbles, multiply_avx512, add_avx512,
 };
 
 const struct kernel kernel_avx2 = {
-    "avx2", has_avx2, NIBBLE_TABLE_BYTES, gf_vect_mul_init, multiply_avx2, add_avx2,
+    "avx2", has_avx2, NIBBLE_TABLE_BYTES, kernel_expand_nibbles, multiply_avx2, add_avx2,
 };
 
 #endif

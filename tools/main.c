@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/util.h"
+#include "codes/kernel.h"
 #include "tools/commands.h"
 #include "tools/output.h"
 
@@ -89,6 +90,10 @@ int main(int argc, char **argv)
     /* A closed pipe or a limit on file size must not stop a command between two writes. */
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
+
+    struct error warning;
+    if (kernel_fell_back(&warning))
+        complain(0, "warning: %s", warning.text);
 
     int status = dispatch(argc, argv);
     if (fflush(stdout) != 0 && errno != EPIPE && status == EXIT_DONE)

@@ -2,3 +2,6 @@ support = declare_dependency(
   link_with: static_library('support', 'harness.c', 'medium.c', 'rack.c', 'rig.c',
                             dependencies: fs),
   dependencies: fs)
+
+shared_module('other-isal', 'other_isal.c', dependencies: isal,
+              override_options: ['b_sanitize=none'])

@@ -24,7 +24,7 @@ static uint8_t shift_and_add(uint8_t a, uint8_t b)
 struct operands {
     _Alignas(KERNEL_UNIT) uint8_t in[MAX_INPUTS][MAX_BYTES];
     uint8_t out[KERNEL_MAX_OUTPUTS][MAX_BYTES + KERNEL_UNIT];
-    uint8_t tables[KERNEL_MAX_OUTPUTS * MAX_INPUTS * NIBBLE_TABLE_BYTES];
+    uint8_t tables[KERNEL_MAX_OUTPUTS * MAX_INPUTS * KERNEL_MAX_TABLE_BYTES];
     uint8_t weights[KERNEL_MAX_OUTPUTS * MAX_INPUTS];
     uint8_t *inputs[MAX_INPUTS], *outputs[KERNEL_MAX_OUTPUTS];
 };
@@ -59,8 +59,7 @@ static void multiply_and_compare(const struct kernel *kernel, struct operands *o
                                  const struct product *product, size_t length)
 {
     memset(o->out, GUARD, sizeof o->out);
-    for (unsigned i = 0; i < product->input_count * product->output_count; i++)
-        kernel->expand(o->weights[i], o->tables + i * kernel->table_bytes);
+    kernel->expand(o->weights, product->input_count, product->output_count, o->tables);
     kernel->multiply(product, length);
     expect_products(o, product->input_count, product->output_count, length, kernel->name);
 }
