@@ -100,7 +100,8 @@ static int write_checkpoint(struct pool *pool, struct commit *commit)
         return result;
 
     pool->owes_root = true;
-    forget_rollbacks(&pool->roster);
+    if (!pool->owes_marks)
+        forget_rollbacks(&pool->roster);
     pages_adopt_checkpoint(pool->pages, &commit->freeze, commit->last);
     return write_root(pool, commit->last);
 }

@@ -44,6 +44,9 @@ struct pool {
     struct service committer;
     struct commit_timer timer;
 
+    /* rollback.c */
+    atomic_bool owes_marks; /* the catalog does not yet say all that rolled-back nodes lack */
+
     /* redundancy.c */
     pthread_mutex_t assess_lock;
     atomic_uint assessed; /* the roster's version that `past_tolerance` is for */
@@ -94,9 +97,6 @@ void rejoin_destroy(struct pool *pool);
 
 /* Whether a node's own root says that it was used apart from this pool. */
 bool rejoin_has_diverged(const struct lineage *lineage, const struct labels *labels, uint64_t seen);
-
-/* Notes in the member if the node has lost roots that it once had, and so perhaps more. */
-void rejoin_note_rollback(struct roster *roster, unsigned index, const struct labels *labels);
 
 /*
  * Lets an absent node back in, from a locked probe whose beat has been the same since `since`.

@@ -3,6 +3,7 @@
 #include "backend/pool/assemble.h"
 #include "backend/pool/internal.h"
 #include "backend/pool/redundancy.h"
+#include "backend/pool/rollback.h"
 #include "backend/stripe/damage.h"
 
 static void attach(struct pool *pool, const struct candidate *candidate)
@@ -28,7 +29,7 @@ static void attach(struct pool *pool, const struct candidate *candidate)
     }
     roster_attach(roster, index, candidate->found.store, labels->place);
     roster->nodes[index].label_flaws = labels->flaws;
-    rejoin_note_rollback(roster, index, labels);
+    rollback_note(roster, index, labels);
 }
 
 static int enrol(struct pool *pool, const struct assembly *assembly)
@@ -139,11 +140,8 @@ static int load(struct pool *pool, struct error *error)
         result = stripes_load(&pool->stripes, error);
     if (result == 0)
         result = pool_open_data_path(pool);
-    for (unsigned i = 0; result == 0 && i < pool->roster.count; i++) {
-        uint64_t rolled_back = roster_member(&pool->roster, i).rolled_back;
-        if (rolled_back)
-            result = stripes_distrust(&pool->stripes, i, rolled_back);
-    }
+    if (result == 0)
+        result = rollback_begin_marking(pool);
 
     struct node_set absent = roster_absent(&pool->roster);
     if (result == -EIO && bitset_count(absent.bits, MAX_NODES))
@@ -193,6 +191,8 @@ static int begin_writing(struct pool *pool, uint32_t promised, struct error *err
         result = commit_checkpoint(pool, false);
     pthread_mutex_unlock(&pool->commit_lock);
 
+    if (result == 0)
+        result = rollback_finish_marking(pool);
     if (result == 0 && flaws)
         result = pool_mend_labels(pool);
     return result < 0 ? result : damage_reconsider(&pool->stripes);

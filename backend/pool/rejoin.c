@@ -7,6 +7,7 @@
 #include "backend/node/devices.h"
 #include "backend/node/heartbeat.h"
 #include "backend/pool/internal.h"
+#include "backend/pool/rollback.h"
 #include "backend/stripe/damage.h"
 #include "base/text.h"
 
@@ -18,24 +19,6 @@ bool rejoin_has_diverged(const struct lineage *lineage, const struct labels *lab
     struct lineage own;
     return labels->newest.buffer && root_decode_lineage(&labels->newest, &own) == 0 &&
            lineage_has_diverged(lineage, &own, seen);
-}
-
-void rejoin_note_rollback(struct roster *roster, unsigned index, const struct labels *labels)
-{
-    uint64_t has = labels->newest.buffer ? labels->newest.generation : 1;
-
-    pthread_mutex_lock(&roster->lock);
-    struct member *member = &roster->nodes[index].member;
-    bool rolled_back = has < member->seen;
-    if (rolled_back)
-        member->rolled_back = member->rolled_back ? MIN(member->rolled_back, has) : has;
-    struct member copy = *member;
-    pthread_mutex_unlock(&roster->lock);
-
-    if (rolled_back)
-        roster_announce(roster, "node-rolled-back", true, (int)copy.id,
-                        "node %u (%s) is an old copy of itself; what it lacks will be rebuilt",
-                        copy.id, copy.path);
 }
 
 /* The absent member that the labels belong to, or -1. */
@@ -77,14 +60,8 @@ static int admit_locked(struct pool *pool, const struct probe_result *found, str
         return index;
 
     struct member member = roster_member(roster, index);
-    rejoin_note_rollback(roster, index, &found->labels);
-    uint64_t rolled_back = roster_member(roster, index).rolled_back;
-    if (rolled_back)
+    if (rollback_note(roster, index, &found->labels))
         pages_distrust(pool->pages, index);
-    int result = rolled_back ? stripes_distrust(&pool->stripes, index, rolled_back) : 0;
-    if (result < 0)
-        return fail(error, result, "the catalog cannot be updated: %s", strerror(-result));
-
     roster_attach(roster, index, found->store, found->labels.place);
     roster_announce(roster, "node-returned", false, (int)member.id, "node %u (%s) is back",
                     member.id, found->store->path);
@@ -111,10 +88,10 @@ int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, 
         return result;
 
     pthread_mutex_lock(&pool->commit_lock);
-    result = check_return(pool, found, error);
+    int index = check_return(pool, found, error);
     pthread_mutex_unlock(&pool->commit_lock);
-    if (result < 0)
-        return result;
+    if (index < 0)
+        return index;
 
     /* Rewriting the headers proves that it takes writes, before the pool relies on it. */
     result = pool->roster.writable
@@ -123,6 +100,8 @@ int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, 
     if (result < 0)
         return fail(error, result, "%s cannot be written: %s", found->store->path,
                     strerror(-result));
+    if ((result = rollback_mark_returning(pool, index, &found->labels)) < 0)
+        return fail(error, result, "the catalog cannot be updated: %s", strerror(-result));
 
     pthread_mutex_lock(&pool->commit_lock);
     result = admit_locked(pool, found, error);

@@ -1,5 +1,7 @@
 #include "backend/stripe/damage.h"
 
+#define RECONSIDER_BATCH 256
+
 static const char INSERT_DAMAGE[] =
     "INSERT OR REPLACE INTO damage SELECT id, ?2, ?3 FROM stripe WHERE id = ?1";
 
@@ -21,15 +23,33 @@ void damage_suspect(struct stripes *stripes, uint64_t id, uint32_t position, uin
     stripes->alarm = true;
 }
 
+static const char NEXT_DAMAGED[] = "SELECT stripe FROM damage WHERE stripe > ?1 ORDER BY stripe";
+
+/* Takes a batch of the damaged stripes after `*id`. 1 if there may be more. */
+static int reconsider_some(struct catalog *catalog, int64_t *id)
+{
+    for (unsigned i = 0; i < RECONSIDER_BATCH; i++) {
+        int result = catalog_next(catalog, NEXT_DAMAGED, ARGS(*id), id);
+        if (result == 0)
+            result = catalog_run(catalog, "INSERT OR IGNORE INTO suspect VALUES (?1)", ARGS(*id));
+        if (result < 0)
+            return result == -ENOENT ? 0 : result;
+    }
+    return 1;
+}
+
 int damage_reconsider(struct stripes *stripes)
 {
-    int result = catalog_begin(stripes->catalog);
+    int64_t id = 0;
+    int result;
 
-    if (result == 0 &&
-        (result = catalog_any(stripes->catalog, "SELECT 1 FROM damage", NO_ARGS)) > 0)
-        result = catalog_run(stripes->catalog,
-                             "INSERT OR IGNORE INTO suspect SELECT stripe FROM damage", NO_ARGS);
-    return catalog_end(stripes->catalog, MIN(result, 0));
+    do {
+        result = catalog_begin(stripes->catalog);
+        if (result == 0)
+            result = reconsider_some(stripes->catalog, &id);
+        result = catalog_end(stripes->catalog, result);
+    } while (result > 0);
+    return result;
 }
 
 static int next(struct stripes *stripes, const char *sql, uint64_t *id)
@@ -51,7 +71,7 @@ int damage_next_suspect(struct stripes *stripes, uint64_t *id)
 
 int damage_next(struct stripes *stripes, uint64_t *id)
 {
-    return next(stripes, "SELECT stripe FROM damage WHERE stripe > ?1 ORDER BY stripe", id);
+    return next(stripes, NEXT_DAMAGED, id);
 }
 
 /* Looks before it deletes, so that a clean scrub leaves nothing to commit. */

@@ -1,7 +1,8 @@
 #include "backend/stripe/stripes.h"
 
 #define CACHE_BYTES (32 * MIB)
-#define REAP_BATCH 256
+#define REAP_COLUMNS 3072 /* in one transaction */
+#define DISTRUST_SLOTS 1024
 
 /*
  * An open stripe has symbol_bytes = 0 and no columns. `born` is the generation in which a column
@@ -263,7 +264,7 @@ int stripes_list_emptiest(struct stripes *stripes, const struct codec *codec, ui
     return catalog_list(stripes->catalog,
                         "SELECT id, live FROM stripe INDEXED BY stripe_by_live"
                         " WHERE code = ?1 AND live BETWEEN 1 AND ?2 AND symbol_bytes > 0"
-                        " AND NOT EXISTS (SELECT 1 FROM damage WHERE damage.stripe = id)"
+                        " AND NOT EXISTS (SELECT 1 FROM damage WHERE damage.stripe = +id)"
                         " ORDER BY live LIMIT ?3",
                         ARGS(codec->id, most_live, count), out);
 }
@@ -402,16 +403,36 @@ int stripes_rewrote(struct stripes *stripes, const struct stripe *stripe, unsign
     return result;
 }
 
-int stripes_distrust(struct stripes *stripes, unsigned node, uint64_t generation)
+static int distrust_batch(struct stripes *stripes, unsigned node, uint64_t since, uint64_t until,
+                          int64_t *slot)
+{
+    int64_t first;
+    int result = catalog_get(stripes->catalog,
+                             "SELECT slot FROM col WHERE node = ?1 AND slot >= ?2 ORDER BY slot",
+                             ARGS(node, *slot), &first);
+    if (result < 0)
+        return result == -ENOENT ? 0 : result;
+    if (first < *slot || first > INT32_MAX)
+        return -EUCLEAN;
+
+    *slot = first + DISTRUST_SLOTS;
+    result = catalog_run(stripes->catalog,
+                         "UPDATE col SET missing = 1 WHERE node = ?1 AND slot >= ?2 AND slot < ?3"
+                         " AND born >= ?4 AND born < ?5 AND NOT missing",
+                         ARGS(node, first, *slot, since, MIN(until, INT64_MAX)));
+    if (result > 0)
+        stripes_forget_all(stripes);
+    return result < 0 ? result : 1;
+}
+
+int stripes_distrust(struct stripes *stripes, unsigned node, uint64_t since, uint64_t until,
+                     int64_t *slot)
 {
     int result = catalog_begin(stripes->catalog);
 
     if (result == 0)
-        result = catalog_run(stripes->catalog,
-                             "UPDATE col SET missing = 1 WHERE node = ?1 AND born >= ?2",
-                             ARGS(node, generation));
-    stripes_forget_all(stripes);
-    return catalog_end(stripes->catalog, MIN(result, 0));
+        result = distrust_batch(stripes, node, since, until, slot);
+    return catalog_end(stripes->catalog, result);
 }
 
 /* Appends the stripe's id, node and slot for each of its columns to `freed`. */
@@ -436,20 +457,23 @@ static int delete_stripe(struct stripes *stripes, int64_t id, number_list *freed
     return MIN(result, 0);
 }
 
+/* The codes share one budget of columns. 1 if it ran out. */
 static int reap_code(struct stripes *stripes, unsigned code, number_list *freed)
 {
+    size_t most = divide_up(excess(REAP_COLUMNS, freed->count / 3),
+                            codecs_get(&stripes->codecs, code)->shape->columns);
     number_list dead = {0};
     int result = catalog_list(
         stripes->catalog,
         "SELECT id FROM stripe WHERE code = ?1 AND live = 0 AND symbol_bytes > 0 LIMIT ?2",
-        ARGS(code, REAP_BATCH), &dead);
+        ARGS(code, most), &dead);
 
     for (size_t i = 0; result == 0 && i < dead.count; i++) {
         catalog_count(stripes->catalog, COUNTER_STRIPES + code, -1);
         result = delete_stripe(stripes, dead.items[i], freed);
     }
     free(dead.items);
-    return result < 0 ? result : dead.count == REAP_BATCH;
+    return result < 0 ? result : dead.count == most;
 }
 
 int stripes_reap(struct stripes *stripes)

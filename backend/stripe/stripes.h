@@ -94,8 +94,12 @@ int stripes_discard(struct stripes *stripes, const struct stripe *stripe);
 int stripes_rewrote(struct stripes *stripes, const struct stripe *stripe, unsigned column,
                     struct place place, unsigned life);
 
-/* Marks as missing the columns that a node got from a generation on. */
-int stripes_distrust(struct stripes *stripes, unsigned node, uint64_t generation);
+/*
+ * Marks as missing the columns that a node got from the generation `since` to before `until`, in a
+ * batch of its slots from `*slot` on. 1 if there may be more.
+ */
+int stripes_distrust(struct stripes *stripes, unsigned node, uint64_t since, uint64_t until,
+                     int64_t *slot);
 
 /* Deletes a batch of sealed stripes that nothing refers to. 1 if there may be more. */
 int stripes_reap(struct stripes *stripes);
