@@ -4,17 +4,16 @@
 #include "fs/tables/extent.h"
 #include "fs/tables/xattr.h"
 
-/* Extents and inodes in one transaction: a few milliseconds' work. */
-#define STEP_BUDGET 512
-
 static int trim(struct stripes *stripes, struct inode *inode, size_t *budget)
 {
-    int64_t freed = extents_punch(stripes, inode->id, inode->size, MAX_FILE_BYTES, budget);
+    uint64_t start = inode->size;
+    int64_t freed = extents_punch(stripes, inode->id, &start, MAX_FILE_BYTES, budget);
     if (freed < 0)
         return (int)freed;
 
     inode->mapped = excess(inode->mapped, freed);
-    inode->flags = *budget ? inode->flags & ~INODE_TRIMMING : inode->flags | INODE_TRIMMING;
+    inode->flags =
+        start < MAX_FILE_BYTES ? inode->flags | INODE_TRIMMING : inode->flags & ~INODE_TRIMMING;
     return 0;
 }
 
@@ -39,13 +38,15 @@ static int work_on(struct stripes *stripes, const struct holds *holds, uint64_t 
     inode.size = doomed ? 0 : inode.size;
     if ((result = trim(stripes, &inode, budget)) < 0)
         return result;
-    bool trimmed = !(inode.flags & INODE_TRIMMING);
+    bool done = !(inode.flags & INODE_TRIMMING);
 
-    if (doomed && trimmed && inode.flags & INODE_XATTRS)
-        result = xattr_remove_all(catalog, id);
-    if (result == 0)
-        result = doomed && trimmed ? inode_delete(catalog, &inode) : inode_update(catalog, &inode);
-    return result < 0 ? result : trimmed;
+    if (doomed && done && inode.flags & INODE_XATTRS) {
+        if ((result = xattr_remove_some(catalog, id, budget)) < 0)
+            return result;
+        done = result == 0;
+    }
+    result = doomed && done ? inode_delete(catalog, &inode) : inode_update(catalog, &inode);
+    return result < 0 ? result : done;
 }
 
 int deletion_step(struct stripes *stripes, const struct holds *holds, uint64_t *cursor)

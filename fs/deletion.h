@@ -8,6 +8,9 @@
 #include "fs/holds.h"
 #include "fs/tables/inode.h"
 
+/* Extents, inodes and pages of attributes in one transaction: a few milliseconds' work. */
+#define STEP_BUDGET 512
+
 /*
  * Within a transaction: removes a batch of the extents past the inode's size, and sets or clears
  * INODE_TRIMMING. The caller stores the inode.

@@ -95,7 +95,7 @@ static struct pool *unwrap(struct fs *fs)
 
     cleaner_free(fs->cleaner);
     repairer_free(fs->repairer);
-    table_clear(&fs->holds.table);
+    holds_clear(&fs->holds);
     free(fs);
     return pool;
 }

@@ -1,6 +1,7 @@
 /*
- * The filesystem, by inode number. Any number of threads may call it. Each change is one
- * transaction, and is durable after the next fs_sync(). Permissions are the kernel's to check.
+ * The filesystem, by inode number. Any number of threads may call it. A change is one
+ * transaction unless it says otherwise, and is durable after the next fs_sync(). Permissions are
+ * the kernel's to check.
  *
  * An inode is *held* once by each call that is marked so, until fs_forget(). An inode that has lost
  * its last name stays usable while it is held, and is deleted in the background after that.
@@ -113,16 +114,21 @@ enum access_flags {
     WRITE_UNPRIVILEGED = 2, /* as SET_UNPRIVILEGED */
 };
 
-/* Short only at the end of the file. */
+/* Short only at the end of the file. Each 4096 extents' worth is as of one moment. */
 ssize_t fs_read(struct fs *fs, uint64_t id, uint64_t offset, size_t length, void *out,
                 unsigned flags);
 
-/* Each stripe's worth is all or nothing. Short if a later one failed. */
+/*
+ * Each stripe's worth is all or nothing, unless it lies over more than 4096 extents. Short if a
+ * later part failed.
+ */
 ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, const void *bytes,
                  unsigned flags);
 
 /* SEEK_DATA or SEEK_HOLE. */
 int64_t fs_seek(struct fs *fs, uint64_t id, uint64_t offset, int whence);
+
+/* A hole is made from its start upwards, in a transaction for each batch of extents. */
 int fs_fallocate(struct fs *fs, uint64_t id, int mode, uint64_t offset, uint64_t length);
 
 /* Keeps holes. May be short. */

@@ -5,9 +5,14 @@
 
 #include "base/table.h"
 
+/* A table that grows is copied whole, with the lock held, so each is kept small. */
+#define HOLD_TABLES 1021
+
 struct holds {
-    struct table table;
+    struct table tables[HOLD_TABLES];
 };
+
+void holds_clear(struct holds *holds);
 
 /* 0 or -ENOMEM. */
 int holds_take(struct holds *holds, uint64_t id);

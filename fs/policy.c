@@ -3,6 +3,7 @@
 #include "backend/pool/redundancy.h"
 #include "backend/stripe/space.h"
 #include "codes/choose.h"
+#include "fs/deletion.h"
 #include "fs/internal.h"
 #include "fs/mover.h"
 #include "fs/tables/entry.h"
@@ -97,26 +98,13 @@ int policy_set(struct fs *fs, uint64_t id, const char *name, struct error *error
 /* Sets a bit for the id of each code that some inode asks for. */
 static int find_requested_codes(struct fs *fs, uint64_t *codes)
 {
-    number_list rows = {0};
-    int result = 0;
-
-    for (int64_t last = 0; result == 0; last = rows.items[rows.count - 2]) {
-        rows.count = 0;
+    for (uint64_t id = 0;; deletion_give_way()) {
         catalog_lock(fs->catalog);
-        result = catalog_list(fs->catalog,
-                              "SELECT id, code FROM inode WHERE id > ?1 ORDER BY id LIMIT 4096",
-                              ARGS(last), &rows);
+        int result = inodes_collect_codes(fs->catalog, &id, codes);
         catalog_unlock(fs->catalog);
-        if (rows.count < 2)
-            break;
-        if (result == 0 && rows.items[rows.count - 2] <= last)
-            result = -EUCLEAN;
-        for (size_t i = 1; i < rows.count; i += 2)
-            if (rows.items[i] > 0 && rows.items[i] <= MAX_CODES)
-                bitset_add(codes, rows.items[i] - 1);
+        if (result <= 0)
+            return result;
     }
-    free(rows.items);
-    return result;
 }
 
 int policy_review(struct fs *fs, const struct codec **widest)
@@ -228,30 +216,58 @@ static int rewrite_file(struct rewrite *rewrite, uint64_t id, const struct codec
     return result;
 }
 
-/* Rewrites a directory's files, and adds its directories to `pending`. */
-static int rewrite_directory(struct rewrite *rewrite, uint64_t id, number_list *pending)
+/* A directory whose entries have been visited up to a cookie. */
+struct level {
+    uint64_t id, cookie;
+    const struct codec *codec;
+};
+
+/* Rewrites a directory's files up to its next directory, which is `*below`. 0 at the end. */
+static int rewrite_directory(struct rewrite *rewrite, struct level *level, uint64_t *below)
 {
     struct fs *fs = rewrite->fs;
-    struct entry entry = {0};
-    const struct codec *codec;
+    int result = level->codec ? 0 : policy_get(fs, level->id, &level->codec);
 
-    int result = policy_get(fs, id, &codec);
     while (result == 0) {
+        struct entry entry;
         struct inode inode;
         catalog_lock(fs->catalog);
-        if ((result = entry_next(fs->catalog, id, entry.cookie, &entry)) == 0)
+        if ((result = entry_next(fs->catalog, level->id, level->cookie, &entry)) == 0)
             result = inode_get(fs->catalog, entry.inode, &inode);
         catalog_unlock(fs->catalog);
         if (result != 0)
             break;
 
-        if (S_ISDIR(inode.mode) && inode.parent == id && inode.id != ROOT_INODE)
-            result = array_push(pending, inode.id);
-        else if (S_ISREG(inode.mode) &&
-                 (result = rewrite_file(rewrite, inode.id, codec)) == -ENOENT)
+        level->cookie = entry.cookie;
+        if (S_ISDIR(inode.mode) && inode.parent == level->id && inode.id != ROOT_INODE) {
+            *below = inode.id;
+            return 1;
+        }
+        if (S_ISREG(inode.mode) &&
+            (result = rewrite_file(rewrite, inode.id, level->codec)) == -ENOENT)
             result = 0; /* deleted meanwhile */
     }
     return result == -ENOENT ? 0 : result;
+}
+
+/* Depth first, so that memory does not grow with the number of directories. */
+static int rewrite_tree(struct rewrite *rewrite, uint64_t top)
+{
+    ARRAY(struct level) levels = {0};
+    int result = array_push(&levels, (struct level){.id = top});
+
+    while (result == 0 && levels.count) {
+        uint64_t below = 0;
+        result = rewrite_directory(rewrite, &levels.items[levels.count - 1], &below);
+        if (result == 0)
+            levels.count--;
+        else if (result > 0 && levels.count > catalog_peek(rewrite->fs->catalog, COUNTER_INODES))
+            result = -EUCLEAN;
+        else if (result > 0)
+            result = array_push(&levels, (struct level){.id = below});
+    }
+    free(levels.items);
+    return result;
 }
 
 int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
@@ -267,12 +283,8 @@ int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
     uint64_t elsewhere = excess(space_for(fs->stripes, codec).used,
                                 catalog_peek(fs->catalog, COUNTER_LIVE_BYTES + codec->id));
     struct rewrite rewrite = {fs, progress, report, S_ISDIR(inode.mode) ? elsewhere : inode.mapped};
-    number_list pending = {0};
 
-    result = S_ISDIR(inode.mode) ? array_push(&pending, id) : rewrite_file(&rewrite, id, codec);
-    while (result == 0 && pending.count)
-        result = rewrite_directory(&rewrite, pending.items[--pending.count], &pending);
-    free(pending.items);
+    result = S_ISDIR(inode.mode) ? rewrite_tree(&rewrite, id) : rewrite_file(&rewrite, id, codec);
 
     /* Until they are deleted and sealed, dead files and open stripes keep the old code in use. */
     if (result == 0 && (result = cleaner_finish_deletions(fs->cleaner, NEVER)) == 0)

@@ -7,6 +7,7 @@
 #define SMALL_FILE (4 * MIB) /* reading ahead goes on past its end, into its neighbours */
 #define SEEK_BATCH 256
 #define MOST_HELPERS 7
+#define MOST_PARTS BLOCK_BYTES /* under one hold of the lock. A block has no more */
 
 /* A part of a read. Its stripe is held, so it stays where it is whatever happens to the file. */
 struct part {
@@ -18,6 +19,7 @@ struct reading {
     struct fs *fs;
     struct inode inode;
     uint64_t offset;
+    size_t length;
     uint8_t *out;
     ARRAY(struct part) parts;
 
@@ -36,13 +38,17 @@ static int get_file(struct fs *fs, uint64_t id, struct inode *out)
     return S_ISDIR(out->mode) ? -EISDIR : -EINVAL;
 }
 
-static int find_parts(struct reading *reading, uint64_t end)
+/* Shortens the read if it has too many parts. */
+static int find_parts(struct reading *reading)
 {
     struct fs *fs = reading->fs;
+    uint64_t end = reading->offset + reading->length;
     extent_list extents = {0};
 
     int result =
-        extents_of_file(fs->catalog, reading->inode.id, reading->offset, end, SIZE_MAX, &extents);
+        extents_of_file(fs->catalog, reading->inode.id, reading->offset, end, MOST_PARTS, &extents);
+    if (extents.count == MOST_PARTS)
+        reading->length = MIN(extent_end(&extents.items[MOST_PARTS - 1]), end) - reading->offset;
     if (result == 0 && !(reading->parts.items = calloc(extents.count + 1, sizeof(struct part))))
         result = -ENOMEM;
     for (size_t i = 0; result == 0 && i < extents.count; i++) {
@@ -102,7 +108,7 @@ static int read_all_parts(struct reading *reading)
     return reading->result;
 }
 
-static void fill_holes(const struct reading *reading, size_t length)
+static void fill_holes(const struct reading *reading)
 {
     size_t filled = 0;
 
@@ -111,11 +117,12 @@ static void fill_holes(const struct reading *reading, size_t length)
         memset(reading->out + filled, 0, excess(extent->offset - reading->offset, filled));
         filled = extent_end(extent) - reading->offset;
     }
-    memset(reading->out + filled, 0, length - filled);
+    memset(reading->out + filled, 0, reading->length - filled);
 }
 
-ssize_t fs_read(struct fs *fs, uint64_t id, uint64_t offset, size_t length, void *out,
-                unsigned flags)
+/* Returns how many bytes it read: 0 at the end of the file. Fills in the inode with its id. */
+static ssize_t read_once(struct fs *fs, struct inode *inode, uint64_t offset, size_t length,
+                         uint8_t *out)
 {
     struct reading reading = {.fs = fs,
                               .offset = offset,
@@ -123,25 +130,41 @@ ssize_t fs_read(struct fs *fs, uint64_t id, uint64_t offset, size_t length, void
                               .lock = PTHREAD_MUTEX_INITIALIZER,
                               .finished = PTHREAD_COND_INITIALIZER};
 
-    fs->stripes->last_use = clock_now();
     catalog_lock(fs->catalog);
-    int result = get_file(fs, id, &reading.inode);
-    length = MIN(length, excess(reading.inode.size, offset));
-    if (result == 0 && length)
-        result = find_parts(&reading, offset + length);
+    int result = get_file(fs, inode->id, &reading.inode);
+    reading.length = MIN(length, excess(reading.inode.size, offset));
+    if (result == 0 && reading.length)
+        result = find_parts(&reading);
     catalog_unlock(fs->catalog);
 
     if (result == 0) {
-        fill_holes(&reading, length);
+        fill_holes(&reading);
         result = read_all_parts(&reading);
     }
     for (size_t i = 0; i < reading.parts.count; i++)
         stripe_release(reading.parts.items[i].stripe);
     free(reading.parts.items);
+    *inode = reading.inode;
+    return result < 0 ? result : (ssize_t)reading.length;
+}
 
-    if (result == 0 && !(flags & READ_NO_ATIME) && atime_is_due(fs, &reading.inode))
+ssize_t fs_read(struct fs *fs, uint64_t id, uint64_t offset, size_t length, void *out,
+                unsigned flags)
+{
+    struct inode inode = {.id = id};
+    size_t done = 0;
+
+    fs->stripes->last_use = clock_now();
+    do {
+        ssize_t step = read_once(fs, &inode, offset + done, length - done, (uint8_t *)out + done);
+        if (step < 0)
+            return step;
+        done += step;
+    } while (done < MIN(length, excess(inode.size, offset)));
+
+    if (!(flags & READ_NO_ATIME) && atime_is_due(fs, &inode))
         atime_update(fs, id);
-    return result < 0 ? result : (ssize_t)length;
+    return (ssize_t)done;
 }
 
 /* Moves `*offset` towards the next data or hole. 1 if it is there, and 0 if it has to go on. */

@@ -10,6 +10,10 @@
 #define COPY_STEP MIB
 #define MOST_COPIED (256 * MIB) /* by one call, during which the kernel keeps the file locked */
 
+/* Extents that one transaction writes over. A block has no more, so it is written all or nothing.
+ */
+#define MOST_OVERWRITTEN BLOCK_BYTES
+
 const struct codec *file_codec(struct fs *fs, const struct inode *inode)
 {
     const struct codec *codec = codecs_get(&fs->stripes->codecs, inode->code - UINT64_C(1));
@@ -46,13 +50,17 @@ int file_change_begin(struct fs *fs, enum intent intent, uint64_t id, struct ino
     }
 }
 
-static int punch(struct fs *fs, struct inode *inode, uint64_t start, uint64_t end)
+/* Takes at most `budget` extents, and leaves `*start` where the hole ends. */
+static int punch(struct fs *fs, struct inode *inode, uint64_t *start, uint64_t end, size_t budget)
 {
-    int64_t freed =
-        extents_punch(fs->stripes, inode->id, start, MIN(end, inode->size), &(size_t){SIZE_MAX});
-    if (freed > 0)
-        inode->mapped = excess(inode->mapped, freed);
-    return (int)MIN(freed, 0);
+    int64_t freed = extents_punch(fs->stripes, inode->id, start, MIN(end, inode->size), &budget);
+    if (freed < 0)
+        return (int)freed;
+
+    inode->mapped = excess(inode->mapped, freed);
+    if (*start >= inode->size)
+        *start = end;
+    return 0;
 }
 
 static int note_change(struct fs *fs, struct inode *inode, unsigned flags)
@@ -63,7 +71,11 @@ static int note_change(struct fs *fs, struct inode *inode, unsigned flags)
     return inode_update(fs->catalog, inode);
 }
 
-/* -EAGAIN if the file's code has changed since it was `seen`: a conversion may have passed. */
+/*
+ * Returns how many of the bytes are now the file's, which is short if they lie over too many
+ * extents. -EAGAIN if the file's code has changed since it was `seen`: a conversion may have
+ * passed.
+ */
 static int map(struct fs *fs, const struct inode *seen, uint64_t offset, uint32_t length,
                const struct append *append, unsigned flags)
 {
@@ -72,14 +84,21 @@ static int map(struct fs *fs, const struct inode *seen, uint64_t offset, uint32_
     if (result < 0 || inode.code != seen->code)
         return result < 0 ? result : -EAGAIN;
 
-    result = punch(fs, &inode, offset, offset + length);
-    for (unsigned i = 0; result == 0 && i < append->count; offset += append->pieces[i++].length)
-        result = extent_add(fs->stripes, &(struct extent){seen->id, offset, append->pieces[i]});
-    inode.mapped += length;
-    inode.size = MAX(inode.size, offset);
-    return result < 0 ? result : note_change(fs, &inode, flags);
+    uint64_t end = offset;
+    result = punch(fs, &inode, &end, offset + length, MOST_OVERWRITTEN);
+    for (uint64_t at = offset, i = 0; result == 0 && at < end; at += append->pieces[i++].length) {
+        struct extent extent = {seen->id, at, append->pieces[i]};
+        extent = extent_within_file(extent, at, end);
+        result = extent_add(fs->stripes, &extent);
+    }
+    inode.mapped += end - offset;
+    inode.size = MAX(inode.size, end);
+    if (result == 0)
+        result = note_change(fs, &inode, flags);
+    return result < 0 ? result : (int)(end - offset);
 }
 
+/* Returns how many bytes it wrote. */
 static int write_once(struct fs *fs, const struct codec *codec, const struct inode *seen,
                       uint64_t offset, uint32_t length, const void *bytes, unsigned flags)
 {
@@ -105,39 +124,51 @@ ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, con
                  unsigned flags)
 {
     struct inode inode = {.id = id, .code = 1}; /* all that is needed, if the pool has one code */
-    size_t done = 0;
+    size_t done = 0, stride = length;
 
     if (offset > MAX_FILE_BYTES || length > MAX_FILE_BYTES - offset)
         return -EFBIG;
     fs->stripes->last_use = clock_now();
 
     int result = codecs_get(&fs->stripes->codecs, 1) ? fs_getattr(fs, id, &inode) : 0;
-    while (result == 0 && done < length) {
+    while (result >= 0 && done < length) {
         const struct codec *codec = file_codec(fs, &inode);
-        uint32_t step = MIN(length - done, round_down(codec->capacity, BLOCK_BYTES));
+        uint32_t step = MIN(MIN(length - done, stride), round_down(codec->capacity, BLOCK_BYTES));
         result = write_once(fs, codec, &inode, offset + done, step, (const uint8_t *)bytes + done,
                             flags);
-        if (result == 0)
-            done += step;
-        else if (result == -EAGAIN &&
-                 (result = file_change_begin(fs, INTENT_SHRINK, id, &inode)) == 0)
+        if (result > 0) {
+            done += result;
+            stride = 2 * (size_t)result; /* what a short write left over is dead, so offer less */
+        } else if (result == -EAGAIN &&
+                   (result = file_change_begin(fs, INTENT_SHRINK, id, &inode)) == 0) {
             catalog_end(fs->catalog, 0);
+        }
     }
     return done ? (ssize_t)done : result;
 }
 
-static int make_hole(struct fs *fs, uint64_t id, uint64_t start, uint64_t end, bool punches,
-                     bool grows)
+/* One transaction of make_hole(), which moves `*start` on. Only the last one grows the file. */
+static int extend_hole(struct fs *fs, uint64_t id, uint64_t *start, uint64_t end, bool grows)
 {
     struct inode inode;
     int result = file_change_begin(fs, INTENT_SHRINK, id, &inode);
     if (result < 0)
         return result;
 
-    result = punches ? punch(fs, &inode, start, end) : 0;
-    if (grows)
+    result = punch(fs, &inode, start, end, STEP_BUDGET);
+    if (grows && *start == end)
         inode.size = MAX(inode.size, end);
     return catalog_end(fs->catalog, result < 0 ? result : note_change(fs, &inode, 0));
+}
+
+/* Works from `start` upwards. With `grows`, the file then reaches `end` at least. */
+static int make_hole(struct fs *fs, uint64_t id, uint64_t start, uint64_t end, bool grows)
+{
+    int result;
+
+    while ((result = extend_hole(fs, id, &start, end, grows)) == 0 && start < end)
+        deletion_give_way();
+    return result;
 }
 
 /* Every write takes new space, so none can be set aside. This only checks that there is enough. */
@@ -169,7 +200,8 @@ int fs_fallocate(struct fs *fs, uint64_t id, int mode, uint64_t offset, uint64_t
         return -EFBIG;
 
     int result = kind == FALLOC_FL_PUNCH_HOLE ? 0 : check_room(fs, id, offset, length);
-    return result < 0 ? result : make_hole(fs, id, offset, offset + length, kind != 0, grows);
+    uint64_t end = offset + length;
+    return result < 0 ? result : make_hole(fs, id, kind ? offset : end, end, grows);
 }
 
 /* Copies the next hole, or some of the next data. 0 at the end of the source. */
@@ -186,7 +218,7 @@ static ssize_t copy_step(struct fs *fs, uint64_t from, uint64_t from_offset, uin
         return result;
     uint64_t hole = MIN((result < 0 ? source.size : (uint64_t)result) - from_offset, length);
     if (hole) {
-        result = make_hole(fs, to, to_offset, to_offset + hole, true, true);
+        result = make_hole(fs, to, to_offset, to_offset + hole, true);
         return result < 0 ? result : (ssize_t)hole;
     }
 

@@ -175,21 +175,21 @@ static int64_t cut_all(struct stripes *stripes, const extent_list *list, uint64_
     return total;
 }
 
-int64_t extents_punch(struct stripes *stripes, uint64_t inode, uint64_t start, uint64_t end,
+int64_t extents_punch(struct stripes *stripes, uint64_t inode, uint64_t *start, uint64_t end,
                       size_t *budget)
 {
     extent_list list = {0};
     int64_t total = 0, result = 0;
 
-    for (bool more = start < end; more && *budget && result >= 0;) {
+    while (*start < end && *budget && result >= 0) {
         size_t most = MIN(*budget, PUNCH_BATCH);
         list.count = 0;
-        result = extents_of_file(stripes->catalog, inode, start, end, most, &list);
+        result = extents_of_file(stripes->catalog, inode, *start, end, most, &list);
         if (result == 0)
-            result = cut_all(stripes, &list, start, end);
+            result = cut_all(stripes, &list, *start, end);
         total += result;
         *budget -= list.count;
-        more = list.count == most;
+        *start = list.count < most ? end : MIN(extent_end(&list.items[most - 1]), end);
     }
     free(list.items);
     return result < 0 ? result : total;

@@ -34,10 +34,10 @@ struct extent extent_within_file(struct extent extent, uint64_t start, uint64_t 
 struct extent extent_within_stripe(struct extent extent, uint32_t start, uint32_t end);
 
 /*
- * Makes a hole, from `start` on, out of at most `*budget` extents, and lowers that by as many as it
- * took. Returns the bytes that were mapped there.
+ * Makes a hole, from `*start` on, out of at most `*budget` extents, and lowers that by as many as
+ * it took. Leaves `*start` where the hole ends. Returns the bytes that were mapped there.
  */
-int64_t extents_punch(struct stripes *stripes, uint64_t inode, uint64_t start, uint64_t end,
+int64_t extents_punch(struct stripes *stripes, uint64_t inode, uint64_t *start, uint64_t end,
                       size_t *budget);
 
 /* Maps a hole. */

@@ -2,6 +2,8 @@
 
 #include <time.h>
 
+#define SCAN_BATCH 4096
+
 const char INODE_SCHEMA[] =
     "CREATE TABLE inode (id INTEGER PRIMARY KEY, generation, mode, uid, gid, links, flags, code,"
     "                    size, mapped, parent, device,"
@@ -101,6 +103,22 @@ int inode_next_unfinished(struct catalog *catalog, uint64_t *id)
     if (result == 0)
         *id = found;
     return result;
+}
+
+int inodes_collect_codes(struct catalog *catalog, uint64_t *id, uint64_t *codes)
+{
+    struct query query =
+        query_start(catalog, "SELECT id, code FROM inode WHERE id > ?1 ORDER BY id", ARGS(*id));
+    unsigned budget = SCAN_BATCH;
+
+    for (; budget && query_next_after(&query, ARGS(*id)); budget--) {
+        int64_t code = query_number(&query, 1);
+        *id = query_number(&query, 0);
+        if (code > 0 && code <= MAX_CODES)
+            bitset_add(codes, code - 1);
+    }
+    int result = query_end(&query);
+    return result < 0 ? result : budget == 0;
 }
 
 int inode_set_target(struct catalog *catalog, uint64_t id, const char *target)

@@ -51,5 +51,11 @@ int inode_delete(struct catalog *catalog, const struct inode *inode);
 /* The first inode after `*id` that has no links or is being trimmed. -ENOENT if there is none. */
 int inode_next_unfinished(struct catalog *catalog, uint64_t *id);
 
+/*
+ * Looks at a batch of the inodes after `*id`, and sets a bit for the id of each code that they ask
+ * for. 1 if there may be more.
+ */
+int inodes_collect_codes(struct catalog *catalog, uint64_t *id, uint64_t *codes);
+
 int inode_set_target(struct catalog *catalog, uint64_t id, const char *target);
 int inode_get_target(struct catalog *catalog, uint64_t id, char out[PATH_MAX]);

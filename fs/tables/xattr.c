@@ -69,8 +69,19 @@ int xattr_remove(struct catalog *catalog, uint64_t inode, const char *name)
     return result == 0 ? -ENODATA : MIN(result, 0);
 }
 
-int xattr_remove_all(struct catalog *catalog, uint64_t inode)
+int xattr_remove_some(struct catalog *catalog, uint64_t inode, size_t *budget)
 {
-    int result = catalog_run(catalog, "DELETE FROM xattr WHERE inode = ?1", ARGS(inode));
-    return MIN(result, 0);
+    while (*budget) {
+        int64_t row[2];
+        int result = catalog_get(catalog, "SELECT rowid, length(value) FROM xattr WHERE inode = ?1",
+                                 ARGS(inode), row);
+        if (result < 0)
+            return result == -ENOENT ? 0 : result;
+
+        result = catalog_run(catalog, "DELETE FROM xattr WHERE rowid = ?1", ARGS(row[0]));
+        if (result <= 0)
+            return result < 0 ? result : -EUCLEAN;
+        *budget = excess(*budget, 1 + row[1] / BLOCK_BYTES);
+    }
+    return 1;
 }

@@ -16,4 +16,6 @@ int xattr_set(struct catalog *catalog, uint64_t inode, const char *name, const v
 
 /* -ENODATA if there is none. */
 int xattr_remove(struct catalog *catalog, uint64_t inode, const char *name);
-int xattr_remove_all(struct catalog *catalog, uint64_t inode);
+
+/* Removes the inode's attributes until `*budget` pages' worth are gone. 1 if there may be more. */
+int xattr_remove_some(struct catalog *catalog, uint64_t inode, size_t *budget);

@@ -110,7 +110,8 @@ static int list_file(struct fs *fs)
 
 static int punch_file(struct fs *fs)
 {
-    return (int)extents_punch(pool_stripes(fs_pool(fs)), ROOT_INODE + 1, 0, 100, &(size_t){10});
+    return (int)extents_punch(pool_stripes(fs_pool(fs)), ROOT_INODE + 1, &(uint64_t){0}, 100,
+                              &(size_t){10});
 }
 
 static int step_through_damage(struct fs *fs)
