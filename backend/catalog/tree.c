@@ -148,8 +148,7 @@ static int read_unit(struct tree *tree, uint32_t unit, uint64_t entry, struct bu
 
 static struct cached *cache_line(struct tree *tree, uint32_t unit)
 {
-    return &tree->cache[unit % BRANCH_UNITS ? unit % CACHED_UNITS
-                                            : CACHED_UNITS - 1 - unit / BRANCH_UNITS];
+    return &tree->cache[(unit % BRANCH_UNITS ? unit : ~(unit / BRANCH_UNITS)) % CACHED_UNITS];
 }
 
 static void remember(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer *block)

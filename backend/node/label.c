@@ -9,7 +9,7 @@
 #define ROOT_MAGIC "MENDROOT"
 #define BEAT_MAGIC "MENDBEAT"
 #define BEAT_OFFSET BLOCK_BYTES
-#define KNOWN_FEATURES UINT64_C(0)
+#define KNOWN_FEATURES FEATURE_LEDGER
 
 enum {
     ENDS = 2,
@@ -62,7 +62,7 @@ static void label_encode(const struct label *label, uint8_t block[BLOCK_BYTES])
     wire_put(&wire, 8, 0);
     wire_put(&wire, 4, FORMAT_VERSION);
     wire_put(&wire, 4, label->column_bytes);
-    wire_put(&wire, 8, KNOWN_FEATURES);
+    wire_put(&wire, 8, label->features);
     wire_put(&wire, 8, label->size);
     wire_put_bytes(&wire, label->pool, UUID_BYTES);
     wire_put_bytes(&wire, label->node, UUID_BYTES);
@@ -80,7 +80,8 @@ int label_decode(const uint8_t block[BLOCK_BYTES], struct label *label, struct e
     struct wire wire = wire_over(block + 16, BLOCK_BYTES - 16);
     unsigned version = wire_get(&wire, 4);
     *label = (struct label){.column_bytes = wire_get(&wire, 4)};
-    uint64_t unknown = wire_get(&wire, 8) & ~KNOWN_FEATURES;
+    label->features = wire_get(&wire, 8);
+    uint64_t unknown = label->features & ~KNOWN_FEATURES;
     label->size = wire_get(&wire, 8);
     wire_get_bytes(&wire, label->pool, UUID_BYTES);
     wire_get_bytes(&wire, label->node, UUID_BYTES);

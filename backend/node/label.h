@@ -1,6 +1,6 @@
 /*
- * The labels at both ends of a node. Each is a header, which names the node and never changes, and
- * two places for a root. Roots alternate between them, so a torn write leaves the one before.
+ * The labels at both ends of a node. Each is a header, which names the node, and two places for a
+ * root. Roots alternate between them, so a torn write leaves the one before.
  * The front label also has a block for the heartbeat. What a root says is the catalog's business.
  * docs/format.md has the bytes.
  */
@@ -14,6 +14,9 @@
 #define POOL_MAX_NAME 64 /* with the terminator */
 #define LARGEST_COLUMN (64 * MIB)
 
+/* Bits in a header. A release that does not know one leaves the whole pool alone. */
+#define FEATURE_LEDGER UINT64_C(1)
+
 #define ROOT_PLACE_BYTES ((LABEL_BYTES - 2 * BLOCK_BYTES) / 2)
 #define ROOT_ENVELOPE_BYTES 32
 #define ROOT_MAX_BODY (ROOT_PLACE_BYTES - ROOT_ENVELOPE_BYTES)
@@ -23,6 +26,7 @@ struct label {
     char name[POOL_MAX_NAME];
     uint64_t size;         /* of the node; the back label ends here */
     uint32_t column_bytes; /* what a slot holds, besides its checksum table */
+    uint64_t features;
 };
 
 /* A root as labels see it. Of two roots, the later has the greater generation, then promise. */

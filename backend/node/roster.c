@@ -137,11 +137,14 @@ enum role roster_role(struct roster *roster, unsigned index)
 
 struct label roster_label(struct roster *roster, unsigned index)
 {
-    struct member member = roster_member(roster, index);
+    const struct node *node = &roster->nodes[index];
     struct label label = roster->label;
 
-    memcpy(label.node, member.uuid, UUID_BYTES);
-    label.size = member.size;
+    pthread_mutex_lock(&roster->lock);
+    memcpy(label.node, node->member.uuid, UUID_BYTES);
+    label.size = node->member.size;
+    label.features |= node->features;
+    pthread_mutex_unlock(&roster->lock);
     return label;
 }
 
@@ -151,6 +154,7 @@ void roster_attach(struct roster *roster, unsigned index, struct store *store, u
     struct node *node = &roster->nodes[index];
     node->store = store_hold(store);
     node->root_place = root_place;
+    node->features = 0;
     node->failed = false;
     node->cause[0] = '\0';
     node->errors_in_a_row = node->slow_strikes = 0;

@@ -60,6 +60,7 @@ struct node {
     uint64_t departures[FLAP_LIMIT]; /* the times of the last few, newest first */
     unsigned root_place;             /* where its newest root is */
     unsigned label_flaws;
+    uint64_t features; /* that its headers are known to have */
 
     unsigned errors_in_a_row;
     uint64_t slow_until;
