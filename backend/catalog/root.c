@@ -184,7 +184,7 @@ static int decode(const struct envelope *envelope, const struct label *label, st
     counters_decode(&root->counters, &wire);
     root->top.pages = wire_get(&wire, 4);
     if (flags & ~FLAG_CLEAN || root->copies == 0 || root->copies > MIRROR_MOST_WANTED ||
-        root->top.pages > TREE_MAX_PAGES)
+        root->top.pages > ROOT_MAX_PAGES)
         return -EUCLEAN;
     for (unsigned i = 0; i < tree_branches_for(root->top.pages); i++)
         root->top.branches[i] = wire_get(&wire, 8);

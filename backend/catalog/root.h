@@ -24,6 +24,9 @@ enum counter {
 
 #define MAX_CODES (COUNTER_STRIPES - COUNTER_LIVE_BYTES)
 
+/* The largest catalog that a root without a ledger may describe. */
+#define ROOT_MAX_PAGES (UINT32_C(1) << 26)
+
 struct counters {
     uint64_t values[COUNTERS];
 };

@@ -14,7 +14,7 @@
 
 #include "backend/catalog/mirrors.h"
 
-#define TREE_MAX_BRANCHES 256 /* of 1 GiB each */
+#define TREE_MAX_BRANCHES 4096 /* of 1 GiB each */
 #define TREE_MAX_PAGES (TREE_MAX_BRANCHES * 512 * 512)
 
 /* The part that the root holds. */

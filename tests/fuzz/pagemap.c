@@ -71,8 +71,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     store64(top, root.top.pages);
     store64(top + 8, patch_unit(&patching, BRANCH, root.top.branches[0]));
     patch(&patching, patching.units, top);
-    root.top.pages = load64(top) % (TREE_MAX_PAGES + 1);
-    for (unsigned i = 0; i < TREE_MAX_BRANCHES; i++)
+    root.top.pages = load64(top) % (ROOT_MAX_PAGES + 1);
+    for (unsigned i = 0; i < tree_branches_for(root.top.pages); i++)
         root.top.branches[i] = load64(top + 8 + 8 * i);
 
     must(root_encode(&root, &specimen->label, &envelope));
