@@ -28,6 +28,15 @@ struct short_text size_text(uint64_t bytes)
     return out;
 }
 
+struct short_text size_text_beside(uint64_t bytes, uint64_t other)
+{
+    struct short_text out = size_text(bytes);
+
+    if (bytes != other && strcmp(out.text, size_text(other).text) == 0)
+        snprintf(out.text, sizeof out.text, "%ju bytes", (uintmax_t)bytes);
+    return out;
+}
+
 struct short_text duration_text(double seconds)
 {
     struct short_text out;
@@ -172,6 +181,11 @@ void text_unescape(char *text)
         }
     }
     *out = '\0';
+}
+
+bool text_is_shell_word(const char *text)
+{
+    return *text && !text[strspn(text, SHELL_HARMLESS)];
 }
 
 void text_copy(char *to, size_t size, const char *from)

@@ -1,6 +1,7 @@
 /* Sizes, durations and arbitrary bytes, to and from text. */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -12,6 +13,10 @@ struct short_text {
 };
 
 struct short_text size_text(uint64_t bytes);
+
+/* For one of two sizes in a sentence: exact, if rounding would make them look the same. */
+struct short_text size_text_beside(uint64_t bytes, uint64_t other);
+
 struct short_text duration_text(double seconds);
 struct short_text uuid_text(const uint8_t uuid[16]);
 
@@ -31,6 +36,11 @@ char *text_escape(const char *bytes, enum escape what);
 
 /* In place. */
 void text_unescape(char *text);
+
+#define SHELL_HARMLESS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789/._-+:@,"
+
+/* Whether a shell takes the text as one word, as it is. */
+bool text_is_shell_word(const char *text);
 
 /* Like snprintf("%s"). */
 void text_copy(char *to, size_t size, const char *from);

@@ -76,10 +76,7 @@ void print_text(const char *bytes)
 
 void print_shell_word(const char *bytes)
 {
-    static const char HARMLESS[] = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"
-                                   "0123456789/._-+:@,";
-
-    if (*bytes && !bytes[strspn(bytes, HARMLESS)]) {
+    if (text_is_shell_word(bytes)) {
         fputs(bytes, stdout);
         return;
     }
@@ -89,7 +86,7 @@ void print_shell_word(const char *bytes)
 
     fputs(plain ? "'" : "$'", stdout);
     for (const unsigned char *at = (const unsigned char *)bytes; *at; at++)
-        printf(plain || *at == ' ' || strchr(HARMLESS, *at) ? "%c" : "\\x%02x", *at);
+        printf(plain || *at == ' ' || strchr(SHELL_HARMLESS, *at) ? "%c" : "\\x%02x", *at);
     putchar('\'');
 }
 

@@ -157,6 +157,7 @@ void roster_attach(struct roster *roster, unsigned index, struct store *store, u
     node->features = 0;
     node->failed = false;
     node->cause[0] = '\0';
+    node->unfit = UNFIT_NOT;
     node->errors_in_a_row = node->slow_strikes = 0;
     node->slow_until = node->latency = 0;
     node->member.rotating = store->rotating;
@@ -165,6 +166,38 @@ void roster_attach(struct roster *roster, unsigned index, struct store *store, u
     node->online = true;
     roster->version++;
     pthread_mutex_unlock(&roster->lock);
+}
+
+bool roster_note_cause(struct roster *roster, unsigned index, const char *path,
+                       enum unfitness unfit, const char *cause)
+{
+    struct node *node = &roster->nodes[index];
+
+    pthread_mutex_lock(&roster->lock);
+    bool news = node->unfit != unfit;
+    node->unfit = unfit;
+    text_copy(node->cause, sizeof node->cause, cause);
+    text_copy(node->member.path, sizeof node->member.path, path);
+    pthread_mutex_unlock(&roster->lock);
+    return news;
+}
+
+bool roster_fit_slots(struct roster *roster, unsigned index, uint64_t store_size)
+{
+    struct node *node = &roster->nodes[index];
+    bool fits = true;
+
+    pthread_mutex_lock(&roster->lock);
+    uint32_t slots = MIN(slots_in(node->member.size, roster->label.column_bytes),
+                         excess(store_size, LABEL_BYTES) / roster->slot_bytes);
+    for (uint32_t slot = slots; fits && slot < node->slots; slot++)
+        fits = !bitset_has(node->taken, slot);
+    if (fits) {
+        node->free = slots - (node->slots - node->free);
+        node->slots = slots;
+    }
+    pthread_mutex_unlock(&roster->lock);
+    return fits;
 }
 
 struct store *roster_store(struct roster *roster, unsigned index)

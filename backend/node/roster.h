@@ -46,6 +46,14 @@ struct member {
     char path[STORE_MAX_PATH];
 };
 
+/* Why a node that has its label must not be written. */
+enum unfitness {
+    UNFIT_NOT,
+    UNFIT_FOREIGN, /* another program has put its signature on it */
+    UNFIT_SECTORS, /* larger than a block, so that a torn write could take committed ones along */
+    UNFIT_CUT,     /* its store has shrunk, by slots that are in use */
+};
+
 #define FLAP_LIMIT 6
 
 struct node {
@@ -55,7 +63,8 @@ struct node {
     atomic_bool online;
     atomic_uint life; /* counts its arrivals: a write in one life is not flushed by the next */
     bool failed;      /* absent because of errors, rather than gone */
-    char cause[96];   /* of its absence */
+    char cause[160];  /* of its absence, or of its being unfit */
+    enum unfitness unfit;
     uint64_t absent_since;
     uint64_t departures[FLAP_LIMIT]; /* the times of the last few, newest first */
     unsigned root_place;             /* where its newest root is */
@@ -132,6 +141,13 @@ struct label roster_label(struct roster *roster, unsigned index);
 
 /* Brings a node online, taking a reference to the store. */
 void roster_attach(struct roster *roster, unsigned index, struct store *store, unsigned root_place);
+
+/* Says why the node, last seen at `path`, is absent or unfit. Returns whether that is news. */
+bool roster_note_cause(struct roster *roster, unsigned index, const char *path,
+                       enum unfitness unfit, const char *cause);
+
+/* Gives the node the slots that a store of this size holds. False if it uses others. */
+bool roster_fit_slots(struct roster *roster, unsigned index, uint64_t store_size);
 
 /* A reference to the node's store, or NULL. */
 struct store *roster_store(struct roster *roster, unsigned index);
