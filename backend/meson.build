@@ -12,7 +12,7 @@ backend_sources = files(
   'catalog/tree.c', 'catalog/vfs.c',
   'stripe/codec.c', 'stripe/damage.c', 'stripe/fetch.c', 'stripe/image.c', 'stripe/reader.c',
   'stripe/seal.c', 'stripe/space.c', 'stripe/stripe.c', 'stripe/stripes.c', 'stripe/unflushed.c',
-  'stripe/writer.c',
+  'stripe/confirm.c', 'stripe/recover.c', 'stripe/sums.c', 'stripe/writer.c',
   'pool/admit.c',
   'pool/assemble.c', 'pool/codes.c', 'pool/commit.c', 'pool/create.c', 'pool/discover.c',
   'pool/handover.c', 'pool/members.c', 'pool/mend.c', 'pool/open.c', 'pool/pool.c',

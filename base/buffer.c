@@ -93,6 +93,13 @@ struct buffer *buffer_hold(struct buffer *buffer)
     return buffer;
 }
 
+void buffer_keep(struct buffer *_Atomic *place, struct buffer *buffer)
+{
+    struct buffer *none = NULL;
+    if (atomic_compare_exchange_strong(place, &none, buffer))
+        buffer_hold(buffer);
+}
+
 void buffer_release(struct buffer *buffer)
 {
     if (!buffer || --buffer->references > 0)

@@ -27,5 +27,8 @@ struct buffer *buffer_zeroed(size_t size);
 struct buffer *buffer_hold(struct buffer *buffer);
 void buffer_release(struct buffer *buffer);
 
+/* Gives `*place` a reference to the buffer, unless it has one to some buffer already. */
+void buffer_keep(struct buffer *_Atomic *place, struct buffer *buffer);
+
 /* Frees the spare buffers if none was asked for since the last call. */
 void buffer_trim(void);

@@ -230,6 +230,11 @@ unsigned code_column_group(const struct code *code, unsigned column)
     return code->family->group ? code->family->group(code, column) : column;
 }
 
+int code_audit(const struct code *code)
+{
+    return code->family->audit ? code->family->audit(code) : 0;
+}
+
 bool code_survives(const struct code *code, uint64_t lost_columns)
 {
     lost_columns &= columns_below(code->shape.columns);

@@ -59,6 +59,12 @@ unsigned code_data_symbol(const struct code *code, unsigned index);
  */
 unsigned code_column_group(const struct code *code, unsigned column);
 
+/*
+ * Proves again what the search for a loaded code's coefficients did, in case that miscomputed.
+ * -EIO if they do not survive every loss that the code claims to.
+ */
+int code_audit(const struct code *code);
+
 /* Whether the data survives the loss of these columns, given as a bit for each. */
 bool code_survives(const struct code *code, uint64_t lost_columns);
 

@@ -51,6 +51,9 @@ struct family {
     /* Optional, and only for a new code: finds coefficients, or proves that it needs none. */
     int (*search)(struct code *code, struct error *error);
 
+    /* For a family that has coefficients: as code_audit(). */
+    int (*audit)(const struct code *code);
+
     /* Optional: derives the code's other fields from coefficients that may be corrupt. */
     int (*prepare)(struct code *code, struct error *error);
 

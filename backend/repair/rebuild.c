@@ -147,15 +147,19 @@ static int request_column(const struct image *image, struct batch *batch, unsign
                           struct place target)
 {
     const struct stripe *stripe = image->stripe;
-    uint64_t hash;
+    uint64_t hash = stripe->columns[column].hash;
 
     if (!image_has_column(image, column)) {
         if (!is_move(stripe, column, target))
             request_blocks(image, batch, column, target);
         return 0;
     }
+
+    /* The image has checked each block against the table, if it had a sound one. */
     struct buffer *table =
-        column_make_table(stripe, column, image->panes[column].bytes->data, &hash);
+        image->panes[column].table_bad ? NULL : buffer_hold(stripe->columns[column].table);
+    if (!table)
+        table = column_make_table(stripe, column, image->panes[column].bytes->data, &hash);
     if (!table)
         return -ENOMEM;
 

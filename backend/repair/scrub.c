@@ -90,8 +90,9 @@ static int examine(struct stripes *stripes, struct image *image, struct scrub_re
     report->stripes++;
     report->read_bytes += image->costs.read;
 
-    int result = obtained == 0 ? parity_differs(image) : 0;
-    report->bad_parity += result > 0;
+    int result = image->miscomputed ? 1 : obtained == 0 ? parity_differs(image) : 0;
+    bool bad_parity = result > 0;
+    report->bad_parity += bad_parity;
     if (result >= 0)
         result = heal(stripes, image, report);
     if (result < 0)
@@ -101,7 +102,7 @@ static int examine(struct stripes *stripes, struct image *image, struct scrub_re
         damage_suspect(stripes, stripe->id, 0, 0);
     int64_t lost = damage_record(stripes, stripe, image, result > 0);
     report->lost_bytes += MAX(lost, 0);
-    return (int)MIN(lost, 0);
+    return lost >= 0 && bad_parity ? damage_record_parity(stripes, stripe) : (int)MIN(lost, 0);
 }
 
 int scrub_stripe(struct stripes *stripes, struct stripe *stripe, struct scrub_report *report)
@@ -111,13 +112,12 @@ int scrub_stripe(struct stripes *stripes, struct stripe *stripe, struct scrub_re
         return 0;
 
     int result = image_of_columns(stripe, &image);
-    if (result == 0) {
+    if (result == 0)
         image->rereads_tables = true;
-        result = image_want_range(image, 0, stripe->symbol_bytes * stripe->codec->shape->data);
-    }
+
+    /* A lost column too: if its hash is that of wrong parity, it could never be rebuilt. */
     for (unsigned i = 0; result == 0 && i < stripe->codec->shape->columns; i++)
-        if (!image->panes[i].gone)
-            result = image_want_column(image, i);
+        result = image_want_column(image, i);
     if (result == 0)
         result = examine(stripes, image, report);
     image_free(image);
@@ -142,13 +142,27 @@ int scrub_suspects(struct pool *pool, const struct progress *progress, struct sc
     return result == -ENOENT ? 0 : result;
 }
 
+static int check_codes(struct stripes *stripes, struct scrub_report *report)
+{
+    const struct codec *codec;
+
+    for (unsigned id = 0; (codec = codecs_get(&stripes->codecs, id)); id++) {
+        int result = stripes_use_codec(stripes, codec) ? code_audit(codec->code) : 0;
+        if (result == -ENOMEM)
+            return result;
+        if (result < 0)
+            report->weak_code = codec;
+    }
+    return 0;
+}
+
 int scrub_metadata(struct pool *pool, struct scrub_report *report)
 {
     bool writable = pool_roster(pool)->writable;
     struct mend_report mended = {0};
 
-    int result = pool_mend_labels(pool);
-    if (result < 0)
+    int result = check_codes(pool_stripes(pool), report);
+    if (result < 0 || (result = pool_mend_labels(pool)) < 0)
         return result;
     report->bad_labels += result;
     report->healed_blocks += writable ? result : 0;

@@ -10,7 +10,8 @@ struct scrub_report {
     uint64_t bad_labels;
     uint64_t healed_blocks; /* of all three kinds */
     uint64_t lost_bytes, lost_pages;
-    uint64_t bad_parity; /* stripes whose columns pass their checksums, yet disagree */
+    uint64_t bad_parity;           /* stripes whose columns pass their checksums, yet disagree */
+    const struct codec *weak_code; /* one in use that fails code_audit() */
 };
 
 /* Long work reports to this, which returns false to stop it. */
@@ -38,7 +39,7 @@ int scrub_stripe(struct stripes *stripes, struct stripe *stripe, struct scrub_re
 /* The stripes in which a read has met a bad block. -EINTR if it was stopped. */
 int scrub_suspects(struct pool *pool, const struct progress *progress, struct scrub_report *report);
 
-/* The labels, and every copy of the catalog. */
+/* The codes, the labels, and every copy of the catalog. */
 int scrub_metadata(struct pool *pool, struct scrub_report *report);
 
 /* Every stripe. -EINTR if it was stopped. */

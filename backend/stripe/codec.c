@@ -1,5 +1,6 @@
 #include "backend/stripe/codec.h"
 
+#include "backend/stripe/sums.h"
 #include "base/text.h"
 
 #define SMALLEST_SYMBOL 64
@@ -82,7 +83,9 @@ static int codec_new(struct code *code, unsigned id, uint32_t column_bytes, stru
     codec->shape = code_shape(code);
     codec->granule = granule_for(codec->shape, column_bytes);
     codec->symbol_bytes = round_down(column_bytes / codec->shape->alpha, codec->granule);
-    codec->capacity = codec->symbol_bytes * codec->shape->data;
+    codec->capacity = codec->data_bytes = codec->symbol_bytes * codec->shape->data;
+    if (codec->granule == BLOCK_BYTES)
+        codec->capacity = sums_capacity(codec->data_bytes);
 
     int result = codec_check_fit(code, column_bytes, error);
     if (result == 0 && !(codec->planner = planner_new(code)))

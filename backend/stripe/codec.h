@@ -11,7 +11,8 @@ struct codec {
     struct planner *planner;
     uint32_t granule;      /* symbol sizes are multiples of this, which keeps columns in blocks */
     uint32_t symbol_bytes; /* of a full stripe */
-    uint32_t capacity;     /* the data bytes of a full stripe */
+    uint32_t data_bytes;   /* of its data symbols: no stripe is longer */
+    uint32_t capacity;     /* how many of those a new stripe gives to files, beside its sums */
 };
 
 /* Codes are added under the commit lock and never removed, so looking one up needs no lock. */

@@ -110,6 +110,22 @@ int64_t damage_record(struct stripes *stripes, const struct stripe *stripe,
     return result < 0 ? result : lost;
 }
 
+int damage_record_parity(struct stripes *stripes, const struct stripe *stripe)
+{
+    struct catalog *catalog = stripes->catalog;
+    int result = catalog_begin(catalog);
+
+    if (result == 0)
+        result = catalog_run(catalog, INSERT_DAMAGE, ARGS(stripe->id, stripe->length, 0));
+    if (result >= 0)
+        result = catalog_run(catalog,
+                             "INSERT OR IGNORE INTO suspect SELECT id FROM stripe WHERE id = ?1",
+                             ARGS(stripe->id));
+    result = catalog_end(catalog, MIN(result, 0));
+    stripes->new_damage = true;
+    return result;
+}
+
 int damage_presume(struct stripes *stripes, const struct stripe *stripe)
 {
     const struct codec *codec = stripe->codec;

@@ -14,16 +14,6 @@ int pane_prepare(struct image *image, unsigned column)
     return pane->states && pane->bytes ? 0 : -ENOMEM;
 }
 
-/* Where a pane's block is in its column. */
-static uint32_t column_block(const struct image *image, uint32_t block)
-{
-    if (image->width == image->symbol_bytes)
-        return block;
-
-    uint32_t per_row = image->width / BLOCK_BYTES;
-    return (block / per_row * image->symbol_bytes + image->offset) / BLOCK_BYTES + block % per_row;
-}
-
 static int request_table(struct image *image, struct batch *batch, unsigned column)
 {
     struct stripe *stripe = image->stripe;
@@ -59,13 +49,13 @@ static int request_pane(struct image *image, struct batch *batch, unsigned colum
             continue;
         while (end < image->blocks &&
                (pane->states[end] & (BLOCK_QUEUED | BLOCK_IN_BAD_RUN)) == BLOCK_QUEUED &&
-               column_block(image, end) == column_block(image, end - 1) + 1)
+               image_column_block(image, end) == image_column_block(image, end - 1) + 1)
             end++;
 
         if (first && request_table(image, batch, column) < 0)
             return -ENOMEM;
         first = false;
-        uint64_t offset = (uint64_t)column_block(image, start) * BLOCK_BYTES;
+        uint64_t offset = (uint64_t)image_column_block(image, start) * BLOCK_BYTES;
         node_request(roster, batch, place.node,
                      (struct io){IO_READ, slot_offset(roster, place.slot) + offset,
                                  (uint64_t)(end - start) * BLOCK_BYTES, pane->bytes,
@@ -98,11 +88,10 @@ static void accept_table(struct image *image, unsigned column, struct buffer *ta
     pane->table = buffer_hold(table);
     pane->table_bad = column_hash_table(image->stripe, column, table->data) != recorded->hash;
 
-    struct buffer *none = NULL;
     if (pane->table_bad)
         note_trouble(image, column, result == 0);
-    else if (atomic_compare_exchange_strong(&recorded->table, &none, table))
-        buffer_hold(table);
+    else
+        buffer_keep(&recorded->table, table);
 }
 
 /* Returns whether all are good. */
@@ -113,7 +102,7 @@ static bool verify_run(struct image *image, unsigned column, uint32_t first, uin
     uint64_t seed = column_seed(image->stripe, column), bad = 0;
 
     for (uint32_t block = first; block < first + count; block++) {
-        size_t number = column_block(image, block);
+        size_t number = image_column_block(image, block);
         const uint8_t *bytes = pane->bytes->data + (size_t)block * BLOCK_BYTES;
         bool good = result == 0 && checksum(bytes, BLOCK_BYTES, seed + number) ==
                                        load64(pane->table->data + 8 * number);

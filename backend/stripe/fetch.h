@@ -3,6 +3,22 @@
 
 #include "backend/stripe/image.h"
 
+/* Bytes that are contiguous in one pane. */
+struct span {
+    unsigned column;
+    uint32_t offset, length;
+};
+
+static inline uint32_t first_block(struct span span)
+{
+    return span.offset / BLOCK_BYTES;
+}
+
+static inline uint32_t end_block(struct span span)
+{
+    return divide_up(span.offset + span.length, BLOCK_BYTES);
+}
+
 /* Gives a pane its memory. */
 int pane_prepare(struct image *image, unsigned column);
 

@@ -1,23 +1,7 @@
 #include "backend/stripe/image.h"
 
 #include "backend/stripe/fetch.h"
-
-/* A range of bytes within the window of every symbol. Normally it is all of the window. */
-struct slice {
-    uint32_t offset, length;
-};
-
-/* How the symbols stand within one slice. The three sets share an allocation. */
-struct survey {
-    uint64_t *lost, *needed, *held;
-    size_t words;
-    bool any_needed;
-};
-
-static unsigned symbol_count(const struct image *image)
-{
-    return image->codec->shape->columns * image->codec->shape->alpha;
-}
+#include "backend/stripe/sums.h"
 
 static int image_new(struct stripe *stripe, uint32_t offset, uint32_t width, bool patient,
                      struct image **out)
@@ -55,6 +39,11 @@ int image_of_range(struct stripe *stripe, uint32_t position, uint32_t length, st
     bool narrow = size % BLOCK_BYTES == 0 && end <= size;
     uint32_t offset = narrow ? round_down(start, BLOCK_BYTES) : 0;
 
+    /* The sums follow the bytes on disk, and a plan for whole symbols computes them anyway. */
+    if (!narrow && position + length == stripe->length && sums_fit(stripe) &&
+        stripe_lost_columns(stripe))
+        length = sums_end(stripe->codec, stripe->length) - position;
+
     int result =
         image_new(stripe, offset, narrow ? round_up(end, BLOCK_BYTES) - offset : size, false, out);
     if (result == 0 && (result = image_want_range(*out, position, length)) < 0) {
@@ -79,12 +68,6 @@ void image_free(struct image *image)
     free(image);
 }
 
-/* A stretch of data that is contiguous in one pane. */
-struct span {
-    unsigned column;
-    uint32_t offset, length;
-};
-
 static struct span locate_data(const struct image *image, uint32_t position, uint32_t length)
 {
     unsigned alpha = image->codec->shape->alpha;
@@ -93,23 +76,6 @@ static struct span locate_data(const struct image *image, uint32_t position, uin
 
     return (struct span){symbol / alpha, symbol % alpha * image->width + within - image->offset,
                          MIN(length, image->symbol_bytes - within)};
-}
-
-static struct span locate_symbol(const struct image *image, unsigned symbol, struct slice slice)
-{
-    unsigned alpha = image->codec->shape->alpha;
-    return (struct span){symbol / alpha, symbol % alpha * image->width + slice.offset,
-                         slice.length};
-}
-
-static uint32_t first_block(struct span span)
-{
-    return span.offset / BLOCK_BYTES;
-}
-
-static uint32_t end_block(struct span span)
-{
-    return divide_up(span.offset + span.length, BLOCK_BYTES);
 }
 
 static int want(struct image *image, struct span span)
@@ -137,293 +103,17 @@ int image_want_range(struct image *image, uint32_t position, uint32_t length)
     return result;
 }
 
-/* Queues the wanted blocks that can be read. Returns whether any wanted block cannot. */
-static bool queue_wanted(struct image *image)
+uint32_t image_column_block(const struct image *image, uint32_t block)
 {
-    bool lacking = false;
-
-    for (unsigned column = 0; column < image->codec->shape->columns; column++) {
-        struct pane *pane = &image->panes[column];
-        for (uint32_t block = 0; pane->states && block < image->blocks; block++) {
-            if ((pane->states[block] & (BLOCK_WANTED | BLOCK_GOOD)) != BLOCK_WANTED)
-                continue;
-            if (pane_offers(pane, block))
-                pane->states[block] |= BLOCK_QUEUED;
-            else
-                lacking = true;
-        }
-    }
-    return lacking;
+    if (image->width == image->symbol_bytes)
+        return block;
+    uint32_t per_row = image->width / BLOCK_BYTES;
+    return (block / per_row * image->symbol_bytes + image->offset) / BLOCK_BYTES + block % per_row;
 }
 
-static int queue_span(struct image *image, struct span span)
+bool image_covers(const struct image *image, uint32_t position)
 {
-    struct pane *pane = &image->panes[span.column];
-    int result = pane_prepare(image, span.column);
-
-    for (uint32_t block = first_block(span); result == 0 && block < end_block(span); block++)
-        if (!(pane->states[block] & BLOCK_GOOD) && pane_offers(pane, block))
-            pane->states[block] |= BLOCK_QUEUED;
-    return result;
-}
-
-static int survey_start(const struct image *image, struct survey *survey)
-{
-    size_t words = BITSET_WORDS(symbol_count(image));
-    uint64_t *sets = calloc(3 * words, sizeof *sets);
-
-    *survey = (struct survey){sets, sets + words, sets + 2 * words, words, false};
-    return sets ? 0 : -ENOMEM;
-}
-
-static void survey_take(const struct image *image, struct slice slice, struct survey *survey)
-{
-    memset(survey->lost, 0, 3 * survey->words * sizeof *survey->lost);
-    survey->any_needed = false;
-
-    for (unsigned symbol = 0; symbol < symbol_count(image); symbol++) {
-        struct span span = locate_symbol(image, symbol, slice);
-        const struct pane *pane = &image->panes[span.column];
-        bool lost = false, needed = false, all_wanted = pane->states;
-
-        for (uint32_t block = first_block(span); block < end_block(span); block++) {
-            bool wanted = pane->states && pane->states[block] & BLOCK_WANTED;
-            bool offered = pane_offers(pane, block);
-            lost |= !offered;
-            needed |= wanted && !offered;
-            all_wanted &= wanted;
-            if (!pane->states)
-                break;
-        }
-        if (lost)
-            bitset_add(survey->lost, symbol);
-        if (needed)
-            bitset_add(survey->needed, symbol);
-        if (all_wanted && !lost)
-            bitset_add(survey->held, symbol);
-        survey->any_needed |= needed;
-    }
-}
-
-static int choose_plan(const struct image *image, struct slice slice, const struct survey *survey,
-                       struct plan **out)
-{
-    const struct stripe *stripe = image->stripe;
-    struct roster *roster = stripe->roster;
-    uint8_t domains[CODE_MAX_COLUMNS], numbers[MAX_NODES] = {0};
-    unsigned domain_count = 0;
-    struct plan_request request = {
-        .lost = survey->lost,
-        .wanted = survey->needed,
-        .held = bitset_count(survey->held, symbol_count(image)) ? survey->held : NULL,
-        .domains = domains,
-        .symbol_bytes = slice.length,
-        .turn = stripe->id,
-        .preference = image->preference,
-    };
-
-    /* Domains are numbered as they appear, so that stripes with one pattern share a plan. */
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < image->codec->shape->columns; i++) {
-        const struct node *node = &roster->nodes[stripe->columns[i].place.node];
-        if (!numbers[node->domain])
-            numbers[node->domain] = ++domain_count;
-        domains[i] = numbers[node->domain] - 1;
-        request.rotating |= (uint64_t)node->member.rotating << i;
-    }
-    pthread_mutex_unlock(&roster->lock);
-    return planner_choose(image->codec->planner, &request, out);
-}
-
-static void charge(struct image *image, const struct plan *plan, struct slice slice)
-{
-    image->costs.decode_read += (uint64_t)plan_decode_reads(plan) * slice.length;
-    image->costs.link += (uint64_t)(plan_cost(plan)->link * slice.length);
-    image->costs.cross_rack += (uint64_t)(plan_cost(plan)->cross_rack * slice.length);
-    image->costs.computed = true;
-    image->costs.method = plan_method(plan);
-}
-
-/* A block that holds several small symbols is good once all of them have been computed. */
-static void mark_computed(struct image *image, struct slice slice, const uint64_t *computed)
-{
-    unsigned alpha = image->codec->shape->alpha;
-
-    for (unsigned symbol = 0; symbol < symbol_count(image); symbol++) {
-        if (!bitset_has(computed, symbol))
-            continue;
-        struct span span = locate_symbol(image, symbol, slice);
-        struct pane *pane = &image->panes[span.column];
-        for (uint32_t block = first_block(span); block < end_block(span); block++) {
-            bool whole = !pane_offers(pane, block);
-            for (uint32_t row = block * BLOCK_BYTES / image->width;
-                 whole && row * image->width < (block + 1) * BLOCK_BYTES; row++)
-                whole = bitset_has(computed, span.column * alpha + row);
-            if (whole)
-                pane->states[block] |= BLOCK_GOOD | BLOCK_COMPUTED;
-        }
-    }
-}
-
-static int run_plan(struct image *image, const struct plan *plan, struct slice slice)
-{
-    uint8_t **symbols = calloc(symbol_count(image), sizeof *symbols);
-    if (!symbols)
-        return -ENOMEM;
-
-    for (unsigned symbol = 0; symbol < symbol_count(image); symbol++) {
-        struct span span = locate_symbol(image, symbol, slice);
-        if (image->panes[span.column].bytes)
-            symbols[symbol] = image->panes[span.column].bytes->data + span.offset;
-    }
-    int result = plan_run(plan, symbols, slice.length);
-    free(symbols);
-    charge(image, plan, slice);
-    return result;
-}
-
-/*
- * Plans for all that is needed, reads, and computes. 1 if a read failed, so that it must be redone.
- */
-static int attempt(struct image *image, struct survey *survey)
-{
-    struct slice whole = {0, image->width};
-    struct plan *plan;
-
-    survey_take(image, whole, survey);
-    int result = choose_plan(image, whole, survey, &plan);
-    if (result < 0)
-        return result;
-
-    for (unsigned symbol = 0; result == 0 && symbol < symbol_count(image); symbol++)
-        if (bitset_has(plan_reads(plan), symbol))
-            result = queue_span(image, locate_symbol(image, symbol, whole));
-    if (result == 0)
-        result = fetch_queued(image);
-    if (result == 0 && (result = run_plan(image, plan, whole)) == 0)
-        mark_computed(image, whole, survey->needed);
-    plan_release(plan);
-    return result;
-}
-
-static int plan_and_run(struct image *image, struct slice slice, const struct survey *survey)
-{
-    struct plan *plan;
-    int result = choose_plan(image, slice, survey, &plan);
-    if (result == 0) {
-        result = run_plan(image, plan, slice);
-        plan_release(plan);
-    }
-    return result;
-}
-
-/* With everything readable in memory: all the needed symbols together, or else each one alone. */
-static int salvage_slice(struct image *image, struct slice slice, struct survey *survey)
-{
-    memset(survey->held, 0, survey->words * sizeof *survey->held);
-    int result = plan_and_run(image, slice, survey);
-
-    if (result == -EIO) {
-        struct survey single = *survey;
-        single.needed = calloc(survey->words, sizeof *single.needed);
-        result = single.needed ? 0 : -ENOMEM;
-        for (unsigned symbol = 0; result != -ENOMEM && symbol < symbol_count(image); symbol++) {
-            if (!bitset_has(survey->needed, symbol))
-                continue;
-            bitset_add(single.needed, symbol);
-            if ((result = plan_and_run(image, slice, &single)) < 0)
-                bitset_remove(survey->needed, symbol);
-            bitset_remove(single.needed, symbol);
-        }
-        free(single.needed);
-    }
-    if (result == -ENOMEM)
-        return result;
-    mark_computed(image, slice, survey->needed);
-    return 0;
-}
-
-/*
- * Bad blocks on more columns than the code tolerates rarely lie at one offset of their symbols, and
- * each offset is a code word of its own. So solve the window slice by slice.
- */
-static int salvage(struct image *image, struct survey *survey)
-{
-    uint32_t step = image->width % BLOCK_BYTES ? image->width : BLOCK_BYTES;
-    struct survey next;
-    int result = survey_start(image, &next);
-
-    for (struct slice slice = {0}; result == 0 && slice.offset < image->width;
-         slice.offset += slice.length) {
-        survey_take(image, (struct slice){slice.offset, step}, survey);
-        for (slice.length = step; slice.offset + slice.length < image->width;
-             slice.length += step) {
-            survey_take(image, (struct slice){slice.offset + slice.length, step}, &next);
-            if (memcmp(survey->lost, next.lost, 2 * next.words * sizeof *next.lost) != 0)
-                break;
-        }
-        if (survey->any_needed)
-            result = salvage_slice(image, slice, survey);
-    }
-    free(next.lost);
-    return result < 0 ? result : queue_wanted(image) ? -EIO : 0;
-}
-
-/* Reads all that is on offer, and offers more, until there is nothing left to try. */
-static int exhaust(struct image *image)
-{
-    int result;
-
-    do {
-        result = 0;
-        for (unsigned column = 0; result == 0 && column < image->codec->shape->columns; column++)
-            if (!image->panes[column].gone)
-                result = queue_span(image, (struct span){column, 0, image->blocks * BLOCK_BYTES});
-        if (result == 0)
-            result = fetch_queued(image);
-        if (result == 0)
-            result = fetch_try_harder(image);
-    } while (result > 0);
-    return result;
-}
-
-int image_obtain(struct image *image)
-{
-    struct survey survey = {0};
-    int result = 1;
-
-    /* Every round that does not finish has ruled out a block or a column. */
-    while (result > 0) {
-        if (!queue_wanted(image))
-            result = fetch_queued(image);
-        else if (survey.lost || (result = survey_start(image, &survey)) == 0)
-            result = attempt(image, &survey);
-    }
-    if (result == -EIO && (result = exhaust(image)) == 0)
-        result = salvage(image, &survey);
-    free(survey.lost);
-    return result;
-}
-
-int image_estimate(struct image *image)
-{
-    struct slice whole = {0, image->width};
-    struct survey survey;
-    struct plan *plan = NULL;
-
-    int result = survey_start(image, &survey);
-    if (result < 0)
-        return result;
-    survey_take(image, whole, &survey);
-    if (survey.any_needed && (result = choose_plan(image, whole, &survey, &plan)) == 0) {
-        charge(image, plan, whole);
-        for (size_t i = 0; i < survey.words; i++)
-            survey.held[i] |= plan_reads(plan)[i];
-        plan_release(plan);
-    }
-    image->costs.read = bitset_count(survey.held, symbol_count(image)) * (uint64_t)whole.length;
-    free(survey.lost);
-    return result;
+    return position % image->symbol_bytes - image->offset < image->width;
 }
 
 void image_trim(struct image *image)

@@ -1,6 +1,7 @@
 /*
  * Part of a sealed stripe in memory, verified. The caller says which blocks it wants; the image
- * reads those that it can, and computes the rest. Every read of file data goes through here: for an
+ * reads those that it can (fetch.c), computes the rest (recover.c), and checks what it has
+ * computed (confirm.c). Every read of file data goes through here: for an
  * application, a rebuild, a copy or a scrub.
  *
  * An image covers a *window*: the same range of bytes in each symbol, since that is what a code
@@ -17,6 +18,7 @@ enum block_state {
     BLOCK_COMPUTED = 8, /* good, but not from its own column */
     BLOCK_QUEUED = 16,
     BLOCK_IN_BAD_RUN = 32, /* a request for it and its neighbours failed */
+    BLOCK_UNCHECKED = 64,  /* just computed. None is, once image_obtain() has returned */
 };
 
 struct pane {
@@ -27,6 +29,7 @@ struct pane {
     bool table_redone;
     bool avoided; /* slow, or marked missing: read only as a last resort */
     bool gone;
+    bool disproved; /* the column was computed whole, and did not match its hash */
 };
 
 /* What was read, and the plans that ran, in bytes. */
@@ -47,7 +50,10 @@ struct image {
     bool rereads_tables; /* rather than trust the ones in memory */
     struct plan_preference preference;
 
-    bool troubled; /* something that should have been good was not */
+    uint64_t distrusted; /* a bit for each column that no plan may read */
+
+    bool troubled;    /* something that should have been good was not */
+    bool miscomputed; /* sound blocks gave a wrong result, so some parity is wrong */
     struct image_costs costs;
     struct pane panes[];
 };
@@ -77,5 +83,11 @@ int image_copy(const struct image *image, uint32_t position, uint32_t length, ui
 
 /* How far from `position` on, within `length`, the data is all good or all not. */
 uint32_t image_run(const struct image *image, uint32_t position, uint32_t length, bool *good);
+
+/* Whether the window has this byte of the stripe's data. */
+bool image_covers(const struct image *image, uint32_t position);
+
+/* Where a pane's block is in its column. */
+uint32_t image_column_block(const struct image *image, uint32_t block);
 
 bool image_has_column(const struct image *image, unsigned column);

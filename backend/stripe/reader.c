@@ -205,7 +205,7 @@ static struct stream *follow(struct reader *reader, const struct stripe *stripe,
 static struct chunk *advance(struct reader *reader, struct stream *stream,
                              const struct stripe *stripe, uint64_t more)
 {
-    uint64_t capacity = stripe->codec->capacity;
+    uint64_t capacity = stripe->codec->data_bytes;
     bool established = stream->reads >= 3 &&
                        (stream->bytes > 2 * MIB || (stream->reads >= 8 && more == UINT64_MAX));
     if (!established || stream->stripe != stripe->id)

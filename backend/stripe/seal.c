@@ -1,5 +1,7 @@
 #include "backend/stripe/seal.h"
 
+#include "backend/stripe/sums.h"
+
 /*
  * Whether the data, in order, is also the first symbols, so that it can be encoded where it lies.
  */
@@ -12,7 +14,7 @@ static bool encodes_in_place(const struct codec *codec)
 size_t seal_memory_bytes(const struct codec *codec)
 {
     size_t columns = (size_t)codec->shape->columns * codec->shape->alpha * codec->symbol_bytes;
-    return encodes_in_place(codec) ? columns : round_up(codec->capacity, BLOCK_BYTES) + columns;
+    return encodes_in_place(codec) ? columns : round_up(codec->data_bytes, BLOCK_BYTES) + columns;
 }
 
 uint64_t places_absent(const struct roster *roster, const struct place *places, unsigned count)
@@ -30,7 +32,7 @@ static uint8_t *encode(const struct stripe *sealed, uint8_t *data)
     const struct codec *codec = sealed->codec;
     size_t size = sealed->symbol_bytes, count = (size_t)codec->shape->columns * codec->shape->alpha;
     uint8_t *columns =
-        encodes_in_place(codec) ? data : data + round_up(codec->capacity, BLOCK_BYTES);
+        encodes_in_place(codec) ? data : data + round_up(codec->data_bytes, BLOCK_BYTES);
     uint8_t **symbols = malloc(count * sizeof *symbols);
     if (!symbols)
         return NULL;
@@ -38,6 +40,7 @@ static uint8_t *encode(const struct stripe *sealed, uint8_t *data)
     for (size_t i = 0; i < count; i++)
         symbols[i] = columns + i * size;
     memset(data + sealed->length, 0, size * codec->shape->data - sealed->length);
+    sums_write(sealed, data);
     for (unsigned i = 0; columns != data && i < codec->shape->data; i++)
         memcpy(columns + code_data_symbol(codec->code, i) * size, data + i * size, size);
 
@@ -78,17 +81,12 @@ static int write_columns(struct stripe *sealed, struct buffer *memory, uint8_t *
     struct roster *roster = sealed->roster;
     size_t length = stripe_column_bytes(sealed);
     struct batch *batch = batch_new();
-    int result = 0;
 
     for (unsigned i = 0; i < sealed->codec->shape->columns; i++, bytes += length) {
         struct column *column = &sealed->columns[i];
-        struct buffer *table = column_make_table(sealed, i, bytes, &column->hash);
-        column->table = table;
-        if (!table) {
-            result = -ENOMEM;
-            break;
-        }
-        struct io table_io = column_table_io(sealed, IO_WRITE, column->place.slot, table);
+        column->hash = column_finish_table(sealed, i, bytes, column->table->data);
+
+        struct io table_io = column_table_io(sealed, IO_WRITE, column->place.slot, column->table);
         struct io io = {IO_WRITE, slot_offset(roster, column->place.slot), length, memory, bytes,
                         i};
         table_io.tag = i;
@@ -96,8 +94,7 @@ static int write_columns(struct stripe *sealed, struct buffer *memory, uint8_t *
         node_request(roster, batch, column->place.node, io);
         node_request(roster, batch, column->place.node, table_io);
     }
-    if (result == 0)
-        result = nodes_run(roster, batch, PATIENT);
+    int result = nodes_run(roster, batch, PATIENT);
 
     uint64_t missing = 0;
     for (size_t i = 0; result == 0 && i < batch_count(batch); i++) {
@@ -110,6 +107,15 @@ static int write_columns(struct stripe *sealed, struct buffer *memory, uint8_t *
     return result == 0 && !code_survives(sealed->codec->code, missing) ? -EIO : result;
 }
 
+static bool begin_tables(struct stripe *sealed)
+{
+    for (unsigned i = 0; i < sealed->codec->shape->columns; i++)
+        if (!(sealed->columns[i].table =
+                  buffer_zeroed(table_bytes_for(stripe_column_bytes(sealed)))))
+            return false;
+    return true;
+}
+
 int seal_stripe(struct stripes *stripes, const struct stripe *open, uint32_t length,
                 struct place *places)
 {
@@ -120,13 +126,14 @@ int seal_stripe(struct stripes *stripes, const struct stripe *open, uint32_t len
 
     sealed->salt = random_id();
     sealed->length = length;
-    sealed->symbol_bytes = round_up(MAX(divide_up(length, codec->shape->data), 1), codec->granule);
+    uint32_t share = divide_up(sums_end(codec, length), codec->shape->data);
+    sealed->symbol_bytes = round_up(MAX(share, 1), codec->granule);
     move_off_absent_nodes(stripes->roster, codec->code, places);
     for (unsigned i = 0; i < codec->shape->columns; i++)
         sealed->columns[i].place = places[i];
 
     unsigned lives[CODE_MAX_COLUMNS];
-    uint8_t *columns = encode(sealed, open->memory->data);
+    uint8_t *columns = begin_tables(sealed) ? encode(sealed, open->memory->data) : NULL;
     int result = columns ? write_columns(sealed, open->memory, columns, lives) : -ENOMEM;
     if (result == 0)
         result = stripes_seal(stripes, sealed, lives);

@@ -1,10 +1,17 @@
 #include "backend/stripe/stripe.h"
 
+static size_t most_blocks_of_sums(const struct codec *codec)
+{
+    return (codec->data_bytes - codec->capacity) / BLOCK_BYTES;
+}
+
 struct stripe *stripe_new(struct roster *roster, const struct codec *codec, uint64_t id)
 {
     struct stripe *stripe =
-        calloc(1, sizeof *stripe + codec->shape->columns * sizeof *stripe->columns);
+        calloc(1, sizeof *stripe + codec->shape->columns * sizeof *stripe->columns +
+                      most_blocks_of_sums(codec) * sizeof *stripe->sums);
     if (stripe) {
+        stripe->sums = (void *)(stripe->columns + codec->shape->columns);
         stripe->id = id;
         stripe->codec = codec;
         stripe->roster = roster;
@@ -19,6 +26,8 @@ void stripe_free(struct stripe *stripe)
         return;
     for (unsigned column = 0; column < stripe->codec->shape->columns; column++)
         buffer_release(stripe->columns[column].table);
+    for (size_t i = 0; i < most_blocks_of_sums(stripe->codec); i++)
+        buffer_release(stripe->sums[i]);
     buffer_release(stripe->memory);
     free(stripe);
 }
@@ -46,18 +55,28 @@ uint64_t column_hash_table(const struct stripe *stripe, unsigned column, const u
                     column_seed(stripe, column) - 1);
 }
 
+uint64_t column_checksum(const struct stripe *stripe, unsigned column, uint32_t block,
+                         const uint8_t *bytes)
+{
+    return checksum(bytes, BLOCK_BYTES, column_seed(stripe, column) + block);
+}
+
+uint64_t column_finish_table(const struct stripe *stripe, unsigned column, const uint8_t *bytes,
+                             uint8_t *table)
+{
+    for (size_t block = 0; block < stripe_column_bytes(stripe) / BLOCK_BYTES; block++)
+        if (load64(table + 8 * block) == 0)
+            store64(table + 8 * block,
+                    column_checksum(stripe, column, block, bytes + block * BLOCK_BYTES));
+    return column_hash_table(stripe, column, table);
+}
+
 struct buffer *column_make_table(const struct stripe *stripe, unsigned column, const uint8_t *bytes,
                                  uint64_t *hash)
 {
-    uint64_t seed = column_seed(stripe, column);
     struct buffer *table = buffer_zeroed(table_bytes_for(stripe_column_bytes(stripe)));
-    if (!table)
-        return NULL;
-
-    for (size_t block = 0; block < stripe_column_bytes(stripe) / BLOCK_BYTES; block++)
-        store64(table->data + 8 * block,
-                checksum(bytes + block * BLOCK_BYTES, BLOCK_BYTES, seed + block));
-    *hash = column_hash_table(stripe, column, table->data);
+    if (table)
+        *hash = column_finish_table(stripe, column, bytes, table->data);
     return table;
 }
 

@@ -32,6 +32,7 @@ struct stripe {
     uint32_t length;
     struct buffer
         *memory; /* until the stripe is sealed, its bytes are here, and it has no columns */
+    struct buffer *_Atomic *sums; /* each block of them, once it has been needed: see sums.h */
 
     /* The owner's, under its lock. */
     struct stripes *owner;
@@ -56,6 +57,13 @@ uint64_t stripe_lost_columns(const struct stripe *stripe);
 
 /* Blocks of a column are checked with this plus their number. */
 uint64_t column_seed(const struct stripe *stripe, unsigned column);
+
+uint64_t column_checksum(const struct stripe *stripe, unsigned column, uint32_t block,
+                         const uint8_t *bytes);
+
+/* Fills in the entries of a column's table that are still 0, and returns the table's hash. */
+uint64_t column_finish_table(const struct stripe *stripe, unsigned column, const uint8_t *bytes,
+                             uint8_t *table);
 
 /* The table for a column's bytes, and its hash. NULL if memory is short. */
 struct buffer *column_make_table(const struct stripe *stripe, unsigned column, const uint8_t *bytes,

@@ -209,7 +209,7 @@ static int recover_stripe(struct writer *writer, uint64_t id, const struct codec
         const struct tail *tail = &tails->items[i];
         if (tail->stripe != id)
             continue;
-        if (tail->offset != draft->used || tail->length > codec->capacity - draft->used) {
+        if (tail->offset != draft->used || tail->length > codec->data_bytes - draft->used) {
             result = -EUCLEAN;
         } else {
             memcpy(draft->stripe->memory->data + draft->used, tail->bytes, tail->length);

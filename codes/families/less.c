@@ -173,6 +173,15 @@ static int search(struct code *code, struct error *error)
                            : 0;
 }
 
+static int audit(const struct code *code)
+{
+    for (uint64_t lost = columns_below(code->shape.tolerates); lost;
+         lost = columns_next_choice(lost, code->shape.columns))
+        if (!recoverable(code, lost))
+            return -EIO;
+    return 0;
+}
+
 static int prepare(struct code *code, struct error *error)
 {
     uint64_t seen[BITSET_WORDS(256)] = {1};
@@ -252,6 +261,7 @@ const struct family family_less = {
     .measure = measure,
     .coefficient_count = coefficient_count,
     .search = search,
+    .audit = audit,
     .prepare = prepare,
     .equations = equations,
     .repair = repair,

@@ -138,7 +138,7 @@ static void write_generator(const struct code *code, const struct rack *r, uint8
 }
 
 struct search {
-    struct code *code;
+    const struct code *code;
     struct rack r;
     uint8_t *ingredients;
     struct span span;
@@ -230,6 +230,16 @@ static int search(struct code *code, struct error *error)
     return arena_finish(&arena, -EINVAL);
 }
 
+/* The search did this within its allowance of work, and more besides. */
+static int audit(const struct code *code)
+{
+    struct arena arena = {0};
+    struct search s = {.code = code, .r = rack_of(&code->parameters)};
+    if (!span_init(&s.span, &arena, s.r.data, false))
+        return arena_finish(&arena, -ENOMEM);
+    return arena_finish(&arena, any_will_do(&s, s.r.k, 0) ? 0 : -EIO);
+}
+
 static int prepare(struct code *code, struct error *error)
 {
     struct arena arena = {0};
@@ -299,6 +309,7 @@ const struct family family_rack = {
     .measure = measure,
     .coefficient_count = coefficient_count,
     .search = search,
+    .audit = audit,
     .prepare = prepare,
     .equations = generated_equations,
     .repair = repair,

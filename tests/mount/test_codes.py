@@ -119,11 +119,12 @@ def test_auto_chooses_says_why_and_costs_under_three_percent(rig, nodes, code):
 def test_stored_data_takes_under_three_percent_more_than_its_code_needs(rig):
     pool = rig.create(kind="image", size=10 * GIB)
     empty = pool.status()["raw_used_bytes"]
+    piece = bytes(range(256)) * (4 * KIB - 8)  # 128 of them fill eight stripes, beside the sums
     with open(pool.mount().path / "file", "wb") as file:
         for _ in range(128):
-            file.write(bytes(range(256)) * 4 * KIB)
+            file.write(piece)
     pool.unmount()
-    assert 1 <= (pool.status()["raw_used_bytes"] - empty) / (128 * MIB * 6 / 4) < 1.03
+    assert 1 <= (pool.status()["raw_used_bytes"] - empty) / (128 * len(piece) * 6 / 4) < 1.03
 
 
 def processor_seconds():
