@@ -70,7 +70,7 @@ static int survey_stripes(struct check *check, struct stripes *stripes)
     int64_t id = 0;
 
     int result = catalog_begin(catalog);
-    if (result == 0)
+    if (result == 0 && check->findings->of[EXTENT_OUTSIDE_STRIPE].count)
         result = catalog_run(catalog,
                              "INSERT OR REPLACE INTO damage SELECT stripe, position, extent.length"
                              " FROM extent LEFT JOIN stripe ON id = extent.stripe WHERE id IS NULL"

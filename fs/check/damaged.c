@@ -8,6 +8,9 @@
 #include "fs/tables/extent.h"
 #include "fs/tables/inode.h"
 
+#define EXTENT_BATCH 4096
+#define MOST_PARTS_IN_HASTE (1 << 18) /* more would leave no time to find their names */
+
 struct file {
     size_t first, count; /* in `parts` */
     bool named;
@@ -18,6 +21,9 @@ struct search {
     uint64_t deadline;
     extent_list parts;
     struct table files;
+    ARRAY(struct entry) names; /* of damaged files, and not yet in `out` */
+    struct table directories;  /* the entry of each that has been on a path */
+    struct table bookmarks;    /* the cookie at which a directory was last found in each */
     json_t *out;
 };
 
@@ -29,21 +35,44 @@ static int lock(const struct search *search)
                : -ETIMEDOUT;
 }
 
-/* `range` is the stripe, position and length of the last damage seen. */
-static int add_next_damage(struct search *search, int64_t range[3])
+static int add_parts(struct search *search, uint64_t stripe, uint32_t start, uint32_t end)
 {
-    size_t first = search->parts.count;
-    int result = catalog_next(search->catalog,
+    extent_list *parts = &search->parts;
+
+    while (start < end) {
+        size_t first = parts->count;
+        if ((search->deadline != NEVER && first >= MOST_PARTS_IN_HASTE) || lock(search) < 0)
+            return -ETIMEDOUT;
+        int result = extents_of_stripe(search->catalog, stripe, start, end, EXTENT_BATCH, parts);
+        catalog_unlock(search->catalog);
+
+        for (size_t i = first; i < parts->count; i++)
+            parts->items[i] = extent_within_stripe(parts->items[i], start, end);
+        if (result < 0 || parts->count - first < EXTENT_BATCH)
+            return result;
+        const struct piece *last = &parts->items[parts->count - 1].piece;
+        start = last->position + last->length;
+    }
+    return 0;
+}
+
+static int find_parts(struct search *search)
+{
+    int64_t range[3] = {0}; /* a stripe, a position and a length */
+    int result;
+
+    while ((result = lock(search)) == 0) {
+        result = catalog_next(search->catalog,
                               "SELECT stripe, position, length FROM damage"
                               " WHERE (stripe, position) > (?1, ?2) ORDER BY stripe, position",
                               ARGS(range[0], range[1]), range);
-    uint32_t start = range[1], end = MIN((uint64_t)start + (uint32_t)range[2], UINT32_MAX);
+        catalog_unlock(search->catalog);
 
-    if (result == 0 && end > start)
-        result = extents_of_stripe(search->catalog, range[0], start, end, SIZE_MAX, &search->parts);
-    for (size_t i = first; i < search->parts.count; i++)
-        search->parts.items[i] = extent_within_stripe(search->parts.items[i], start, end);
-    return result;
+        uint32_t start = range[1], end = MIN((uint64_t)start + (uint32_t)range[2], UINT32_MAX);
+        if (result < 0 || (result = add_parts(search, range[0], start, end)) < 0)
+            break;
+    }
+    return result == -ENOENT ? 0 : result;
 }
 
 static int compare_parts(const void *left, const void *right)
@@ -88,13 +117,24 @@ static json_t *ranges_of(const struct search *search, const struct file *file, u
     return ranges;
 }
 
+static int get_inode(const struct search *search, uint64_t id, struct inode *out)
+{
+    int result = lock(search);
+    if (result < 0)
+        return result;
+
+    result = inode_get(search->catalog, id, out);
+    catalog_unlock(search->catalog);
+    return result;
+}
+
 static int add_file(struct search *search, uint64_t id, const char *path)
 {
     struct file *file = table_get(&search->files, id);
     struct inode inode;
 
-    file->named = true;
-    int result = inode_get(search->catalog, id, &inode);
+    int result = get_inode(search, id, &inode);
+    file->named = result != -ETIMEDOUT;
     if (result < 0 || inode.links == 0 || inode.size <= search->parts.items[file->first].offset)
         return result == -ENOENT ? 0 : result;
 
@@ -103,40 +143,96 @@ static int add_file(struct search *search, uint64_t id, const char *path)
     return json_array_append_new(search->out, item) < 0 ? -ENOMEM : 0;
 }
 
-/* A path that is too long, or cannot be followed to the root, starts with "...". */
-static int add_name(void *context, const struct entry *found)
+/* Through the rest of the cursor's directory. */
+static int look_for(const struct search *search, uint64_t id, struct entry *cursor)
 {
-    struct search *search = context;
-    struct entry entry = *found;
+    int result = 1;
+
+    while (result > 0 && (result = lock(search)) == 0) {
+        result = entry_of_inode(search->catalog, id, cursor);
+        catalog_unlock(search->catalog);
+    }
+    return result;
+}
+
+/* Directories are met in the order of their making, so one is mostly found just after the last. */
+static int find_directory(struct search *search, uint64_t id, struct entry *out)
+{
     struct inode directory;
+    int result = get_inode(search, id, &directory);
+    if (result < 0)
+        return result;
+    struct table_entry *bookmark = table_insert(&search->bookmarks, MAX(directory.parent, 1));
+    if (!bookmark)
+        return -ENOMEM;
+
+    *out = (struct entry){.parent = directory.parent, .cookie = bookmark->count};
+    result = look_for(search, id, out);
+    if (result == -ENOENT && bookmark->count) {
+        out->cookie = 0;
+        result = look_for(search, id, out);
+    }
+    bookmark->count = out->cookie;
+    return result;
+}
+
+/* NULL if the directory has no name, or if it was not found in time. */
+static const struct entry *entry_of_directory(struct search *search, uint64_t id)
+{
+    struct table_entry *known = table_insert(&search->directories, MAX(id, 1));
+    if (!known || known->value)
+        return known ? known->value : NULL;
+
+    struct entry *entry = malloc(sizeof *entry);
+    if (entry && find_directory(search, id, entry) == 0)
+        return known->value = entry;
+    free(entry);
+    return NULL;
+}
+
+/* A path that is too long, or cannot be followed to the root, starts with "...". */
+static int add_name(struct search *search, const struct entry *found)
+{
+    const struct entry *entry = found;
     char path[4 * PATH_MAX], *start = &path[sizeof path - 1];
     bool whole = false;
 
-    for (*start = '\0'; start - path > NAME_MAX + 4;) {
-        start -= strlen(entry.name);
-        memcpy(start, entry.name, strlen(entry.name));
+    for (*start = '\0'; entry && start - path > NAME_MAX + 4;) {
+        start -= strlen(entry->name);
+        memcpy(start, entry->name, strlen(entry->name));
         *--start = '/';
-        whole = entry.parent == ROOT_INODE;
-        if (whole || inode_get(search->catalog, entry.parent, &directory) < 0 ||
-            entry_of_inode(search->catalog, directory.parent, directory.id, &entry) < 0)
-            break;
+        whole = entry->parent == ROOT_INODE;
+        entry = whole ? NULL : entry_of_directory(search, entry->parent);
     }
     if (!whole)
         memset(start -= 3, '.', 3);
     return add_file(search, found->inode, start);
 }
 
+static int keep_name(void *context, const struct entry *entry)
+{
+    struct search *search = context;
+    return array_push(&search->names, *entry);
+}
+
 /* No index leads from an inode to its names, since nothing else needs one. */
 static int name_files(struct search *search)
 {
     struct entry cursor = {0};
-    int result = search->files.count > 0;
+    int more = search->files.count > 0;
 
-    while (result > 0 && (result = lock(search)) == 0) {
-        result = entries_scan(search->catalog, &cursor, &search->files, add_name, search);
+    while (more > 0 && (more = lock(search)) == 0) {
+        search->names.count = 0;
+        more = entries_scan(search->catalog, &cursor, &search->files, keep_name, search);
         catalog_unlock(search->catalog);
+
+        for (size_t i = 0; i < search->names.count; i++) {
+            int result = add_name(search, &search->names.items[i]);
+            if (result < 0)
+                return result;
+        }
     }
-    return result;
+    return more;
 }
 
 /* So that damage is never reported as none, just because its name was not found in time. */
@@ -147,35 +243,33 @@ static void add_one_unnamed(struct search *search)
         char name[48];
         if (!entry->key || !entry->value || ((struct file *)entry->value)->named)
             continue;
-        if (!catalog_lock_until(search->catalog, clock_now() + 20 * MILLISECOND))
-            return;
         snprintf(name, sizeof name, "(inode %ju)", (uintmax_t)entry->key);
-        add_file(search, entry->key, name);
-        catalog_unlock(search->catalog);
+        search->deadline = clock_now() + 100 * MILLISECOND;
+        if (add_file(search, entry->key, name) == -ETIMEDOUT)
+            return;
     }
+}
+
+static void free_values(struct table *table)
+{
+    for (size_t i = 0; i < table->capacity; i++)
+        free(table->entries[i].value);
+    table_clear(table);
 }
 
 int damaged_files_list(struct catalog *catalog, uint64_t deadline, json_t *out)
 {
     struct search search = {.catalog = catalog, .deadline = deadline, .out = out};
-    int64_t range[3] = {0};
-    int result;
 
-    while ((result = lock(&search)) == 0) {
-        result = add_next_damage(&search, range);
-        catalog_unlock(catalog);
-        if (result < 0)
-            break;
-    }
-    int grouped = group_by_file(&search);
-    if (result == -ENOENT)
-        result = grouped < 0 ? grouped : name_files(&search);
-    if (grouped == 0)
+    int found = find_parts(&search), result = group_by_file(&search);
+    if (result == 0) {
+        result = name_files(&search);
         add_one_unnamed(&search);
-
-    for (size_t i = 0; i < search.files.capacity; i++)
-        free(search.files.entries[i].value);
-    table_clear(&search.files);
+    }
+    free_values(&search.files);
+    free_values(&search.directories);
+    table_clear(&search.bookmarks);
+    free(search.names.items);
     free(search.parts.items);
-    return result;
+    return found < 0 ? found : result;
 }

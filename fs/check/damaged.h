@@ -7,6 +7,7 @@
 
 /*
  * Appends a {"path", "ranges"} to `out` for each name of each damaged file. -ETIMEDOUT if the list
- * was cut short at `deadline`. Takes the catalog's lock, a little at a time.
+ * was cut short, at `deadline` or because it is too long for one who has a deadline. Takes the
+ * catalog's lock, a little at a time.
  */
 int damaged_files_list(struct catalog *catalog, uint64_t deadline, json_t *out);

@@ -67,12 +67,24 @@ int entries_scan(struct catalog *catalog, struct entry *cursor, const struct tab
     return result < 0 ? result : budget == 0;
 }
 
-int entry_of_inode(struct catalog *catalog, uint64_t parent, uint64_t inode, struct entry *out)
+int entry_of_inode(struct catalog *catalog, uint64_t inode, struct entry *cursor)
 {
-    struct query query = query_start(
-        catalog, "SELECT parent, cookie, inode, name FROM entry WHERE parent = ?1 AND inode = ?2",
-        ARGS(parent, inode));
-    return take(&query, out);
+    struct query query = query_start(catalog,
+                                     "SELECT cookie, inode, name FROM entry"
+                                     " WHERE parent = ?1 AND cookie > ?2 ORDER BY cookie",
+                                     ARGS(cursor->parent, cursor->cookie));
+    unsigned budget = SCAN_BATCH;
+
+    for (; budget && query_next_after(&query, ARGS(cursor->cookie)); budget--) {
+        cursor->cookie = query_number(&query, 0);
+        cursor->inode = query_number(&query, 1);
+        if (cursor->inode == inode) {
+            query_text(&query, 2, cursor->name, sizeof cursor->name);
+            return query_end(&query);
+        }
+    }
+    int result = query_end(&query);
+    return result < 0 ? result : budget ? -ENOENT : 1;
 }
 
 int entry_add(struct catalog *catalog, uint64_t parent, const char *name, uint64_t inode)

@@ -33,8 +33,11 @@ int entry_next(struct catalog *catalog, uint64_t parent, uint64_t cookie, struct
 int entries_scan(struct catalog *catalog, struct entry *cursor, const struct table *inodes,
                  int (*visit)(void *context, const struct entry *entry), void *context);
 
-/* Looks through the whole directory. */
-int entry_of_inode(struct catalog *catalog, uint64_t parent, uint64_t inode, struct entry *out);
+/*
+ * Looks for a name of `inode` in the next batch of a directory's entries, after the cursor's
+ * cookie. 0 if the cursor is now at one, 1 if it has to go on, and -ENOENT at the end.
+ */
+int entry_of_inode(struct catalog *catalog, uint64_t inode, struct entry *cursor);
 
 int entry_add(struct catalog *catalog, uint64_t parent, const char *name, uint64_t inode);
 int entry_remove(struct catalog *catalog, const struct entry *entry);
