@@ -4,6 +4,7 @@ backend_libraries = [codes, xxhash, dependency('liburing'), dependency('sqlite3'
                      dependency('blkid')]
 
 backend_sources = files(
+  'node/ballast.c', 'node/host.c', 'node/signature.c',
   'node/batch.c', 'node/checksum.c', 'node/device.c', 'node/devices.c', 'node/directory.c',
   'node/file.c', 'node/health.c', 'node/heartbeat.c', 'node/label.c', 'node/probe.c',
   'node/ring.c', 'node/roster.c', 'node/slots.c', 'node/store.c', 'node/uri.c',

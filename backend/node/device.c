@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <glob.h>
+#include <libgen.h>
 #include <linux/fs.h>
 #include <linux/loop.h>
 #include <linux/major.h>
@@ -13,6 +14,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
+#include "backend/node/ballast.h"
 #include "backend/node/file.h"
 #include "base/buffer.h"
 
@@ -21,6 +23,7 @@ struct device {
     int fd;
     int claim; /* a block device opened with O_EXCL, which keeps mounts and mkfs out */
     bool writable;
+    struct ballast ballast; /* of an image file */
 };
 
 static int locate(struct store *store, uint64_t *offset)
@@ -58,25 +61,31 @@ static int check(const struct device *device)
 
 static int perform(struct store *store, const struct store_request *request)
 {
-    const struct device *device = (struct device *)store;
+    struct device *device = (struct device *)store;
+    struct ballast *ballast = &device->ballast;
+    int result = 0;
 
     switch (request->kind) {
     case IO_READ:
     case IO_WRITE:
-        return file_transfer(device->fd, request, request->offset);
+        return ballast_transfer(ballast, device->fd, request, request->offset);
     case IO_FLUSH:
-        return fdatasync(device->fd) < 0 ? -errno : check(device);
+    case IO_CHECK:
+        if (request->kind == IO_FLUSH && fdatasync(device->fd) < 0)
+            return -errno;
+        if ((result = check(device)) == 0)
+            ballast_refill(ballast);
+        break;
     case IO_RESERVE:
         /* Checked first, since fallocate() would regrow an image that was cut short. */
-        if (device->store.block || check(device) < 0)
-            return check(device);
-        return file_reserve(device->fd, request->offset, request->length);
-    case IO_CHECK:
-        return check(device);
+        if ((result = check(device)) == 0 && !store->block)
+            result = ballast_reserve(ballast, device->fd, request->offset, request->length);
+        break;
     case IO_DISCARD:
+        ballast_discard(ballast, device->fd, request->offset, request->length);
         break;
     }
-    return 0;
+    return result;
 }
 
 static int lock(struct store *store)
@@ -172,6 +181,20 @@ static int inspect(struct store *store, struct error *error)
     return result;
 }
 
+/* Only an empty file can forgo copying, so one that is all a hole is emptied for a moment. */
+static int prepare_image(const struct device *device)
+{
+    struct stat status;
+
+    if (fstat(device->fd, &status) < 0)
+        return -errno;
+    fchmod(device->fd, status.st_mode & S_IRWXU);
+    if (!device->ballast.host.copies || status.st_blocks || ftruncate(device->fd, 0) < 0)
+        return 0;
+    host_forgo_copying(device->fd);
+    return ftruncate(device->fd, status.st_size) < 0 ? -errno : 0;
+}
+
 /* Erases other signatures, so that nothing mounts or assembles the store as what it was. */
 static int prepare(struct store *store, struct error *error)
 {
@@ -187,9 +210,8 @@ static int prepare(struct store *store, struct error *error)
     blkid_free_probe(probe);
     close(fd);
 
-    struct stat status;
-    if (result == 0 && !device->store.block && fstat(device->fd, &status) == 0)
-        fchmod(device->fd, status.st_mode & S_IRWXU);
+    if (result == 0 && !store->block && (result = prepare_image(device)) < 0)
+        fail(error, result, "%s", strerror(-result));
     return result;
 }
 
@@ -197,6 +219,7 @@ static void close_device(struct store *store)
 {
     struct device *device = (struct device *)store;
 
+    ballast_destroy(&device->ballast);
     if (device->claim >= 0)
         close(device->claim);
     if (device->fd >= 0)
@@ -212,6 +235,17 @@ static const struct store_ops DEVICE_OPS = {
     .prepare = prepare,
     .close = close_device,
 };
+
+static void init_ballast(struct device *device)
+{
+    char *path = realpath(device->store.path, NULL);
+    const char *directory = path ? dirname(path) : NULL;
+    struct host host;
+
+    if (directory && host_describe(directory, &host) == 0)
+        ballast_init(&device->ballast, &device->store, &host, directory, &device->fd);
+    free(path);
+}
 
 static int describe(struct device *device, struct error *error)
 {
@@ -238,6 +272,8 @@ static int describe(struct device *device, struct error *error)
     store->size = round_down(store->size, BLOCK_BYTES);
     if (result == 0)
         result = check(device);
+    if (result == 0 && device->writable && !store->block)
+        init_ballast(device);
     return result < 0 ? fail(error, result, "%s", strerror(-result)) : 0;
 }
 

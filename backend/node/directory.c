@@ -12,6 +12,7 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
+#include "backend/node/ballast.h"
 #include "backend/node/checksum.h"
 #include "backend/node/file.h"
 #include "base/buffer.h"
@@ -34,6 +35,7 @@ struct directory {
     int fd; /* negative until a new directory is made */
     int parts[PARTS];
     bool writable;
+    struct ballast ballast;
 };
 
 static int locate(struct store *store, uint64_t *offset)
@@ -50,9 +52,7 @@ static int locate(struct store *store, uint64_t *offset)
 
 static void measure_host(struct directory *directory)
 {
-    struct statvfs host;
-    if (fstatvfs(directory->fd, &host) == 0)
-        directory->store.host_free = (uint64_t)host.f_bavail * host.f_frsize;
+    directory->store.host_free = host_room(directory->fd);
 }
 
 /* An open descriptor outlives rm, mv and umount -l, so ask where the names lead now. */
@@ -90,17 +90,19 @@ static int perform(struct store *store, const struct store_request *request)
     switch (request->kind) {
     case IO_READ:
     case IO_WRITE:
-        return file_transfer(fd, request, offset);
+        return ballast_transfer(&directory->ballast, fd, request, offset);
     case IO_FLUSH:
+        ballast_refill(&directory->ballast);
         return flush(directory, request->offset);
     case IO_RESERVE:
-        result = file_reserve(fd, offset, request->length);
+        result = ballast_reserve(&directory->ballast, fd, offset, request->length);
         break;
     case IO_DISCARD:
-        fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, request->length);
+        file_punch(fd, offset, request->length);
         break;
     case IO_CHECK:
-        result = check(directory);
+        if ((result = check(directory)) == 0)
+            ballast_refill(&directory->ballast);
         break;
     }
     measure_host(directory);
@@ -158,6 +160,7 @@ static int make_part(struct directory *directory, int part)
     directory->parts[part] = fd;
     if (fd < 0)
         return fd;
+    host_forgo_copying(fd);
     if (part != SLOTS && ftruncate(fd, LABEL_BYTES) < 0)
         return -errno;
     return part == SLOTS ? 0 : file_reserve(fd, 0, LABEL_BYTES);
@@ -188,6 +191,7 @@ static void close_directory(struct store *store)
 {
     struct directory *directory = (struct directory *)store;
 
+    ballast_destroy(&directory->ballast);
     for (int part = 0; part < PARTS; part++)
         if (directory->parts[part] >= 0)
             close(directory->parts[part]);
@@ -215,8 +219,10 @@ static int describe(struct directory *directory, struct error *error)
     const char *existing = directory->fd < 0 ? dirname(copy) : store->path;
 
     struct stat status;
-    struct statvfs host;
-    if (stat(existing, &status) < 0 || statvfs(existing, &host) < 0)
+    struct statvfs totals;
+    struct host host;
+    if (stat(existing, &status) < 0 || statvfs(existing, &totals) < 0 ||
+        host_describe(existing, &host) < 0)
         return fail(error, -errno, "its parent directory cannot be used: %m");
 
     store->identity[0] = status.st_dev;
@@ -227,10 +233,12 @@ static int describe(struct directory *directory, struct error *error)
     }
     store->elastic = true;
     store->rotating = block_is_rotating(status.st_dev);
-    store->host = status.st_dev;
-    store->host_free = (uint64_t)host.f_bavail * host.f_frsize;
-    store->host_size = (uint64_t)host.f_blocks * host.f_frsize;
+    store->host = host.id;
+    store->host_free = (uint64_t)totals.f_bavail * totals.f_frsize;
+    store->host_size = host.size;
     store->size = store->most = LARGEST_SIZE;
+    if (directory->writable)
+        ballast_init(&directory->ballast, store, &host, store->path, &directory->parts[BACK]);
     return 0;
 }
 

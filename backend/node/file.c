@@ -50,6 +50,11 @@ int file_reserve(int fd, uint64_t offset, uint64_t length)
     return 0;
 }
 
+void file_punch(int fd, uint64_t offset, uint64_t length)
+{
+    fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, length);
+}
+
 int file_lock(int fd, bool exclusive)
 {
     if (flock(fd, (exclusive ? LOCK_EX : LOCK_SH) | LOCK_NB) == 0)
