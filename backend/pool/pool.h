@@ -84,7 +84,10 @@ void pool_set_hook(struct pool *pool, void (*hook)(void *), void *context);
 /* Makes every transaction so far durable. Callers that arrive together share one record. */
 int pool_commit(struct pool *pool);
 
-/* The same, and also writes the root, with any change to the nodes or mirrors. */
+/* A user has changed something, which is to be committed as soon as such changes pause. */
+void pool_note_change(struct pool *pool);
+
+/* Like pool_commit(), and also writes the root, with any change to the nodes or mirrors. */
 int pool_checkpoint(struct pool *pool);
 
 /* Commits, and waits until the slots of dead stripes and moved columns are free. */
