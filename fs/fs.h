@@ -65,6 +65,9 @@ int fs_make(struct fs *fs, uint64_t parent, const char *name, const struct creat
 int fs_link(struct fs *fs, uint64_t id, uint64_t parent, const char *name, struct inode *out);
 void fs_forget(struct fs *fs, uint64_t id, uint64_t count);
 
+/* Appends the inodes that are held. */
+int fs_list_held(struct fs *fs, number_list *out);
+
 int fs_unlink(struct fs *fs, uint64_t parent, const char *name, bool directory);
 int fs_rename(struct fs *fs, uint64_t parent, const char *name, uint64_t new_parent,
               const char *new_name, unsigned flags);

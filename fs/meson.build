@@ -9,9 +9,12 @@ fs = declare_dependency(
   link_with: static_library('fs', fs_sources, dependencies: [backend, jansson]),
   dependencies: [backend, jansson])
 
-libfuse = dependency('fuse3', version: '>= 3.12')
+fuse_sources = files(
+  'fuse/caller.c', 'fuse/detached.c', 'fuse/direct.c', 'fuse/durability.c', 'fuse/holes.c',
+  'fuse/loop.c', 'fuse/mapped.c', 'fuse/operations.c', 'fuse/session.c', 'fuse/sync_hook.c',
+  'fuse/trail.c', 'fuse/tuning.c', 'fuse/writeback.c')
+
+libfuse = dependency('fuse3', version: '>= 3.13') # for fuse_session_custom_io()
 fuse_adapter = declare_dependency(
-  link_with: static_library('fuse-adapter', 'fuse/loop.c', 'fuse/mapped.c', 'fuse/operations.c',
-                            'fuse/session.c', 'fuse/trail.c', 'fuse/tuning.c',
-                            dependencies: [fs, libfuse]),
+  link_with: static_library('fuse-adapter', fuse_sources, dependencies: [fs, libfuse]),
   dependencies: [fs, libfuse.partial_dependency(link_args: true, links: true)])

@@ -68,6 +68,21 @@ void fs_forget(struct fs *fs, uint64_t id, uint64_t count)
     catalog_unlock(fs->catalog);
 }
 
+int fs_list_held(struct fs *fs, number_list *out)
+{
+    int result = 0;
+
+    for (size_t i = 0; result == 0 && i < HOLD_TABLES; i++) {
+        const struct table *held = &fs->holds.tables[i];
+        catalog_lock(fs->catalog);
+        for (size_t at = 0; result == 0 && at < held->capacity; at++)
+            if (held->entries[at].key)
+                result = array_push(out, (int64_t)held->entries[at].key);
+        catalog_unlock(fs->catalog);
+    }
+    return result;
+}
+
 /* Ends a transaction that gave an inode a name, and holds the inode if it succeeded. */
 static int end_holding(struct fs *fs, const struct inode *inode, int result)
 {

@@ -25,4 +25,5 @@ int command_replace(int argc, char **argv);
 int command_scrub(int argc, char **argv);
 int command_status(int argc, char **argv);
 int command_sync(int argc, char **argv);
+int command_umount_helper(int argc, char **argv);
 int command_unmount(int argc, char **argv);

@@ -1,18 +1,22 @@
 #include "tools/daemon.h"
 
 #include <fcntl.h>
+#include <signal.h>
 #include <stdio.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 #include <syslog.h>
 #include <unistd.h>
 
 #include "base/text.h"
 #include "fs/control/server.h"
+#include "fs/fuse/caller.h"
 #include "fs/fuse/session.h"
 #include "tools/commands.h"
 #include "tools/events.h"
 #include "tools/mounts.h"
 #include "tools/output.h"
+#include "tools/privileges.h"
 
 #define READY_PIPE 3
 
@@ -23,6 +27,27 @@ struct daemon {
     struct session *session;
     struct server *server;
 };
+
+static int check_interruption(struct error *error)
+{
+    return session_is_signalled() ? fail(error, -EINTR, "interrupted; nothing was mounted") : 0;
+}
+
+static int check_busy(const uint8_t uuid[UUID_BYTES], struct error *error)
+{
+    int result = check_interruption(error);
+    return result < 0 ? result : mounts_check_busy(uuid, error);
+}
+
+static int collect(void *session)
+{
+    return session_collect(session);
+}
+
+static bool is_mounted(void *session)
+{
+    return session_is_mounted(session);
+}
 
 static int mount_filesystem(struct daemon *daemon, struct error *error)
 {
@@ -36,16 +61,16 @@ static int mount_filesystem(struct daemon *daemon, struct error *error)
         return fail(error, -EUCLEAN, "the root directory cannot be read; run `mendfs fsck`");
     snprintf(source, sizeof source, "mendfs:%.*s", *label->name ? POOL_MAX_NAME : 8,
              *label->name ? label->name : uuid_text(label->pool).text);
-    int result = session_mount(daemon->fs, plan->mountpoint, source, plan->options.kernel,
+    int result = session_mount(daemon->fs, plan->mountpoint, source, &plan->options.session,
                                &daemon->session, error);
     if (result < 0)
         return result;
     if (!mount_at(plan->mountpoint, &mount))
         return fail(error, -ENOENT, "the mount does not show in /proc/self/mountinfo");
 
-    session_widen_readahead(mount.device);
-    result =
-        server_start(&(struct admin){daemon->fs, plan->mountpoint}, mount.device, &daemon->server);
+    session_set_device(daemon->session, mount.device);
+    struct kernel_side kernel = {mount.device, collect, is_mounted, daemon->session};
+    result = server_start(&(struct admin){daemon->fs, plan->mountpoint}, &kernel, &daemon->server);
     return result < 0 ? fail(error, result, "cannot open the control socket: %s", strerror(-result))
                       : 0;
 }
@@ -58,12 +83,12 @@ static int start(struct daemon *daemon, struct error *error)
     if (!(daemon->events = events_new(plan->mountpoint, plan->options.on_event)))
         return fail(error, -ENOMEM, "out of memory");
     options.pool.listener = events_listener(daemon->events);
-    options.pool.check_busy = mounts_check_busy;
+    options.pool.check_busy = check_busy;
 
     int result = fs_open(plan->nodes, plan->count, &options, &daemon->fs, error);
     if (result == 0 && (result = fs_start(daemon->fs)) < 0)
         fail(error, result, "cannot start a thread: %s", strerror(-result));
-    if (result == 0)
+    if (result == 0 && (result = check_interruption(error)) == 0)
         result = mount_filesystem(daemon, error);
     if (result == 0 && (result = events_start(daemon->events, daemon->fs)) < 0)
         fail(error, result, "cannot start a thread: %s", strerror(-result));
@@ -74,7 +99,7 @@ static int stop(struct daemon *daemon)
 {
     struct error error;
 
-    session_free(daemon->session);
+    session_unmount(daemon->session);
     server_stop(daemon->server);
     events_stop(daemon->events);
     int result = daemon->fs ? fs_close(daemon->fs) : 0;
@@ -85,23 +110,33 @@ static int stop(struct daemon *daemon)
              daemon->plan->mountpoint, strerror(-result));
         events_log(LOG_ERR, error.text);
     }
+    session_free(daemon->session);
     server_free(daemon->server, result < 0 ? error.text : NULL);
     events_free(daemon->events);
     return result;
 }
 
-/* Lets go of the terminal and the working directory, and then lets the parent return. */
-static void detach(void)
+/*
+ * Lets go of the terminal and the working directory, and then lets the parent return. False if that
+ * has gone. Until now the daemon had to stay in its caller's process group: an automounter holds up
+ * everybody else who touches the mount point, and Ctrl-C is to reach it.
+ */
+static bool detach(void)
 {
     int null = open("/dev/null", O_RDWR);
 
+    setsid();
+    prctl(PR_SET_PDEATHSIG, 0);
     for (int fd = STDIN_FILENO; null >= 0 && fd <= STDERR_FILENO; fd++)
         dup2(null, fd);
     if (null > STDERR_FILENO)
         close(null);
-    if (chdir("/") < 0 || write(READY_PIPE, "", 1) < 0)
-        syslog(LOG_WARNING, "cannot detach: %m");
+    if (chdir("/") < 0)
+        syslog(LOG_WARNING, "cannot leave the working directory: %m");
+
+    bool heard = write(READY_PIPE, "", 1) == 1;
     close(READY_PIPE);
+    return heard;
 }
 
 int daemon_run(const struct daemon_plan *plan)
@@ -110,13 +145,14 @@ int daemon_run(const struct daemon_plan *plan)
     struct error error;
 
     session_block_signals();
+    privileges_take();
     int result = start(&daemon, &error);
     if (result < 0)
         complain(EXIT_FAILED, "%s", error.text);
-    if (result == 0 && !plan->foreground)
-        detach();
-    if (result == 0)
-        result = session_run(daemon.session);
+    if (result == 0 && !plan->foreground && !detach())
+        result = -EINTR;
+    if (result == 0 && (result = session_run(daemon.session, &error)) < 0)
+        events_log(LOG_ERR, error.text);
     return stop(&daemon) < 0 || result < 0 ? EXIT_FAILED : EXIT_DONE;
 }
 
@@ -128,8 +164,25 @@ static void keep_only(int ready)
     closefrom(READY_PIPE + 1);
 }
 
+static void end_with(pid_t parent)
+{
+    prctl(PR_SET_PDEATHSIG, SIGTERM);
+    if (getppid() != parent)
+        raise(SIGTERM);
+}
+
+/* A shell may well start the helper in the background and leave, but mount(8) never does. */
+void daemon_follow_mount(void)
+{
+    pid_t parent = getppid();
+
+    if (caller_is_named(parent, "mount"))
+        end_with(parent);
+}
+
 int daemon_fork(void)
 {
+    pid_t parent = getpid();
     int ends[2];
     char byte;
 
@@ -137,7 +190,7 @@ int daemon_fork(void)
     if (child < 0)
         return complain(EXIT_FAILED, "cannot start the daemon: %m");
     if (child == 0) {
-        setsid();
+        end_with(parent);
         keep_only(ends[1]);
         return -1;
     }

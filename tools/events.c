@@ -11,6 +11,7 @@
 #include "fs/control/json.h"
 #include "fs/control/status.h"
 #include "tools/output.h"
+#include "tools/privileges.h"
 
 #define QUEUE_LENGTH 64
 #define PROGRAM_PATIENCE (60 * SECOND)
@@ -116,7 +117,10 @@ static int spawn(pid_t *child, char *const *arguments, char *const *environment)
     posix_spawnattr_setsigmask(&attributes, &none);
     posix_spawnattr_setsigdefault(&attributes, &all);
     posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETSIGDEF);
+    privileges_before_spawn();
     int result = posix_spawn(child, arguments[0], NULL, &attributes, arguments, environment);
+    if (result == 0)
+        privileges_after_spawn(*child);
     posix_spawnattr_destroy(&attributes);
     return -result;
 }

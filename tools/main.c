@@ -71,6 +71,8 @@ static int dispatch(int argc, char **argv)
         return run("fsck", argc, argv);
     if (strcmp(program_invocation_short_name, "mount.mendfs") == 0)
         return run("mount", argc, argv);
+    if (strcmp(program_invocation_short_name, "umount.fuse.mendfs") == 0)
+        return command_umount_helper(argc, argv);
 
     if (argc < 2) {
         print_help(stderr);

@@ -143,6 +143,8 @@ int command_mount(int argc, char **argv)
     if (switches.helper && clock_uptime() < BOOT_TIME)
         plan.options.device_wait = BOOT_DEVICE_WAIT;
     int status = parse(argc, argv, &switches, &plan);
+    if (status < 0 && switches.helper)
+        daemon_follow_mount();
     if (status < 0 && !plan.foreground)
         status = daemon_fork();
     if (status >= 0)

@@ -35,7 +35,7 @@ static bool is_among(const char *option, const char *const *patterns, size_t cou
 void mount_options_init(struct mount_options *options)
 {
     *options = (struct mount_options){.fs.repair.delay = DEFAULT_REPAIR_DELAY};
-    text_copy(options->kernel, sizeof options->kernel,
+    text_copy(options->session.kernel, sizeof options->session.kernel,
               geteuid() == 0 ? "suid,dev" : "nosuid,nodev");
 }
 
@@ -99,17 +99,25 @@ static int take_switch(struct fs_options *options, const char *name)
     return 0;
 }
 
+static void note_durability(struct session_options *options, const char *name)
+{
+    if (strcmp(name, "sync") == 0 || strcmp(name, "async") == 0)
+        options->sync = name[0] == 's';
+    options->dirsync |= strcmp(name, "dirsync") == 0;
+}
+
 static int take(struct mount_options *options, char *option, struct error *error)
 {
     bool for_kernel = is_among(option, FOR_KERNEL, LENGTH(FOR_KERNEL));
-    size_t used = strlen(options->kernel), room = sizeof options->kernel - used;
+    size_t used = strlen(options->session.kernel), room = sizeof options->session.kernel - used;
 
     if (strcmp(option, "nofail") == 0) {
         options->nofail = true;
         return 0;
     }
-    if (for_kernel && (size_t)snprintf(options->kernel + used, room, ",%s", option) >= room)
+    if (for_kernel && (size_t)snprintf(options->session.kernel + used, room, ",%s", option) >= room)
         return fail(error, -EINVAL, "there are too many mount options");
+    note_durability(&options->session, option);
     if (take_switch(&options->fs, option) == 0 || for_kernel ||
         is_among(option, IGNORED, LENGTH(IGNORED)))
         return 0;

@@ -1,11 +1,11 @@
 /* The options of `mount -o`. */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/fuse/session.h"
 
 struct mount_options {
     struct fs_options fs;
-    char kernel[1024]; /* those that libfuse passes on */
+    struct session_options session;
     char on_event[PATH_MAX];
     uint64_t device_wait;
     bool nofail;

@@ -21,6 +21,7 @@ struct client {
 
 struct server {
     struct admin admin;
+    struct kernel_side kernel;
     int listener;
     pthread_t thread;
     atomic_bool stopping;
@@ -65,6 +66,23 @@ static bool report_progress(void *context, uint64_t done, uint64_t total)
                                               "total", (json_int_t)total)) == 0;
 }
 
+static json_t *answer(struct server *server, const json_t *request, const struct progress *progress)
+{
+    const struct kernel_side *kernel = &server->kernel;
+    const char *command = json_word(request, "command");
+
+    if (strcmp(command, "mounted") == 0)
+        return json_pack("{sb}", "result", kernel->is_mounted(kernel->context));
+
+    int collected = strcmp(command, "sync") == 0 ? kernel->collect(kernel->context) : 0;
+    json_t *reply = admin_run(&server->admin, request, progress);
+    if (collected < 0 && !json_object_get(reply, "error"))
+        json_object_set_new(
+            reply, "error",
+            json_sprintf("some mapped pages could not be written: %s", strerror(-collected)));
+    return reply;
+}
+
 static void serve(void *argument)
 {
     struct client *client = argument;
@@ -77,8 +95,7 @@ static void serve(void *argument)
     if (result < 0)
         send_error(client->socket, "the request is malformed or too large");
     else
-        send_new(client->socket,
-                 awaits ? json_object() : admin_run(&server->admin, request, &progress));
+        send_new(client->socket, awaits ? json_object() : answer(server, request, &progress));
     json_decref(request);
 
     pthread_mutex_lock(&server->lock);
@@ -147,17 +164,18 @@ static void *listen_for_clients(void *argument)
     return NULL;
 }
 
-int server_start(const struct admin *admin, dev_t device, struct server **out)
+int server_start(const struct admin *admin, const struct kernel_side *kernel, struct server **out)
 {
     struct server *server = calloc(1, sizeof *server);
     if (!server)
         return -ENOMEM;
 
     server->admin = *admin;
+    server->kernel = *kernel;
     pthread_mutex_init(&server->lock, NULL);
     pthread_cond_init(&server->finished, NULL);
     server->listener =
-        channel_listen(uuid_text(pool_roster(fs_pool(admin->fs))->label.pool).text, device);
+        channel_listen(uuid_text(pool_roster(fs_pool(admin->fs))->label.pool).text, kernel->device);
 
     int result = MIN(server->listener, 0);
     if (result == 0 &&

@@ -1,7 +1,7 @@
 /*
  * The daemon's end of the control socket. Each request has a thread, so a slow one holds up no
- * other. Beside admin.h's commands it knows "await": that is answered at once, and then again when
- * the pool has been closed.
+ * other. Beside admin.h's commands it knows "mounted", and "await": that is answered at once, and
+ * then again when the pool has been closed.
  */
 #pragma once
 
@@ -9,7 +9,15 @@
 
 struct server;
 
-int server_start(const struct admin *admin, dev_t device, struct server **out);
+/* The mount, as far as commands need it. */
+struct kernel_side {
+    dev_t device;
+    int (*collect)(void *context); /* stores the mapped pages, before a "sync" */
+    bool (*is_mounted)(void *context);
+    void *context;
+};
+
+int server_start(const struct admin *admin, const struct kernel_side *kernel, struct server **out);
 
 /* Takes no more requests, and cuts short those under way. The pool may be closed afterwards. */
 void server_stop(struct server *server);

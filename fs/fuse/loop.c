@@ -11,6 +11,7 @@
 
 #include <errno.h>
 #include <linux/fuse.h>
+#include <poll.h>
 #include <sched.h>
 #include <stdatomic.h>
 #include <stdlib.h>
@@ -32,6 +33,7 @@ struct worker {
     struct loop *loop;
     pthread_t thread;
     struct fuse_buf request;
+    atomic_uint turn; /* odd from before it asks for a request until that is served */
 };
 
 struct loop {
@@ -106,8 +108,11 @@ static void tick(struct loop *loop)
 static bool is_crowded(struct loop *loop, const struct fuse_in_header *header)
 {
     const struct fuse_read_in *read = (const struct fuse_read_in *)(header + 1);
+    const struct fuse_write_in *write = (const struct fuse_write_in *)(header + 1);
     uint64_t now = clock_now();
 
+    if (header->opcode == FUSE_WRITE)
+        return write->flags & O_DIRECT && write->flags & O_DSYNC;
     if (header->opcode == FUSE_READ || header->opcode == FUSE_FSYNC) {
         if (header->pid != loop->last_caller ||
             (header->opcode == FUSE_READ && (read->size >= LARGE_READ || read->flags & O_DIRECT)))
@@ -167,11 +172,15 @@ static void *work(void *argument)
 
     pthread_setname_np(pthread_self(), "mendfs-serve");
     while (!loop->stopping) {
+        worker->turn++;
         int result = fuse_session_receive_buf(loop->session, &worker->request);
+        if (result > 0)
+            serve(worker);
+        worker->turn++;
+
         if (result == 0)
             break;
         if (result > 0) {
-            serve(worker);
             spin_until = clock_now() + SPIN;
         } else if (result != -EAGAIN && result != -EINTR) {
             clock_sleep(MILLISECOND);
@@ -218,6 +227,19 @@ int loop_start(struct fuse_session *session, struct loop **out)
 int loop_end_signal(const struct loop *loop)
 {
     return loop->stop_signal;
+}
+
+bool device_is_connected(int device)
+{
+    return poll(&(struct pollfd){.fd = device}, 1, 0) <= 0;
+}
+
+void loop_await_requests(struct loop *loop)
+{
+    for (const struct worker *worker = loop->workers; worker < loop->workers + MOST_WORKERS;
+         worker++)
+        for (unsigned turn = worker->turn; turn % 2 && worker->turn == turn;)
+            clock_sleep(MILLISECOND / 10);
 }
 
 void loop_stop(struct loop *loop)

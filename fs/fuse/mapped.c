@@ -1,6 +1,6 @@
 #include "fs/fuse/mapped.h"
 
-#include <unistd.h>
+#include <string.h>
 
 #include "base/clock.h"
 
@@ -14,14 +14,11 @@ bool mapped_collect(struct mapped *mapped, fuse_ino_t inode, off_t offset, off_t
     return collected;
 }
 
-void mapped_collect_all(const char *mountpoint)
+void mapped_forget_name(struct mapped *mapped, fuse_ino_t parent, const char *name)
 {
-    int root = open(mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-
-    if (root >= 0) {
-        syncfs(root);
-        close(root);
-    }
+    if (mapped->collecting++ < MOST_COLLECTING)
+        fuse_lowlevel_notify_inval_entry(mapped->session, parent, name, strlen(name));
+    mapped->collecting--;
 }
 
 void mapped_stop(struct mapped *mapped)

@@ -21,8 +21,8 @@ struct mapped {
 /* A length of 0 reaches to the end. False if it cannot be done now. */
 bool mapped_collect(struct mapped *mapped, fuse_ino_t inode, off_t offset, off_t length);
 
-/* Collects every file's pages, from a thread that is no worker. */
-void mapped_collect_all(const char *mountpoint);
+/* Has the kernel look a name up again. Only after the reply, which unlocks its directory. */
+void mapped_forget_name(struct mapped *mapped, fuse_ino_t parent, const char *name);
 
 /* Before the workers stop: waits for those that are collecting, and lets no more begin. */
 void mapped_stop(struct mapped *mapped);

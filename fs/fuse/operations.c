@@ -3,6 +3,8 @@
 #include <sys/xattr.h>
 
 #include "fs/acl.h"
+#include "fs/fuse/caller.h"
+#include "fs/fuse/holes.h"
 #include "fs/fuse/tuning.h"
 
 /* Every change comes through this kernel, so what it has cached stays true. */
@@ -11,15 +13,23 @@
 /* What stat() advises programs to read and write at a time. Each request has a fixed cost. */
 #define PREFERRED_IO (128 * KIB)
 
-static struct fs *fs_of(fuse_req_t request)
+static struct served *served_of(fuse_req_t request)
 {
-    return ((struct served *)fuse_req_userdata(request))->fs;
+    return fuse_req_userdata(request);
 }
 
-static bool collect_mapped(fuse_req_t request, fuse_ino_t id, off_t offset, off_t length)
+static struct fs *fs_of(fuse_req_t request)
 {
-    return mapped_collect(&((struct served *)fuse_req_userdata(request))->mapped, id, offset,
-                          length);
+    return served_of(request)->fs;
+}
+
+/* Every change passes its result through here, and is committed if it has to be `durable`. */
+static int64_t conclude(const struct served *served, bool durable, int64_t result)
+{
+    if (result < 0)
+        return result;
+    pool_note_change(fs_pool(served->fs));
+    return durable && fs_sync(served->fs, false) < 0 ? -EIO : result;
 }
 
 static void reply_status(fuse_req_t request, int64_t result)
@@ -66,6 +76,25 @@ static void reply_entry(fuse_req_t request, int result, const struct inode *inod
         fs_forget(fs, inode->id, 1);
 }
 
+/*
+ * Concludes a change of names, and answers it: with `inode` as reply_entry() does, if there is one.
+ * False if the change was made but could not be committed, so that the kernel thinks it undone.
+ */
+static bool reply_named(fuse_req_t request, int result, const struct inode *inode,
+                        const struct fuse_file_info *file)
+{
+    const struct served *served = served_of(request);
+    int outcome = (int)conclude(served, durability_of_name(served->durability), result);
+
+    if (inode && outcome != result)
+        fs_forget(served->fs, inode->id, 1);
+    if (inode)
+        reply_entry(request, outcome, inode, file);
+    else
+        reply_status(request, outcome);
+    return outcome == result;
+}
+
 static void reply_attributes(fuse_req_t request, int result, const struct inode *inode)
 {
     if (result < 0) {
@@ -74,6 +103,16 @@ static void reply_attributes(fuse_req_t request, int result, const struct inode 
     }
     struct stat attributes = stat_of(inode);
     fuse_reply_attr(request, &attributes, CACHE_SECONDS);
+}
+
+static int conclude_attributes(fuse_req_t request, fuse_ino_t id, int result)
+{
+    struct served *served = served_of(request);
+    int outcome = (int)conclude(served, served->durability.sync, result);
+
+    if (outcome != result)
+        fuse_lowlevel_notify_inval_inode(served->mapped.session, id, -1, 0); /* drops no pages */
+    return outcome;
 }
 
 static void on_init(void *served, struct fuse_conn_info *connection)
@@ -159,8 +198,9 @@ static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, i
     /* Pages that were changed before must not come later, and move the time again. */
     if ((valid & (FUSE_SET_ATTR_MTIME | FUSE_SET_ATTR_MTIME_NOW | FUSE_SET_ATTR_SIZE)) ==
         FUSE_SET_ATTR_MTIME)
-        collect_mapped(request, id, 0, 0);
-    reply_attributes(request, fs_setattr(fs_of(request), id, which, &inode), &inode);
+        mapped_collect(&served_of(request)->mapped, id, 0, 0);
+    int result = fs_setattr(fs_of(request), id, which, &inode);
+    reply_attributes(request, conclude_attributes(request, id, result), &inode);
 }
 
 static void on_readlink(fuse_req_t request, fuse_ino_t id)
@@ -178,12 +218,14 @@ static void make(fuse_req_t request, fuse_ino_t parent, const char *name, struct
                  const struct fuse_file_info *file)
 {
     const struct fuse_ctx *caller = fuse_req_ctx(request);
+    struct served *served = served_of(request);
     struct inode inode;
 
     creation.uid = caller->uid;
     creation.gid = caller->gid;
     creation.umask = caller->umask;
-    reply_entry(request, fs_make(fs_of(request), parent, name, &creation, &inode), &inode, file);
+    if (!reply_named(request, fs_make(served->fs, parent, name, &creation, &inode), &inode, file))
+        mapped_forget_name(&served->mapped, parent, name);
 }
 
 static void on_mknod(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
@@ -211,24 +253,41 @@ static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, m
 
 static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const char *name)
 {
+    struct served *served = served_of(request);
     struct inode inode;
-    reply_entry(request, fs_link(fs_of(request), id, parent, name, &inode), &inode, NULL);
+
+    if (!reply_named(request, fs_link(served->fs, id, parent, name, &inode), &inode, NULL))
+        mapped_forget_name(&served->mapped, parent, name);
+}
+
+static void remove_name(fuse_req_t request, fuse_ino_t parent, const char *name, bool directory)
+{
+    struct served *served = served_of(request);
+
+    if (!reply_named(request, fs_unlink(served->fs, parent, name, directory), NULL, NULL))
+        mapped_forget_name(&served->mapped, parent, name);
 }
 
 static void on_unlink(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
-    reply_status(request, fs_unlink(fs_of(request), parent, name, false));
+    remove_name(request, parent, name, false);
 }
 
 static void on_rmdir(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
-    reply_status(request, fs_unlink(fs_of(request), parent, name, true));
+    remove_name(request, parent, name, true);
 }
 
 static void on_rename(fuse_req_t request, fuse_ino_t parent, const char *name,
                       fuse_ino_t new_parent, const char *new_name, unsigned flags)
 {
-    reply_status(request, fs_rename(fs_of(request), parent, name, new_parent, new_name, flags));
+    struct served *served = served_of(request);
+    int result = fs_rename(served->fs, parent, name, new_parent, new_name, flags);
+
+    if (reply_named(request, result, NULL, NULL))
+        return;
+    mapped_forget_name(&served->mapped, parent, name);
+    mapped_forget_name(&served->mapped, new_parent, new_name);
 }
 
 /* An open file needs no state. After ENOSYS, the kernel opens and closes files without asking. */
@@ -241,6 +300,10 @@ static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *fi
 static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset,
                     struct fuse_file_info *file)
 {
+    /* A fault in a mapping has the flags of its file too, but never a lock owner. */
+    if (!(file->flags & O_DIRECT) || !file->lock_owner)
+        direct_note_cached_read(served_of(request)->direct, id);
+
     struct buffer *buffer = buffer_new(size);
     ssize_t result = buffer ? fs_read(fs_of(request), id, offset, size, buffer->data,
                                       file->flags & O_NOATIME ? READ_NO_ATIME : 0)
@@ -263,20 +326,42 @@ static void reply_written(fuse_req_t request, ssize_t result)
 static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_t size,
                      off_t offset, struct fuse_file_info *file)
 {
+    struct served *served = served_of(request);
     unsigned flags = request_drops_privileges() ? WRITE_UNPRIVILEGED : 0;
-    ssize_t result = fs_write(fs_of(request), id, offset, size, bytes, flags);
+    ssize_t result = conclude(served, durability_of_write(served->durability, file),
+                              fs_write(served->fs, id, offset, size, bytes, flags));
 
-    if (result > 0 && !file->writepage && !(file->flags & O_DIRECT))
-        trail_note_write(((struct served *)fuse_req_userdata(request))->trail, id, offset, result);
-
-    /* The kernel would take a short write of dirty pages for a whole one. */
-    reply_written(request, file->writepage && result >= 0 && (size_t)result < size ? -EIO : result);
+    if (file->writepage) {
+        /* The kernel would take a short write of dirty pages for a whole one. */
+        result = result >= 0 && (size_t)result < size ? -EIO : result;
+        writeback_note_write(&served->writeback, result);
+    } else if (result > 0 && file->flags & O_DIRECT) {
+        direct_reply(served->direct, request, id, offset, result);
+        return;
+    } else if (result > 0) {
+        trail_note_write(served->trail, id, offset, result);
+    }
+    reply_written(request, result);
 }
 
 static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *file)
 {
     (void)id, (void)data_only, (void)file;
     reply_status(request, fs_sync(fs_of(request), false));
+}
+
+static void on_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
+{
+    (void)id;
+    file->fh = fuse_req_ctx(request)->pid;
+    fuse_reply_open(request, file);
+}
+
+static void on_releasedir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
+{
+    (void)id;
+    writeback_note_release(&served_of(request)->writeback, (pid_t)file->fh);
+    reply_status(request, 0);
 }
 
 struct page {
@@ -329,10 +414,19 @@ static void on_readdirplus(fuse_req_t request, fuse_ino_t id, size_t size, off_t
     list(request, id, size, cookie, true);
 }
 
+/*
+ * umount(8) takes a shortcut: if statfs() works, it goes by the bare type "fuse", and never finds
+ * umount.fuse.mendfs. If not, it reads the mount table, which has the whole name.
+ */
 static void on_statfs(fuse_req_t request, fuse_ino_t id)
 {
     struct statvfs space;
+
     (void)id;
+    if (caller_is_named(fuse_req_ctx(request)->pid, "umount")) {
+        reply_status(request, -EOPNOTSUPP);
+        return;
+    }
     fs_statfs(fs_of(request), &space);
     fuse_reply_statfs(request, &space);
 }
@@ -343,7 +437,8 @@ static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, con
     flags &= XATTR_CREATE | XATTR_REPLACE;
     if (strcmp(name, ACL_ACCESS) == 0 && is_outsider(request, id))
         flags |= XATTR_OUTSIDER;
-    reply_status(request, fs_setxattr(fs_of(request), id, name, value, size, flags));
+    int result = fs_setxattr(fs_of(request), id, name, value, size, flags);
+    reply_status(request, conclude_attributes(request, id, result));
 }
 
 /* With no name, lists the names. */
@@ -370,14 +465,28 @@ static void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
 
 static void on_removexattr(fuse_req_t request, fuse_ino_t id, const char *name)
 {
-    reply_status(request, fs_removexattr(fs_of(request), id, name));
+    reply_status(request,
+                 conclude_attributes(request, id, fs_removexattr(fs_of(request), id, name)));
+}
+
+/* The kernel drops what it has cached of a changed range only after a success. */
+static int64_t conclude_range(fuse_req_t request, fuse_ino_t id, int64_t result)
+{
+    struct served *served = served_of(request);
+    bool durable = durability_of_range(served->durability, fuse_req_ctx(request)->pid, id);
+    int64_t outcome = conclude(served, durable, result);
+
+    if (outcome != result)
+        mapped_collect(&served->mapped, id, 0, 0);
+    return outcome;
 }
 
 static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offset, off_t length,
                          struct fuse_file_info *file)
 {
     (void)file;
-    reply_status(request, fs_fallocate(fs_of(request), id, mode, offset, length));
+    int result = fs_fallocate(fs_of(request), id, mode, offset, length);
+    reply_status(request, conclude_range(request, id, result));
 }
 
 static void on_copy_file_range(fuse_req_t request, fuse_ino_t from, off_t from_offset,
@@ -385,45 +494,14 @@ static void on_copy_file_range(fuse_req_t request, fuse_ino_t from, off_t from_o
                                struct fuse_file_info *to_file, size_t length, int flags)
 {
     (void)from_file, (void)to_file, (void)flags;
-    reply_written(request, fs_copy_range(fs_of(request), from, from_offset, to, to_offset, length));
-}
-
-/* Nothing is called a hole until its mapped pages are in. Failing that, it is called data. */
-static int64_t seek_data(fuse_req_t request, fuse_ino_t id, off_t offset)
-{
-    int64_t data = fs_seek(fs_of(request), id, offset, SEEK_DATA);
-
-    if (data == offset || (data < 0 && data != -ENXIO))
-        return data;
-    if (!collect_mapped(request, id, offset, data < 0 ? 0 : data - offset))
-        return offset;
-    return fs_seek(fs_of(request), id, offset, SEEK_DATA);
-}
-
-static int64_t seek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence)
-{
-    struct inode inode;
-    int result = fs_getattr(fs_of(request), id, &inode);
-
-    if (result < 0 || (uint64_t)offset >= inode.size)
-        return result < 0 ? result : -ENXIO;
-    if (whence == SEEK_DATA)
-        return seek_data(request, id, offset);
-
-    for (int64_t tried = -1;;) {
-        int64_t hole = fs_seek(fs_of(request), id, offset, SEEK_HOLE);
-        if (hole == tried)
-            return (int64_t)inode.size;
-        if (hole < 0 || (uint64_t)hole >= inode.size || seek_data(request, id, hole) != hole)
-            return hole;
-        offset = tried = hole;
-    }
+    ssize_t result = fs_copy_range(fs_of(request), from, from_offset, to, to_offset, length);
+    reply_written(request, conclude_range(request, to, result));
 }
 
 static void on_lseek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence,
                      struct fuse_file_info *file)
 {
-    int64_t result = seek(request, id, offset, whence);
+    int64_t result = holes_seek(fs_of(request), &served_of(request)->mapped, id, offset, whence);
 
     (void)file;
     if (result < 0)
@@ -454,6 +532,8 @@ const struct fuse_lowlevel_ops OPERATIONS = {
     .write = on_write,
     .fsync = on_fsync,
     .fsyncdir = on_fsync,
+    .opendir = on_opendir,
+    .releasedir = on_releasedir,
     .readdir = on_readdir,
     .readdirplus = on_readdirplus,
     .statfs = on_statfs,

@@ -2,14 +2,20 @@
 #pragma once
 
 #include "fs/fs.h"
+#include "fs/fuse/direct.h"
+#include "fs/fuse/durability.h"
 #include "fs/fuse/mapped.h"
 #include "fs/fuse/trail.h"
+#include "fs/fuse/writeback.h"
 
 /* A session's user data. */
 struct served {
     struct fs *fs;
+    struct durability durability;
+    struct direct *direct;
     struct trail *trail;
     struct mapped mapped;
+    struct writeback writeback;
 };
 
 extern const struct fuse_lowlevel_ops OPERATIONS;

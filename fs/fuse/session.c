@@ -9,12 +9,18 @@
 
 #include "fs/fuse/loop.h"
 #include "fs/fuse/operations.h"
+#include "fs/fuse/sync_hook.h"
 #include "fs/fuse/tuning.h"
+
+/* How much longer than the pool waits for a node, sync(2) waits for the pool. */
+#define SYNC_PATIENCE (10 * SECOND)
 
 struct session {
     struct fuse_session *fuse;
     struct served served;
-    const char *mountpoint;
+    struct sync_hook *sync_hook;
+    int device; /* open until it has ended */
+    atomic_bool ended;
 };
 
 static sigset_t ending_signals(void)
@@ -32,6 +38,15 @@ void session_block_signals(void)
 {
     sigset_t set = ending_signals();
     pthread_sigmask(SIG_BLOCK, &set, NULL);
+}
+
+bool session_is_signalled(void)
+{
+    sigset_t ending = ending_signals(), pending;
+
+    sigpending(&pending);
+    sigandset(&pending, &pending, &ending);
+    return !sigisemptyset(&pending);
 }
 
 static struct fuse_session *open_fuse(struct served *served, const char *source,
@@ -53,13 +68,32 @@ static struct fuse_session *open_fuse(struct served *served, const char *source,
     return fuse;
 }
 
-int session_mount(struct fs *fs, const char *mountpoint, const char *source, const char *options,
-                  struct session **out, struct error *error)
+static int prepare(struct session *session, struct fs *fs, const char *mountpoint,
+                   const struct session_options *options)
+{
+    session->served = (struct served){.fs = fs,
+                                      .durability = {options->sync, options->dirsync},
+                                      .direct = direct_start(session->fuse),
+                                      .trail = trail_start(session->fuse),
+                                      .mapped = {.session = session->fuse},
+                                      .writeback = {.fs = fs,
+                                                    .session = session->fuse,
+                                                    .mountpoint = mountpoint,
+                                                    .lock = PTHREAD_MUTEX_INITIALIZER}};
+    return session->served.direct ? 0 : -ENOMEM;
+}
+
+int session_mount(struct fs *fs, const char *mountpoint, const char *source,
+                  const struct session_options *options, struct session **out, struct error *error)
 {
     struct session *session = calloc(1, sizeof *session);
-    if (!session || !(session->fuse = open_fuse(&session->served, source, options))) {
+    if (!session || !(session->fuse = open_fuse(&session->served, source, options->kernel))) {
         free(session);
-        return fail(error, -EINVAL, "libfuse does not take the options '%s'", options);
+        return fail(error, -EINVAL, "libfuse does not take the options '%s'", options->kernel);
+    }
+    if (prepare(session, fs, mountpoint, options) < 0) {
+        session_free(session);
+        return fail(error, -ENOMEM, "out of memory or threads");
     }
     if (fuse_session_mount(session->fuse, mountpoint) != 0) {
         session_free(session);
@@ -69,50 +103,13 @@ int session_mount(struct fs *fs, const char *mountpoint, const char *source, con
                     mountpoint);
     }
     tune_session(session->fuse);
-    session->served = (struct served){fs, trail_start(session->fuse), {session->fuse, 0}};
-    session->mountpoint = mountpoint;
+    session->device = fuse_session_fd(session->fuse);
     *out = session;
     return 0;
 }
 
-int session_run(struct session *session)
-{
-    sigset_t set = ending_signals();
-    struct loop *loop;
-
-    int signals = signalfd(-1, &set, SFD_CLOEXEC);
-    if (signals < 0)
-        return -errno;
-
-    int result = loop_start(session->fuse, &loop);
-    if (result == 0) {
-        struct pollfd watched[] = {{.fd = signals, .events = POLLIN},
-                                   {.fd = loop_end_signal(loop), .events = POLLIN}};
-        while (poll(watched, LENGTH(watched), -1) < 0 && errno == EINTR)
-            ;
-        if (!watched[1].revents)
-            mapped_collect_all(session->mountpoint);
-        mapped_stop(&session->served.mapped);
-        trail_stop(session->served.trail);
-        loop_stop(loop);
-    }
-    close(signals);
-    return result;
-}
-
-void session_free(struct session *session)
-{
-    if (!session)
-        return;
-    trail_stop(session->served.trail);
-    trail_free(session->served.trail);
-    if (session->mountpoint)
-        fuse_session_unmount(session->fuse);
-    fuse_session_destroy(session->fuse);
-    free(session);
-}
-
-void session_widen_readahead(dev_t device)
+/* Lets the kernel read further ahead on this mount, if the caller may set that. */
+static void widen_readahead(dev_t device)
 {
     char path[64];
 
@@ -122,4 +119,94 @@ void session_widen_readahead(dev_t device)
         fputs("1024\n", setting);
         fclose(setting);
     }
+}
+
+void session_set_device(struct session *session, dev_t device)
+{
+    session->served.writeback.device = device;
+    widen_readahead(device);
+}
+
+int session_collect(struct session *session)
+{
+    writeback_collect(&session->served.writeback);
+    return writeback_take_error(&session->served.writeback);
+}
+
+bool session_is_mounted(struct session *session)
+{
+    return device_is_connected(session->device) && !session->ended;
+}
+
+static void commit_for_sync(void *argument)
+{
+    struct session *session = argument;
+
+    writeback_collect(&session->served.writeback);
+    fs_sync(session->served.fs, false);
+}
+
+/* Returns what became of the last mapped pages. */
+static int serve(struct session *session, struct loop *loop, int signals)
+{
+    struct served *served = &session->served;
+    struct pollfd watched[] = {{.fd = signals, .events = POLLIN},
+                               {.fd = loop_end_signal(loop), .events = POLLIN}};
+
+    writeback_set_loop(&served->writeback, loop);
+    while (poll(watched, LENGTH(watched), -1) < 0 && errno == EINTR)
+        ;
+    writeback_take_error(&served->writeback); /* earlier ones were for msync() to report */
+    int result = session_collect(session);
+
+    /* All of these may be waiting for a worker. */
+    writeback_set_loop(&served->writeback, NULL);
+    mapped_stop(&served->mapped);
+    trail_stop(served->trail);
+    direct_stop(served->direct);
+    loop_stop(loop);
+    return result;
+}
+
+int session_run(struct session *session, struct error *error)
+{
+    const struct roster *roster = pool_roster(fs_pool(session->served.fs));
+    sigset_t set = ending_signals();
+    struct loop *loop;
+
+    int signals = signalfd(-1, &set, SFD_CLOEXEC);
+    if (signals < 0)
+        return fail(error, -errno, "cannot wait for signals: %m");
+    if (roster->writable)
+        session->sync_hook =
+            sync_hook_start(commit_for_sync, session, roster->deadline + SYNC_PATIENCE);
+
+    int result = loop_start(session->fuse, &loop);
+    if (result < 0)
+        fail(error, result, "cannot start a thread: %s", strerror(-result));
+    else if ((result = serve(session, loop, signals)) < 0)
+        fail(error, result, "some mapped pages could not be written: %s", strerror(-result));
+    sync_hook_stop(session->sync_hook);
+    close(signals);
+    return result;
+}
+
+void session_unmount(struct session *session)
+{
+    if (!session)
+        return;
+    session->ended = true;
+    fuse_session_unmount(session->fuse);
+}
+
+void session_free(struct session *session)
+{
+    if (!session)
+        return;
+    sync_hook_free(session->sync_hook);
+    trail_stop(session->served.trail);
+    trail_free(session->served.trail);
+    direct_free(session->served.direct);
+    fuse_session_destroy(session->fuse);
+    free(session);
 }

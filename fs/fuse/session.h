@@ -10,15 +10,31 @@ struct session;
 /* Holds back the signals that end a session. Call it before any thread is started. */
 void session_block_signals(void);
 
-/* `options` are the kernel's own, separated by commas. `source` is what `df` shows. */
-int session_mount(struct fs *fs, const char *mountpoint, const char *source, const char *options,
-                  struct session **out, struct error *error);
+/* Whether one of them has come. */
+bool session_is_signalled(void);
 
-/* Serves requests until the filesystem is unmounted, or SIGTERM, SIGINT or SIGHUP comes. */
-int session_run(struct session *session);
+struct session_options {
+    char kernel[1024]; /* the options that libfuse passes on, separated by commas */
+    bool sync, dirsync;
+};
 
-/* Unmounts it if need be. Accepts NULL. */
+/* `source` is what `df` shows. */
+int session_mount(struct fs *fs, const char *mountpoint, const char *source,
+                  const struct session_options *options, struct session **out, struct error *error);
+
+/* Tells it the mount's device number, before it runs. */
+void session_set_device(struct session *session, dev_t device);
+
+/*
+ * Serves requests until the filesystem is unmounted, or SIGTERM, SIGINT or SIGHUP comes. Fails if
+ * mapped pages were lost at the end.
+ */
+int session_run(struct session *session, struct error *error);
+
+/* For other threads. The first stores the pages that programs have changed through mmap(). */
+int session_collect(struct session *session);
+bool session_is_mounted(struct session *session);
+
+/* These accept NULL. sync(2) waits from the end of the run until the second, so close between. */
+void session_unmount(struct session *session);
 void session_free(struct session *session);
-
-/* Lets the kernel read further ahead on this mount, if the caller may set that. */
-void session_widen_readahead(dev_t device);

@@ -7,7 +7,7 @@
 
 /* A request is read, served and answered by one thread. */
 static _Thread_local struct {
-    bool offers_killpriv, drops_privileges;
+    bool initialises, offers_killpriv, drops_privileges;
 } current;
 
 void tune_connection(struct fuse_conn_info *connection)
@@ -18,8 +18,7 @@ void tune_connection(struct fuse_conn_info *connection)
         ~(FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_SPLICE_READ);
     connection->want |= connection->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
                                                FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_CACHE_SYMLINKS);
-    connection->max_background = 64;
-    connection->congestion_threshold = 48;
+    connection->max_background = MOST_BACKGROUND;
     connection->max_readahead = UINT_MAX;
 }
 
@@ -42,18 +41,28 @@ static ssize_t receive(int device, void *request, size_t size, void *context)
 
     (void)context;
     if (length >= (ssize_t)sizeof *header) {
-        current.offers_killpriv =
-            header->opcode == FUSE_INIT && init->flags & FUSE_HANDLE_KILLPRIV_V2;
+        current.initialises = header->opcode == FUSE_INIT;
+        current.offers_killpriv = current.initialises && init->flags & FUSE_HANDLE_KILLPRIV_V2;
         current.drops_privileges = drops_privileges(header->opcode, header + 1);
     }
     return length;
 }
 
+/* What libfuse cannot be told to say. */
+static void amend_init(struct fuse_init_out *init)
+{
+    if (current.offers_killpriv)
+        init->flags |= FUSE_HANDLE_KILLPRIV_V2;
+
+    /* Past this threshold, syncfs() would pass over mapped pages. */
+    init->congestion_threshold = UINT16_MAX;
+}
+
 static ssize_t reply(int device, struct iovec *parts, int count, void *context)
 {
     (void)context;
-    if (current.offers_killpriv && count == 2 && parts[1].iov_len >= sizeof(struct fuse_init_out))
-        ((struct fuse_init_out *)parts[1].iov_base)->flags |= FUSE_HANDLE_KILLPRIV_V2;
+    if (current.initialises && count == 2 && parts[1].iov_len >= sizeof(struct fuse_init_out))
+        amend_init(parts[1].iov_base);
     return writev(device, parts, count);
 }
 

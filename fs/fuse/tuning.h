@@ -5,6 +5,9 @@
 
 #include "fs/fuse/libfuse.h"
 
+/* How many direct, read-ahead and writeback requests the kernel keeps in flight. */
+#define MOST_BACKGROUND 256
+
 /* For the init request. */
 void tune_connection(struct fuse_conn_info *connection);
 

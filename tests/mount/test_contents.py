@@ -195,7 +195,7 @@ def test_the_largest_file_keeps_its_holes_in_a_copy(pool):
     with opened(pool.path / "file") as file, opened(pool.path / "copy") as copy:
         os.pwrite(file, b"e", last)
         assert os.copy_file_range(file, copy, 2 * MIB, last + 1 - 2 * MIB, 0) == 2 * MIB
-        assert data_ranges(copy) == [(2 * MIB - 1, 2 * MIB)]
+        assert data_ranges(copy) == [(2 * MIB - 4096, 2 * MIB)]
     assert os.stat(pool.remount().path / "file").st_size == last + 1
 
 

@@ -24,7 +24,8 @@ def test_an_installed_tree_has_everything_and_its_helpers_work(rig):
     [program] = stage.glob("**/bin/mendfs")
     prefix = program.parents[1]
     for path in (
-        *(f"share/man/man8/{name}mendfs.8" for name in ("", "mkfs.", "mount.", "fsck.")),
+        *(f"share/man/man8/{name}mendfs.8"
+          for name in ("", "mkfs.", "mount.", "umount.fuse.", "fsck.")),
         "share/bash-completion/completions/mendfs",
         "share/zsh/site-functions/_mendfs",
     ):
@@ -37,7 +38,7 @@ def test_an_installed_tree_has_everything_and_its_helpers_work(rig):
     run(prefix / "sbin/mkfs.mendfs", "--size", "32M", *pool.nodes)
     run(prefix / "sbin/mount.mendfs", ":".join(map(str, pool.nodes)), pool.path, "-o", "defaults")
     (pool.path / "file").write_text("contents")
-    run(program, "unmount", pool.path)
+    run(prefix / "sbin/umount.fuse.mendfs", pool.path)
     assert run(prefix / "sbin/fsck.mendfs", *pool.nodes).stdout.startswith("2 files")
 
 

@@ -1,0 +1,136 @@
+#include "fs/fuse/writeback.h"
+
+#include <sys/sysmacros.h>
+#include <unistd.h>
+
+#include "fs/fuse/detached.h"
+
+/* The kernel passes over a file that is busy, so a round that brought pages has another follow. */
+#define MOST_ROUNDS 4
+
+struct round {
+    struct writeback *writeback;
+    int root;
+    bool queued;
+};
+
+static bool is_connected(const struct writeback *writeback)
+{
+    return device_is_connected(fuse_session_fd(writeback->session));
+}
+
+/*
+ * A mount of the daemon's own is there even after a lazy unmount, and keeps no other busy. Without
+ * the right to one, the mount point has to do, if it still leads here.
+ */
+static int find_root(const struct writeback *writeback)
+{
+    struct statx status;
+    int root = detached_mount("fuse", "mendfs", fuse_session_fd(writeback->session));
+
+    if (root >= 0 || (root = open(writeback->mountpoint, O_PATH | O_CLOEXEC)) < 0)
+        return root;
+    if (statx(root, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, 0, &status) == 0 &&
+        makedev(status.stx_dev_major, status.stx_dev_minor) == writeback->device)
+        return root;
+    close(root);
+    return -1;
+}
+
+/*
+ * Nothing can kill a thread that waits for this filesystem, until /dev/fuse is closed. So this one
+ * first lets go of that descriptor, and cannot keep a killed daemon from ending.
+ */
+static void *queue_pages(void *argument)
+{
+    struct round *round = argument;
+    bool apart = close_range(round->root + 1, ~0U, CLOSE_RANGE_UNSHARE) == 0;
+
+    if (apart)
+        close_range(STDERR_FILENO + 1, round->root - 1, 0);
+    round->writeback->awaited = gettid();
+    int directory = openat(round->root, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    round->queued = directory >= 0;
+    if (round->queued) {
+        syncfs(directory);
+        close(directory);
+    }
+    if (apart)
+        close_range(round->root, round->root, 0);
+    return NULL;
+}
+
+static bool collect_once(struct writeback *writeback, int root)
+{
+    struct round round = {writeback, root, false};
+    pthread_t thread;
+
+    if (pthread_create(&thread, NULL, queue_pages, &round) != 0)
+        return false;
+    pthread_join(thread, NULL);
+    while (round.queued && writeback->awaited && is_connected(writeback))
+        clock_sleep(MILLISECOND / 10);
+    loop_await_requests(writeback->loop);
+    return round.queued;
+}
+
+static bool collect_by_syncfs(struct writeback *writeback)
+{
+    int root = find_root(writeback);
+    if (root < 0)
+        return false;
+
+    bool done = true;
+    for (int i = 0; done && i < MOST_ROUNDS; i++) {
+        unsigned writes = writeback->writes;
+        done = collect_once(writeback, root);
+        if (writeback->writes == writes)
+            break;
+    }
+    close(root);
+    return done;
+}
+
+/* The last resort needs no way into the filesystem, but empties the kernel's cache of it. */
+static void collect_by_dropping(struct writeback *writeback)
+{
+    number_list held = {0};
+
+    if (fs_list_held(writeback->fs, &held) < 0)
+        writeback->error = -ENOMEM;
+    for (size_t i = 0; i < held.count; i++)
+        fuse_lowlevel_notify_inval_inode(writeback->session, held.items[i], 0, 0);
+    free(held.items);
+}
+
+void writeback_collect(struct writeback *writeback)
+{
+    pthread_mutex_lock(&writeback->lock);
+    if (writeback->loop && is_connected(writeback) && !collect_by_syncfs(writeback))
+        collect_by_dropping(writeback);
+    pthread_mutex_unlock(&writeback->lock);
+}
+
+int writeback_take_error(struct writeback *writeback)
+{
+    return atomic_exchange(&writeback->error, 0);
+}
+
+void writeback_set_loop(struct writeback *writeback, struct loop *loop)
+{
+    pthread_mutex_lock(&writeback->lock);
+    writeback->loop = loop;
+    pthread_mutex_unlock(&writeback->lock);
+}
+
+void writeback_note_write(struct writeback *writeback, ssize_t result)
+{
+    writeback->writes++;
+    if (result < 0)
+        writeback->error = (int)result;
+}
+
+void writeback_note_release(struct writeback *writeback, pid_t opener)
+{
+    atomic_compare_exchange_strong(&writeback->awaited, &opener, 0);
+}
