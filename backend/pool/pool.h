@@ -16,11 +16,14 @@ struct pool;
 
 /* All zero opens the pool for writing, with the defaults. */
 struct pool_options {
-    bool read_only; /* nothing at all is written */
-    bool degraded;  /* go ahead without a majority of the nodes */
-    bool salvage;   /* with read_only: go ahead past tolerance, or with part of the journal */
-    bool pardon;    /* let in the nodes that kept failing */
-    bool heartbeat; /* keep one even if no node is an NBD export */
+    bool read_only;   /* nothing at all is written */
+    bool degraded;    /* go ahead without a majority of the nodes */
+    bool salvage;     /* with read_only: go ahead past tolerance, or with part of the journal */
+    bool pardon;      /* let in the nodes that kept failing */
+    bool heartbeat;   /* keep one even if no node is an NBD export */
+    bool reads_unfit; /* pool_open() decides this: see unfit.h */
+    const char *const *reclaim; /* ids or absolute paths of nodes to erase foreign signatures on */
+    size_t reclaim_count;
     uint64_t deadline;
     store_opener *opener; /* NULL for store_open() */
     struct listener listener;
