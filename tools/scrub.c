@@ -30,7 +30,7 @@ static int show(const json_t *result, const json_t *request)
            (uintmax_t)json_count(result, "bad_blocks"),
            (uintmax_t)json_count(result, "healed_blocks"));
     if (json_count(result, "bad_parity_stripes"))
-        printf("%ju stripes had wrong parity, which points to faulty memory.\n",
+        printf("%ju stripes had wrong parity, from faulty memory or a faulty ISA-L library.\n",
                (uintmax_t)json_count(result, "bad_parity_stripes"));
     if (json_array_size(damaged))
         puts("Damaged files:");

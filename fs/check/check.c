@@ -115,6 +115,7 @@ static int survey_blocks(struct check *check, struct pool *pool, bool data)
     findings_add(check->findings, LOST_PAGE, scrub.lost_pages, 0);
     findings_add(check->findings, BAD_BLOCK, scrub.bad_blocks, 0);
     findings_add(check->findings, BAD_PARITY, scrub.bad_parity, 0);
+    findings_add(check->findings, WEAK_CODE, scrub.weak_code != NULL, 0);
     return MIN(result, 0);
 }
 

@@ -34,6 +34,7 @@ const struct finding_text FINDING_TEXTS[FINDING_KINDS] = {
     [SHORT_REDUNDANCY] = {"short-redundancy", "columns or catalog copies await rebuilding", NULL},
     [BAD_BLOCK] = {"bad-block", "a block is unreadable or fails its checksum", NULL},
     [BAD_PARITY] = {"bad-parity", "a stripe's parity disagrees with its data", NULL},
+    [WEAK_CODE] = {"weak-code", "a code does not survive every loss that it should", NULL},
     [DAMAGED_FILE] = {"damaged-file", "part of a file cannot be recovered", NULL},
 };
 
@@ -57,6 +58,6 @@ bool findings_invite_correction(const struct findings *findings)
 {
     struct findings rest = *findings;
 
-    rest.of[MISSING_NODE].count = rest.of[DAMAGED_FILE].count = 0;
+    rest.of[MISSING_NODE].count = rest.of[DAMAGED_FILE].count = rest.of[WEAK_CODE].count = 0;
     return findings_any(&rest);
 }

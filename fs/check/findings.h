@@ -34,6 +34,7 @@ enum finding_kind {
     SHORT_REDUNDANCY,
     BAD_BLOCK,
     BAD_PARITY,
+    WEAK_CODE,
     DAMAGED_FILE,
     FINDING_KINDS,
 };
@@ -58,5 +59,5 @@ void findings_add(struct findings *findings, enum finding_kind kind, uint64_t co
                   int64_t example);
 bool findings_any(const struct findings *findings);
 
-/* Whether there is anything but missing nodes and damaged files, which only the user can mend. */
+/* Whether there is anything but what only the user can mend, such as missing nodes. */
 bool findings_invite_correction(const struct findings *findings);

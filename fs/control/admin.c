@@ -380,6 +380,12 @@ static int run_scrub(struct call *call)
     if (report.lost_pages)
         return fail(&call->error, -EIO,
                     "part of the catalog has no good copy. Copy what can be read to another pool");
+    if (report.weak_code)
+        return fail(&call->error, -EIO,
+                    "the coefficients of %s were miscomputed when this pool chose them, so some "
+                    "losses of %u nodes would lose data. Move to another code with `mendfs policy "
+                    "--code CODE --rewrite`",
+                    code_name(report.weak_code->code), report.weak_code->shape->tolerates);
     if (result == 0 && json_array_size(damaged))
         return fail(
             &call->error, -EIO,

@@ -1,8 +1,8 @@
 #!/usr/bin/python3
-"""Usage: MENDFS=PROGRAM tests/mount/make_fixtures.py DIRECTORY
+"""Usage: MENDFS=PROGRAM tests/mount/make_fixtures.py DIRECTORY NAME...
 
 Makes the pools that test_format.py reads, each as an archive of its nodes and a list of what they
-hold. Those of a released format are never remade: give a new format a new DIRECTORY. Needs root.
+hold. One that exists is never remade: give a new feature a new NAME. Needs root.
 """
 
 import json
@@ -100,8 +100,35 @@ def make_journal(rig: Rig) -> tuple[Pool, object]:
     return pool, contents
 
 
+def make_two_stripes(rig: Rig, nodes: int, code: str, size: int) -> tuple[Pool, object]:
+    pool = rig.create(nodes, code, size=32 * MIB).mount("noatime")
+    write_runs(pool.path / "file", size)
+    contents = contents_of(pool.path)
+    pool.unmount()
+    return pool, contents
+
+
+def make_sums(rig: Rig) -> tuple[Pool, object]:
+    """A full stripe with two blocks of sums, and a short one."""
+    return make_two_stripes(rig, 11, "rs:9+2", 2400 * KIB + 77)
+
+
+def make_miscomputed(rig: Rig) -> tuple[Pool, object]:
+    """Wrong parity and weak coefficients. It takes mendfs 0.1.0, ISA-L 2.32.1 and a GFNI CPU."""
+    return make_two_stripes(rig, 12, "less:8+4,alpha=2", 2100 * KIB + 77)
+
+
+MAKERS = {
+    "families": make_families,
+    "tree": make_tree,
+    "journal": make_journal,
+    "sums": make_sums,
+    "miscomputed": make_miscomputed,
+}
+
+
 def main() -> None:
-    if len(sys.argv) != 2 or sys.argv[1].startswith("-"):
+    if len(sys.argv) < 3 or not set(sys.argv[2:]) <= set(MAKERS):
         sys.exit(__doc__)
     out = Path(sys.argv[1]).resolve()
     out.mkdir(parents=True, exist_ok=True)
@@ -109,12 +136,14 @@ def main() -> None:
     call("unshare", CLONE_NEWUTS)
     socket.sethostname("fixture")
 
-    for name, make in (("families", make_families), ("tree", make_tree), ("journal", make_journal)):
+    for name in sys.argv[2:]:
+        archive = out / f"{name}.tar.xz"
+        if archive.exists():
+            sys.exit(f"{archive} exists already")
         with Rig.temporary() as rig:
-            pool, contents = make(rig)
+            pool, contents = MAKERS[name](rig)
             nodes = [node.name for node in pool.nodes]
             (rig.root / "manifest").write_text(json.dumps({"nodes": nodes, "contents": contents}))
-            archive = out / f"{name}.tar.xz"
             run("tar", "-cSJf", archive, "--numeric-owner", "manifest", *nodes, cwd=rig.root)
             print(f"{archive.name}: {archive.stat().st_size} bytes")
 

@@ -211,6 +211,23 @@ class Reader:
         order = data_symbols(code, alphas[code]) or range(len(symbols) // size)
         return b"".join(symbols[symbol * size:(symbol + 1) * size] for symbol in order)
 
+    def blocks_of_sums(self, stripe, alphas):
+        """Checks a stripe's sums, in a code whose data symbols come first, and counts them."""
+        [(code, length, size, salt)] = self.rows(
+            "SELECT name, length, symbol_bytes, salt FROM stripe JOIN code ON code.id = code"
+            " WHERE stripe.id = ?", stripe
+        )
+        data, per_column = self.stripe(stripe, alphas), size * alphas[code.decode()] // BLOCK
+        blocks = [data[at:at + BLOCK] for at in range(0, len(data), BLOCK)]
+        count, seed = whole_blocks(length) // BLOCK, self.seed ^ salt % 2**64
+        sums = blocks[count:][:-(-count // 511)]
+        for i, block in enumerate(sums):
+            assert Fields(block).number(8) == checksum(block[8:], derive(seed, stripe, 64) + i)
+        for i, block in enumerate(blocks[:count]):
+            entry = Fields(sums[i // 511], 8 + 8 * (i % 511)).number(8)
+            assert entry == checksum(block, derive(seed, stripe, i // per_column) + i % per_column)
+        return len(sums)
+
     def files(self, alphas, parent=1, prefix=""):
         """Yields the path and contents of each regular file. `alphas` has each code's α."""
         for name, inode, mode, size in self.rows(

@@ -24,7 +24,9 @@ def unpack(rig, name):
     return rig.adopt([top / node for node in manifest["nodes"]]), manifest["contents"]
 
 
-@pytest.mark.parametrize("name, tolerates", [("1/families", 2), ("1/tree", 1), ("1/journal", 2)])
+@pytest.mark.parametrize("name, tolerates", [
+    ("1/families", 2), ("1/tree", 1), ("1/journal", 2), ("1/sums", 2),
+])
 def test_an_old_pool_is_read_repaired_and_written(rig, name, tolerates):
     pool, expected = unpack(rig, name)
     pool.fsck("--data")
@@ -41,7 +43,7 @@ def test_an_old_pool_is_read_repaired_and_written(rig, name, tolerates):
     pool.fsck("--data")
 
 
-@pytest.mark.parametrize("name", ["1/families", "1/tree", "1/journal"])
+@pytest.mark.parametrize("name", ["1/families", "1/tree", "1/journal", "1/sums"])
 def test_the_documented_format_is_enough_to_read_a_pool(rig, name):
     pool, expected = unpack(rig, name)
     reader = Reader(pool.nodes)
@@ -60,6 +62,8 @@ def test_the_documented_format_is_enough_to_read_a_pool(rig, name):
         assert reader.rows("SELECT count(DISTINCT code) FROM stripe") == [(len(FAMILIES),)]
     elif name == "1/tree":
         assert len(reader.pages) > 512
+    elif name == "1/sums":
+        assert [reader.blocks_of_sums(stripe, alphas) for stripe in (1, 2)] == [2, 1]
     else:
         assert reader.records >= 3 and reader.rows("SELECT 1 FROM stripe WHERE symbol_bytes = 0")
 

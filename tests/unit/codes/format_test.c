@@ -2,6 +2,7 @@
  * What the encoders write is on-disk format. It is checked against the definitions, written out
  * here a second time, and pinned by digests: if one changes, existing pools become unreadable.
  */
+#include <errno.h>
 #include <inttypes.h>
 #include <string.h>
 
@@ -196,6 +197,44 @@ START_TEST(an_encoded_stripe_satisfies_every_equation)
 }
 END_TEST
 
+START_TEST(an_audit_passes_what_the_search_found)
+{
+    static const char *const NAMES[] = {"rs:4+2", "less:8+4,alpha=2", "less:10+4",
+                                        "rack:n=8,k=4,racks=4,d=2,f=2,e=2"};
+    struct code *code;
+
+    ck_assert_int_eq(code_create(NAMES[_i], &code, NULL), 0);
+    ck_assert_int_eq(code_audit(code), 0);
+    code_free(code);
+}
+END_TEST
+
+/* Coefficients that no search would choose, but that load. */
+START_TEST(an_audit_fails_coefficients_that_lose_data)
+{
+    static const char *const NAMES[] = {"less:10+4,alpha=4", "rack:n=8,k=4,racks=4,d=2,f=2,e=2"};
+    struct code *code, *guess;
+    uint8_t coefficients[4096];
+    unsigned failed = 0;
+    uint64_t seed = 1;
+    size_t count;
+
+    ck_assert_int_eq(code_create(NAMES[_i], &code, NULL), 0);
+    code_coefficients(code, &count);
+    ck_assert_uint_le(count, sizeof coefficients);
+    for (unsigned round = 0; round < 20; round++) {
+        for (size_t i = 0; i < count; i++)
+            coefficients[i] = _i ? 1 + random_below(&seed, 2) : 1 + round + i;
+        if (code_load(NAMES[_i], coefficients, count, &guess, NULL) == 0) {
+            failed += code_audit(guess) == -EIO;
+            code_free(guess);
+        }
+    }
+    ck_assert_uint_gt(failed, 0);
+    code_free(code);
+}
+END_TEST
+
 void add_format_tests(Suite *suite)
 {
     TCase *tests = add_case(suite, "format");
@@ -208,4 +247,6 @@ void add_format_tests(Suite *suite)
     tcase_add_loop_test(tests, a_stored_name_and_coefficients_always_mean_the_same_bytes, 0, codes);
     tcase_add_loop_test(tests, a_loaded_code_is_the_one_that_was_created, 0, codes);
     tcase_add_loop_test(tests, an_encoded_stripe_satisfies_every_equation, 0, codes);
+    tcase_add_loop_test(tests, an_audit_passes_what_the_search_found, 0, 4);
+    tcase_add_loop_test(tests, an_audit_fails_coefficients_that_lose_data, 0, 2);
 }
