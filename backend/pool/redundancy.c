@@ -2,6 +2,9 @@
 
 #include "backend/pool/internal.h"
 
+#define STRIPE_BATCH 256
+#define COUNT_BATCH 16384
+
 int pool_visit_stripes(struct pool *pool, unsigned node, bool missing_only, uint32_t *slot,
                        int (*visit)(void *context, struct stripe *stripe), void *context)
 {
@@ -33,6 +36,25 @@ int pool_visit_stripes(struct pool *pool, unsigned node, bool missing_only, uint
         stripe_release(stripe);
     }
     return result;
+}
+
+int64_t pool_count_missing(struct pool *pool, unsigned node)
+{
+    int64_t total = 0;
+
+    for (int64_t slot = -1, row[2] = {COUNT_BATCH}; row[0] == COUNT_BATCH; slot = row[1]) {
+        catalog_lock(pool->catalog);
+        int result = catalog_get(pool->catalog,
+                                 "SELECT count(*), max(slot) FROM (SELECT slot FROM col"
+                                 " INDEXED BY col_missing WHERE node = ?1 AND slot > ?2 AND missing"
+                                 " ORDER BY slot LIMIT ?3)",
+                                 ARGS(node, slot, COUNT_BATCH), row);
+        catalog_unlock(pool->catalog);
+        if (result < 0 || (row[0] && row[1] <= slot))
+            return result < 0 ? result : -EUCLEAN;
+        total += row[0];
+    }
+    return total;
 }
 
 /* The losses that the weakest code in use tolerates. */
@@ -89,13 +111,45 @@ static int count_seats(struct roster *roster, const struct node_set *nodes)
     return count;
 }
 
-static int is_cut_off(void *context, struct stripe *stripe)
+/* With the catalog's lock held. A stripe whose rows make no sense is for fsck to report. */
+static int is_cut_off(struct pool *pool, uint64_t id, const struct node_set *absent)
 {
-    uint64_t absent = 0;
+    struct stripe *stripe;
+    uint64_t lost = 0;
 
-    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
-        absent |= (uint64_t)!node_is_online(context, stripe->columns[i].place.node) << i;
-    return !code_survives(stripe->codec->code, absent);
+    int result = stripes_get(&pool->stripes, id, &stripe);
+    if (result < 0)
+        return result == -ENOMEM ? result : 0;
+    for (unsigned i = 0; !stripe->memory && i < stripe->codec->shape->columns; i++)
+        lost |= (uint64_t)bitset_has(absent->bits, stripe->columns[i].place.node) << i;
+    result = !code_survives(stripe->codec->code, lost);
+    stripe_release(stripe);
+    return result;
+}
+
+/* Looks at a batch of the stripes after `*id`. -ENOENT at the end. */
+static int find_cut_off(struct pool *pool, const struct node_set *absent, int64_t *id)
+{
+    _Static_assert(LENGTH(absent->bits) == 2, "the query takes two words");
+    number_list doubtful = {0};
+    int64_t first;
+
+    int result =
+        catalog_next(pool->catalog, "SELECT stripe FROM col WHERE stripe > ?1 ORDER BY stripe",
+                     ARGS(*id), &first);
+    if (result < 0)
+        return result;
+
+    *id = MIN(first, INT64_MAX - STRIPE_BATCH) + STRIPE_BATCH;
+    result = catalog_list(
+        pool->catalog,
+        "SELECT stripe FROM col WHERE stripe BETWEEN ?1 AND ?2"
+        " AND iif(node < 64, ?3, ?4) >> node % 64 & 1 GROUP BY stripe HAVING count(*) > ?5",
+        ARGS(first, *id, absent->bits[0], absent->bits[1], intended_tolerance(pool)), &doubtful);
+    for (size_t i = 0; result == 0 && i < doubtful.count; i++)
+        result = is_cut_off(pool, doubtful.items[i], absent);
+    free(doubtful.items);
+    return result;
 }
 
 static int assess(struct pool *pool)
@@ -110,12 +164,17 @@ static int assess(struct pool *pool)
     if (count_seats(roster, &absent) <= intended_tolerance(pool))
         return 0;
 
-    /* In a pool wider than its stripes, it depends on which nodes they are. */
+    /*
+     * In a pool wider than its stripes, it depends on which nodes they are. Writers wait for this,
+     * so it reads the columns once, in their own order, rather than node by node.
+     */
     int result = 0;
-    for (unsigned i = 0; result == 0 && i < roster->count; i++)
-        if (bitset_has(absent.bits, i))
-            result = pool_visit_stripes(pool, i, false, &(uint32_t){0}, is_cut_off, roster);
-    return result;
+    for (int64_t id = 0; result == 0;) {
+        catalog_lock(pool->catalog);
+        result = find_cut_off(pool, &absent, &id);
+        catalog_unlock(pool->catalog);
+    }
+    return result == -ENOENT ? 0 : result;
 }
 
 bool pool_is_past_tolerance(struct pool *pool)

@@ -27,6 +27,9 @@ struct redundancy {
 /* Answers by `deadline`. If it cannot look at every stripe by then, it assumes the worst. */
 struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline);
 
+/* How many of the node's columns are marked missing. */
+int64_t pool_count_missing(struct pool *pool, unsigned node);
+
 /*
  * Calls `visit` for each stripe with a column on `node`, in the order of the disk, until it returns
  * something other than 0. With `missing_only`, for each whose column there is marked missing.
