@@ -13,8 +13,12 @@ MEANT = {
     "SELECT id, name, coefficients FROM code": ("scan code", "there are at most 24"),
     "SELECT id, code FROM stripe WHERE symbol_bytes = 0": ("scan stripe_open", "few are open"),
     "SELECT node, word, bits FROM slotmap": ("scan slotmap", "a mount reads a bit for each slot"),
+    "SELECT count(*), max(slot) FROM (": ("scan (subquery)", "the subquery has a LIMIT"),
     "SELECT count(*) FROM stripe WHERE id >": ("range of stripe", "once for each scrub"),
 }
+
+# fsck is meant to read every table, and to sort some. Nothing else uses the pool meanwhile.
+FSCK = {f"fs/check/{name}.c" for name in ("audit", "check", "indexes", "rules")}
 
 ADVICE = """
 Each of these takes longer as the pool grows. For each one, either
@@ -22,7 +26,7 @@ Each of these takes longer as the pool grows. For each one, either
 - give it an index to search. Columns have no type, so comparing one with an INTEGER PRIMARY KEY
   defeats its index: write `extent.stripe = +id`, not `extent.stripe = id`; or
 - walk in batches, with a cursor and a LIMIT, and let go of the catalog's lock between them; or
-- if it stops at its first row, its table stays small, or only fsck runs it, add it to MEANT in
+- if it stops at its first row, or its table stays small, add it to MEANT in
   tests/mount/test_query_plans.py, with the steps shown here and the reason.
 
 A step marked "repeated" runs once for each row of another, and is never meant.
@@ -47,7 +51,7 @@ def statements():
     """Each with the file that it is in."""
     require_program("cc")
     paths = [path for top in ("backend", "fs", "tools") for path in REPOSITORY.glob(f"{top}/**/*.c")
-             if re.search('"' + VERB, path.read_text()) and "check" not in path.parts]
+             if re.search('"' + VERB, path.read_text())]
     return {sql: path.relative_to(REPOSITORY) for path in paths for sql in statements_in(path)}
 
 
@@ -67,7 +71,7 @@ def cost_of(detail, takes_all):
     if "TEMP B-TREE" in detail or re.match("MATERIALIZE|LIST SUBQUERY", detail):
         return "sort"
     if match := re.match(r"SCAN (?!CONSTANT ROW)(\S+)(?: USING .*INDEX (\w+))?", detail):
-        return f"scan {match[2] or match[1]}"
+        return "scan " + re.sub(r"-\d+", "", match[2] or match[1])
 
     # These keys are no better than none: one node, code or directory may have most of the rows.
     match = re.match(r"SEARCH (\w+) .*\((?:(?:node|code|parent)=\?|rowid[<>]\?)\)", detail)
@@ -91,16 +95,17 @@ def costly_steps(catalog, sql):
     return ", ".join(steps)
 
 
-def is_meant(sql, steps):
+def is_meant(path, sql, steps):
     listed = any(sql.startswith(start) and steps == meant for start, (meant, _) in MEANT.items())
-    return listed and "repeated" not in steps
+    return (listed or str(path) in FSCK) and "repeated" not in steps
 
 
 def test_no_statement_scans_unless_it_is_meant_to(statements, catalog):
     queries = [sql for sql in statements if not sql.startswith("CREATE")]
-    assert len(queries) > 40, "the statements are no longer found"
-    faults = [f"{statements[sql]}: {sql}\n    steps: {steps}" for sql in queries
-              if (steps := costly_steps(catalog, sql)) and not is_meant(sql, steps)]
+    assert len(queries) > 80, "the statements are no longer found"
+    steps = {sql: costly_steps(catalog, sql) for sql in queries}
+    faults = [f"{statements[sql]}: {sql}\n    steps: {steps[sql]}" for sql in queries
+              if steps[sql] and not is_meant(statements[sql], sql, steps[sql])]
     if faults:
         pytest.fail("\n".join([*faults, ADVICE]), pytrace=False)
 
