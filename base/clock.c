@@ -27,6 +27,19 @@ uint64_t clock_uptime(void)
     return read_clock(CLOCK_BOOTTIME);
 }
 
+uint64_t clock_running(void)
+{
+    static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+    static uint64_t last_read, running;
+
+    pthread_mutex_lock(&lock);
+    uint64_t now = clock_now();
+    uint64_t result = running += MIN(now - last_read, 3 * GLANCE);
+    last_read = now;
+    pthread_mutex_unlock(&lock);
+    return result;
+}
+
 int64_t clock_wall(void)
 {
     return (int64_t)read_clock(CLOCK_REALTIME);

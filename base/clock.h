@@ -14,6 +14,15 @@ uint64_t clock_now(void);
 /* Since the machine started. Unlike clock_now(), it goes on while the machine is suspended. */
 uint64_t clock_uptime(void);
 
+/*
+ * The time for which this process was seen to run. It all but stands still while the process is
+ * stopped, frozen or starved, so it is the clock for judging how long others take. It knows that
+ * only from being read: whoever waits on it reads it at least once in each GLANCE.
+ */
+uint64_t clock_running(void);
+
+#define GLANCE (20 * MILLISECOND)
+
 /* Nanoseconds since 1970. */
 int64_t clock_wall(void);
 

@@ -9,27 +9,45 @@
 
 #define LARGEST_UNSPLIT (512 * KIB) /* 128 pages: what most devices take at once */
 
+/* In flight from one batch to one store. Whoever comes next waits for no more seeks than these. */
+#define MOST_WRITES 8
+
+/* The requests of one batch to one store. */
+struct lane {
+    struct store *store;
+    struct store_wait wait; /* in the store's line while any request is active */
+    unsigned active;        /* under the batch's lock */
+    struct entry *unstarted, *last;
+    struct lane *next;
+};
+
 struct entry {
     struct store_request request; /* first, so that `done` finds the entry */
     struct io io;
     struct batch *batch;
     struct store *store;
-    int result;   /* under the batch's lock */
-    int reported; /* what the caller sees */
-    bool abandoned;
+    struct lane *lane;
+    struct entry *next;   /* in the lane */
+    struct lane own_lane; /* used by the first entry of each store */
+    int result;           /* under the batch's lock */
+    int reported;         /* what the caller sees */
+    bool started, abandoned;
     uint64_t latency;
 };
 
+/* Its times are by clock_running(). */
 struct batch {
     ARRAY(struct entry) entries;
-    bool incomplete;
+    struct lane *lanes;
+    bool incomplete, ignores_leases;
     struct io_uring *ring;
     uint64_t started;
     struct job aftermath;
 
     pthread_mutex_t lock;
-    pthread_cond_t finished;
-    size_t pending;
+    pthread_cond_t changed;
+    size_t active, unstarted;
+    bool has_news; /* for the thread that waits */
     uint64_t last_progress;
 };
 
@@ -38,37 +56,37 @@ struct batch *batch_new(void)
     struct batch *batch = calloc(1, sizeof *batch);
     if (batch) {
         pthread_mutex_init(&batch->lock, NULL);
-        pthread_cond_init(&batch->finished, NULL);
+        pthread_cond_init(&batch->changed, NULL);
     }
     return batch;
 }
 
-static bool is_change(const struct entry *entry)
+void batch_ignore_leases(struct batch *batch)
 {
-    return entry->io.kind != IO_READ && entry->io.kind != IO_CHECK;
+    if (batch)
+        batch->ignores_leases = true;
 }
 
 static void complete(struct store_request *request, int result)
 {
     struct entry *entry = (struct entry *)request;
     struct batch *batch = entry->batch;
-    uint64_t now = clock_now();
 
     pthread_mutex_lock(&batch->lock);
     entry->result = result;
-    if (is_change(entry)) {
-        entry->store->changing_since = now;
-        entry->store->changing--;
-    }
-    if (entry->abandoned) {
-        entry->store->abandoned_since = now;
+    if (--entry->lane->active)
+        store_note_progress(entry->store, &entry->lane->wait);
+    else
+        store_leave_line(entry->store, &entry->lane->wait);
+    batch->last_progress = clock_running();
+    if (entry->abandoned)
         entry->store->abandoned--;
-    } else if (entry->reported != -EINPROGRESS) {
-        entry->latency = now - batch->started;
+    else if (entry->reported != -EINPROGRESS)
+        entry->latency = batch->last_progress - batch->started;
+    if (--batch->active == 0 || batch->unstarted) {
+        batch->has_news = true;
+        pthread_cond_signal(&batch->changed);
     }
-    batch->last_progress = now;
-    if (--batch->pending == 0)
-        pthread_cond_signal(&batch->finished);
     pthread_mutex_unlock(&batch->lock);
 }
 
@@ -139,36 +157,64 @@ static void ring_reap(struct batch *batch)
     }
 }
 
-static uint64_t deadline_of(const struct batch *batch, uint64_t patience)
-{
-    return patience == NEVER ? NEVER : batch->last_progress + patience;
-}
-
-static void ring_wait(struct batch *batch, uint64_t patience)
-{
-    while (batch->pending) {
-        uint64_t left = MIN(excess(deadline_of(batch, patience), clock_now()), 60 * SECOND);
-        struct __kernel_timespec timeout = {.tv_sec = left / SECOND, .tv_nsec = left % SECOND};
-        struct io_uring_cqe *cqe;
-        size_t before = batch->pending;
-
-        io_uring_submit_and_wait_timeout(batch->ring, &cqe, 1, &timeout, NULL);
-        ring_reap(batch);
-        if (left == 0 && batch->pending == before)
-            break;
-    }
-}
-
-static void await(struct batch *batch, uint64_t patience)
+/* Returns within a GLANCE, or sooner if there may be something to do. */
+static void await_news(struct batch *batch)
 {
     if (batch->ring) {
-        ring_wait(batch, patience);
+        struct __kernel_timespec timeout = {.tv_nsec = GLANCE};
+        struct io_uring_cqe *cqe;
+        io_uring_submit_and_wait_timeout(batch->ring, &cqe, 1, &timeout, NULL);
+        ring_reap(batch);
         return;
     }
     pthread_mutex_lock(&batch->lock);
-    while (batch->pending && clock_now() < deadline_of(batch, patience))
-        wait_until(&batch->finished, &batch->lock, deadline_of(batch, patience));
+    if (!batch->has_news)
+        wait_until(&batch->changed, &batch->lock, clock_now() + GLANCE);
+    batch->has_news = false;
     pthread_mutex_unlock(&batch->lock);
+}
+
+/* With the lock held. */
+static bool may_start(const struct batch *batch, const struct lane *lane)
+{
+    enum io_kind kind = lane->unstarted->io.kind;
+
+    if (kind != IO_WRITE && kind != IO_DISCARD)
+        return true;
+    if (lane->active >= MOST_WRITES || lane->store->dismissed)
+        return false;
+    return batch->ignores_leases || clock_uptime() < lane->store->writable_until;
+}
+
+/* The lane's next request, now counted as active, or NULL. */
+static struct entry *take_next(struct batch *batch, struct lane *lane)
+{
+    struct entry *entry = NULL;
+
+    pthread_mutex_lock(&batch->lock);
+    if (lane->unstarted && may_start(batch, lane)) {
+        entry = lane->unstarted;
+        entry->started = true;
+        lane->unstarted = entry->next;
+        batch->unstarted--;
+        batch->active++;
+        if (lane->active++ == 0)
+            store_join_line(lane->store, &lane->wait);
+    }
+    pthread_mutex_unlock(&batch->lock);
+    return entry;
+}
+
+static void start_requests(struct batch *batch)
+{
+    for (struct lane *lane = batch->lanes; lane; lane = lane->next) {
+        for (struct entry *entry; lane->unstarted && (entry = take_next(batch, lane));) {
+            if (batch->ring)
+                ring_queue(batch, entry);
+            else
+                store_submit(entry->store, &entry->request);
+        }
+    }
 }
 
 static bool suits_ring(const struct entry *entry)
@@ -176,7 +222,48 @@ static bool suits_ring(const struct entry *entry)
     return entry->store->ops->locate && (entry->io.kind == IO_READ || entry->io.kind == IO_WRITE);
 }
 
-int batch_run(struct batch *batch, uint64_t patience)
+static void join_lane(struct batch *batch, struct entry *entry)
+{
+    struct lane **link = &batch->lanes;
+
+    while (*link && (*link)->store != entry->store)
+        link = &(*link)->next;
+    if (*link) {
+        (*link)->last->next = entry;
+    } else {
+        entry->own_lane = (struct lane){.store = entry->store, .unstarted = entry};
+        *link = &entry->own_lane;
+    }
+    entry->lane = *link;
+    entry->lane->last = entry;
+    batch->unstarted++;
+}
+
+/* The two ways to run out of patience. Each is asked with the lock held. */
+typedef bool verdict(const struct batch *batch, uint64_t patience);
+
+static bool only_overdue_stores_remain(const struct batch *batch, uint64_t patience)
+{
+    for (const struct lane *lane = batch->lanes; lane; lane = lane->next)
+        if ((lane->active || lane->unstarted) && !store_is_overdue(lane->store, patience))
+            return false;
+    return true;
+}
+
+static bool has_stood_still(const struct batch *batch, uint64_t patience)
+{
+    return clock_running() - batch->last_progress >= patience;
+}
+
+static bool is_over(struct batch *batch, verdict *gives_up, uint64_t patience)
+{
+    pthread_mutex_lock(&batch->lock);
+    bool over = batch->active + batch->unstarted == 0 || gives_up(batch, patience);
+    pthread_mutex_unlock(&batch->lock);
+    return over;
+}
+
+static int run(struct batch *batch, verdict *gives_up, uint64_t patience)
 {
     if (!batch || batch->incomplete)
         return -ENOMEM;
@@ -184,30 +271,36 @@ int batch_run(struct batch *batch, uint64_t patience)
     struct entry *entries = batch->entries.items;
     bool local = true;
     for (size_t i = 0; i < batch->entries.count; i++) {
-        batch->pending += entries[i].store != NULL;
-        local &= !entries[i].store || suits_ring(&entries[i]);
-    }
-    batch->ring = local && batch->pending ? ring_borrow() : NULL;
-    batch->started = batch->last_progress = clock_now();
-
-    for (size_t i = 0; i < batch->entries.count; i++) {
-        if (entries[i].store && is_change(&entries[i])) {
-            if (entries[i].store->changing == 0)
-                entries[i].store->changing_since = batch->started;
-            entries[i].store->changing++;
+        if (entries[i].store) {
+            join_lane(batch, &entries[i]);
+            local &= suits_ring(&entries[i]);
         }
-        if (entries[i].store && batch->ring)
-            ring_queue(batch, &entries[i]);
-        else if (entries[i].store)
-            store_submit(entries[i].store, &entries[i].request);
     }
-    await(batch, patience);
+    batch->ring = local && batch->lanes ? ring_borrow() : NULL;
+    batch->started = batch->last_progress = clock_running();
+
+    for (start_requests(batch); !is_over(batch, gives_up, patience); start_requests(batch))
+        await_news(batch);
+
+    if (batch->ring && io_uring_sq_ready(batch->ring))
+        io_uring_submit(batch->ring);
 
     pthread_mutex_lock(&batch->lock);
+    batch->unstarted = 0;
     for (size_t i = 0; i < batch->entries.count; i++)
         entries[i].reported = entries[i].result;
     pthread_mutex_unlock(&batch->lock);
     return 0;
+}
+
+int batch_run(struct batch *batch, uint64_t patience)
+{
+    return run(batch, only_overdue_stores_remain, patience);
+}
+
+int batch_try(struct batch *batch, uint64_t patience)
+{
+    return run(batch, has_stood_still, patience);
 }
 
 static void release_entry(struct entry *entry)
@@ -222,12 +315,13 @@ static void wait_and_destroy(void *argument)
 {
     struct batch *batch = argument;
 
-    await(batch, NEVER);
+    while (!is_over(batch, has_stood_still, NEVER))
+        await_news(batch);
     if (batch->ring)
         ring_return(batch->ring);
     for (size_t i = 0; i < batch->entries.count; i++)
         release_entry(&batch->entries.items[i]);
-    pthread_cond_destroy(&batch->finished);
+    pthread_cond_destroy(&batch->changed);
     pthread_mutex_destroy(&batch->lock);
     free(batch->entries.items);
     free(batch);
@@ -239,17 +333,14 @@ void batch_free(struct batch *batch)
         return;
 
     pthread_mutex_lock(&batch->lock);
-    bool busy = batch->pending > 0;
+    bool busy = batch->active > 0;
     for (size_t i = 0; busy && i < batch->entries.count; i++) {
         struct entry *entry = &batch->entries.items[i];
-        entry->abandoned = entry->result == -EINPROGRESS;
-        if (!entry->abandoned) {
-            release_entry(entry);
-        } else {
-            if (entry->store->abandoned == 0)
-                entry->store->abandoned_since = batch->started;
+        entry->abandoned = entry->started && entry->result == -EINPROGRESS;
+        if (entry->abandoned)
             entry->store->abandoned++;
-        }
+        else
+            release_entry(entry);
     }
     pthread_mutex_unlock(&batch->lock);
 

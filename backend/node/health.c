@@ -20,11 +20,11 @@ void node_request(struct roster *roster, struct batch *batch, unsigned index, st
 {
     bool allowed = roster->writable || io.kind == IO_READ || io.kind == IO_CHECK;
     struct store *store = allowed ? roster_store(roster, index) : NULL;
-    bool changes = io.kind == IO_WRITE || io.kind == IO_DISCARD;
-    bool fenced = store && changes && !heartbeat_permits(roster->heartbeat, index, store);
 
+    if (store && (io.kind == IO_WRITE || io.kind == IO_DISCARD))
+        heartbeat_guard(roster->heartbeat, index, store);
     io.tag = io.tag * MAX_NODES + index;
-    batch_add(batch, fenced ? NULL : store, &io);
+    batch_add(batch, store, &io);
     store_release(store);
 }
 
@@ -75,11 +75,27 @@ void node_fail(struct roster *roster, unsigned index, const struct store *store,
     struct member member = node->member;
     pthread_mutex_unlock(&roster->lock);
 
+    store_dismiss(current);
     store_release(current);
     roster_announce(roster, failed ? "node-failed" : "node-missing", true, (int)member.id,
                     "node %u (%s) is out of the pool: %s%s", member.id, member.path,
                     describe_cause(cause),
                     member.barred ? "; it keeps failing, and stays out until `mendfs online`" : "");
+}
+
+void nodes_forgive(struct roster *roster, const struct node_set *nodes)
+{
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++) {
+        struct node *node = &roster->nodes[i];
+        if (!bitset_has(nodes->bits, i) || node->departures[0] != node->absent_since)
+            continue;
+        memmove(node->departures, node->departures + 1,
+                (FLAP_LIMIT - 1) * sizeof *node->departures);
+        node->departures[FLAP_LIMIT - 1] = 0;
+        node->member.barred = false;
+    }
+    pthread_mutex_unlock(&roster->lock);
 }
 
 void node_note_fault(struct roster *roster, unsigned index, enum fault fault, uint64_t count)
@@ -102,12 +118,8 @@ bool node_is_slow(struct roster *roster, unsigned index)
 
 bool node_is_lagging(const struct node *node)
 {
-    const struct store *store = node->store;
-    uint64_t now = clock_now();
-
-    return (store->abandoned && now > store->abandoned_since + NOTABLE_STALL) ||
-           (store->changing && now > store->changing_since + NOTABLE_STALL) ||
-           (node->slow_strikes >= 2 && now < node->slow_until);
+    return store_silence(node->store) > NOTABLE_STALL ||
+           (node->slow_strikes >= 2 && clock_now() < node->slow_until);
 }
 
 /* Many times what a read takes on the quicker half of the nodes, plus time to transfer. */
@@ -229,8 +241,8 @@ static void account(struct roster *roster, const struct batch *batch, size_t i,
 
 int nodes_run(struct roster *roster, struct batch *batch, enum patience patience)
 {
-    int result =
-        batch_run(batch, patience == PATIENT ? roster->deadline : short_patience(roster, batch));
+    int result = patience == PATIENT ? batch_run(batch, roster->deadline)
+                                     : batch_try(batch, short_patience(roster, batch));
 
     for (size_t i = 0; result == 0 && i < batch_count(batch); i++)
         account(roster, batch, i, patience);
@@ -257,7 +269,7 @@ void nodes_check(struct roster *roster, enum patience patience)
         struct store *store = roster_store(roster, i);
         if (store && !store->abandoned)
             node_request(roster, batch, i, (struct io){.kind = IO_CHECK});
-        else if (store && excess(clock_now(), store->abandoned_since) > roster->deadline)
+        else if (store && store_is_overdue(store, roster->deadline))
             node_fail(roster, i, store, -ETIMEDOUT);
         store_release(store);
     }

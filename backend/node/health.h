@@ -2,7 +2,7 @@
  * I/O to the nodes of a roster, and what its outcome says about them.
  *
  * A node fails at its first bad write or flush, since nothing written to it can be trusted after
- * that; when it makes no progress for the deadline; and when its reads keep failing. A single bad
+ * that; when its store is overdue by the deadline; and when its reads keep failing. A single bad
  * read is a bad sector, which the reader heals.
  */
 #pragma once
@@ -23,7 +23,7 @@ static inline uint64_t request_tag(const struct batch *batch, size_t i)
 }
 
 enum patience {
-    PATIENT,   /* wait until the deadline, and then fail the node */
+    PATIENT,   /* wait until the store is overdue, and then fail the node */
     IMPATIENT, /* reads only: wait a little, then mark the node slow and leave -EINPROGRESS */
 };
 
@@ -46,3 +46,6 @@ bool node_is_lagging(const struct node *node);
 
 /* Takes the node offline, unless it has since come back on another store. */
 void node_fail(struct roster *roster, unsigned index, const struct store *store, int cause);
+
+/* The latest departure of each of these nodes does not count towards flapping. */
+void nodes_forgive(struct roster *roster, const struct node_set *nodes);

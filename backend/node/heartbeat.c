@@ -83,30 +83,95 @@ static int check_labels(struct heartbeat *heartbeat, unsigned index, struct stor
     return labels.newest.generation >> 32 > heartbeat->beat.epoch ? -EUSERS : 0;
 }
 
-/* Rules 1 and 3. A beat that cannot be read is a bad sector, which the write may heal. */
+/*
+ * Rules 1 and 3. A beat that cannot be read is a bad sector, which the write may heal. -ETIME if a
+ * pause or a stall has used up the lease: what was read before it proves nothing any more.
+ */
 static int renew(struct heartbeat *heartbeat, unsigned index, struct store *store)
 {
     const struct roster *roster = heartbeat->roster;
-    uint64_t start = clock_uptime();
     struct beat found, next = heartbeat->beat;
+    uint64_t end = clock_uptime() + next.lease;
 
     int result = beat_read(store, &roster->label, roster->deadline, &found);
     if (result == 0 && found.pulse && found.pulse != store->pulse)
         result = -EUSERS;
-    if (result == 0 && (!found.pulse || start >= store->lease_end))
+    if (result == 0 && (!found.pulse || clock_uptime() >= store->lease_end))
         result = check_labels(heartbeat, index, store);
     if (result < 0)
         return result;
+    if (clock_uptime() >= end || heartbeat->lost)
+        return -ETIME;
 
     struct batch *batch = batch_new();
+    batch_ignore_leases(batch);
     next.pulse = random_id() | 1;
     result = beat_request(batch, store, &roster->label, &next);
     int written = batch_finish(batch, roster->deadline);
     if (result < 0 || written < 0)
         return result < 0 ? result : written;
     store->pulse = next.pulse;
-    store->lease_end = start + next.lease;
+    if (clock_uptime() >= end)
+        return -ETIME;
+    store->lease_end = end;
     return 0;
+}
+
+/* Writers wait for the lease, so a store that is too slow to give one counts as silent. */
+static int obtain_lease(struct beater *beater, struct store *store)
+{
+    struct heartbeat *heartbeat = beater->heartbeat;
+    struct store_wait wait;
+    int result;
+
+    store_join_line(store, &wait);
+    while ((result = renew(heartbeat, beater->index, store)) == -ETIME || result == -ENOMEM) {
+        if (beater->service.stopping || store_is_overdue(store, heartbeat->roster->deadline))
+            break;
+        clock_sleep(MILLISECOND);
+    }
+    store_leave_line(store, &wait);
+    if (result != -ETIME && result != -ENOMEM)
+        return result;
+    return beater->service.stopping ? 0 : -ETIMEDOUT;
+}
+
+static int latest_first(const void *a, const void *b)
+{
+    uint64_t left = *(const uint64_t *)a, right = *(const uint64_t *)b;
+    return (left < right) - (left > right);
+}
+
+/* Rule 4, with the roster's lock held: until when nobody else can have the pool. */
+static uint64_t certain_until(const struct roster *roster)
+{
+    uint64_t ends[MAX_NODES];
+    unsigned seats = 0, online = 0;
+
+    for (unsigned i = 0; i < roster->count; i++) {
+        const struct node *node = &roster->nodes[i];
+        if (node->member.role != ROLE_ACTIVE &&
+            (node->member.role != ROLE_LEAVING || roster_successor(roster, i) >= 0))
+            continue;
+        seats++;
+        if (node->store)
+            ends[online++] = node->store->lease_end;
+    }
+    qsort(ends, online, sizeof *ends, latest_first);
+    return online ? ends[MIN(online, divide_up(seats, 2)) - 1] : NEVER;
+}
+
+static void permit_writes(struct roster *roster)
+{
+    pthread_mutex_lock(&roster->lock);
+    uint64_t certain = certain_until(roster);
+    for (unsigned i = 0; i < roster->count; i++) {
+        struct store *store = roster->nodes[i].store;
+        uint64_t lease_end = store ? store->lease_end : 0;
+        if (lease_end)
+            store->writable_until = MIN(lease_end, certain);
+    }
+    pthread_mutex_unlock(&roster->lock);
 }
 
 static uint64_t beat_round(void *context)
@@ -116,57 +181,59 @@ static uint64_t beat_round(void *context)
     struct store *store = heartbeat->lost ? NULL : roster_store(heartbeat->roster, beater->index);
     uint64_t start = clock_now();
 
-    int result = store ? renew(heartbeat, beater->index, store) : 0;
+    int result = store ? obtain_lease(beater, store) : 0;
     if (result == -EUSERS)
         lose(heartbeat);
-    else if (result < 0 && result != -ENOMEM)
+    else if (result < 0)
         node_fail(heartbeat->roster, beater->index, store, result);
     store_release(store);
+    if (!heartbeat->lost)
+        permit_writes(heartbeat->roster);
     return excess(start + heartbeat->beat.lease / BEATS_PER_LEASE, clock_now());
 }
 
+/* A node for which no thread can be started would never get a lease, and so fails. */
 static void wake_beaters(struct heartbeat *heartbeat)
 {
-    pthread_mutex_lock(&heartbeat->lock);
-    for (unsigned i = 0; i < heartbeat->roster->count; i++) {
+    struct roster *roster = heartbeat->roster;
+
+    for (unsigned i = 0; i < roster->count; i++) {
         struct beater *beater = &heartbeat->beaters[i];
+        int result = 0;
+
+        pthread_mutex_lock(&heartbeat->lock);
         if (beater->service.started) {
             service_wake(&beater->service);
-            continue;
+        } else {
+            beater->heartbeat = heartbeat;
+            beater->index = i;
+            result = service_start(&beater->service, "mendfs-beat", beat_round, beater);
         }
-        beater->heartbeat = heartbeat;
-        beater->index = i;
-        service_start(&beater->service, "mendfs-beat", beat_round, beater);
+        pthread_mutex_unlock(&heartbeat->lock);
+
+        struct store *store = result < 0 ? roster_store(roster, i) : NULL;
+        if (store)
+            node_fail(roster, i, store, result);
+        store_release(store);
     }
-    pthread_mutex_unlock(&heartbeat->lock);
 }
 
-/* Waits for a lease that lasts past `time`, and past the present. */
-static bool await_lease(struct heartbeat *heartbeat, unsigned index, struct store *store,
-                        uint64_t time)
-{
-    struct roster *roster = heartbeat->roster;
-    uint64_t deadline = clock_now() + roster->deadline;
-
-    for (bool first = true; !heartbeat->lost; first = false) {
-        if (store->lease_end > MAX(time, clock_uptime()))
-            return true;
-        if (!node_is_online(roster, index) || clock_now() > deadline)
-            break;
-        if (first)
-            wake_beaters(heartbeat);
-        clock_sleep(MILLISECOND);
-    }
-    node_fail(roster, index, store, heartbeat->lost ? -EUSERS : -ETIMEDOUT);
-    return false;
-}
-
-bool heartbeat_permits(struct heartbeat *heartbeat, unsigned index, struct store *store)
+void heartbeat_guard(struct heartbeat *heartbeat, unsigned index, struct store *store)
 {
     if (!heartbeat || !(heartbeat->active || store->shared))
-        return true;
+        return;
+
+    struct roster *roster = heartbeat->roster;
     heartbeat->active = true;
-    return await_lease(heartbeat, index, store, 0);
+    pthread_mutex_lock(&roster->lock);
+    if (store == roster->nodes[index].store && store->writable_until == NEVER)
+        store->writable_until = 0;
+    pthread_mutex_unlock(&roster->lock);
+
+    if (heartbeat->lost)
+        node_fail(roster, index, store, -EUSERS);
+    else if (clock_uptime() >= store->writable_until)
+        wake_beaters(heartbeat);
 }
 
 bool heartbeat_is_lost(const struct heartbeat *heartbeat)
@@ -174,12 +241,14 @@ bool heartbeat_is_lost(const struct heartbeat *heartbeat)
     return heartbeat && heartbeat->lost;
 }
 
+/* Waits until each node has failed, or has had a lease that lasts past `time`. */
 static void await_leases(struct heartbeat *heartbeat, uint64_t time)
 {
+    wake_beaters(heartbeat);
     for (unsigned i = 0; i < heartbeat->roster->count; i++) {
         struct store *store = roster_store(heartbeat->roster, i);
-        if (store)
-            await_lease(heartbeat, i, store, time);
+        while (store && !store->dismissed && store->lease_end <= time)
+            clock_sleep(MILLISECOND);
         store_release(store);
     }
 }
@@ -250,6 +319,7 @@ void heartbeat_free(struct heartbeat *heartbeat)
 
     /* A node that this leaves out costs the next mount a wait, and no more. */
     struct batch *batch = batch_new();
+    batch_ignore_leases(batch);
     heartbeat->beat.owner = 0;
     heartbeat->beat.pulse = random_id() | 1;
     for (unsigned i = 0; i < roster->count; i++) {

@@ -7,6 +7,8 @@
  *      writer has stopped, or has at least stopped writing.
  *   3. A writer that finds another's beat, or after a lapse the root of a later mount, has lost the
  *      pool. It lets go of every node for good.
+ *   4. Another host needs only a majority of the nodes. So the writer also needs leases on half of
+ *      them, or on all that it has online, before it writes to any.
  *
  * Each node has its own thread and its own lease, so one that hangs costs the others nothing.
  * The clocks of two hosts are never compared.
@@ -21,8 +23,8 @@ struct heartbeat *heartbeat_new(struct roster *roster);
 /* Marks the nodes as free for the next host. Accepts NULL, as do the next three. */
 void heartbeat_free(struct heartbeat *heartbeat);
 
-/* Comes before each write. Waits for a lease on the node, or takes it offline and returns false. */
-bool heartbeat_permits(struct heartbeat *heartbeat, unsigned index, struct store *store);
+/* Comes before each write. From then on, the store's `writable_until` follows its lease. */
+void heartbeat_guard(struct heartbeat *heartbeat, unsigned index, struct store *store);
 
 bool heartbeat_is_lost(const struct heartbeat *heartbeat);
 

@@ -5,6 +5,7 @@
  */
 #include <errno.h>
 #include <libnbd.h>
+#include <limits.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -32,6 +33,7 @@ struct export
     struct service driver;
     int doorbell; /* rung for each request on the store's queue */
     atomic_bool gone;
+    atomic_bool persists, persistence_changed;
     LIST_ENTRY(export) link; /* in `locked`, if `is_locked` */
     bool is_locked;
 };
@@ -122,6 +124,12 @@ static struct store_request *take_request(struct store *store)
     return request;
 }
 
+/* Fails on a Unix socket, which never gives up. */
+static void limit_silence(int socket, int milliseconds)
+{
+    setsockopt(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, &milliseconds, sizeof milliseconds);
+}
+
 static uint64_t drive(void *context)
 {
     struct export *export = context;
@@ -131,6 +139,9 @@ static uint64_t drive(void *context)
         start_request(export, request);
 
     bool connected = is_connected(handle);
+    if (connected && atomic_exchange(&export->persistence_changed, false))
+        limit_silence(nbd_aio_get_fd(handle), export->persists ? INT_MAX : SILENCE_SECONDS * 1000);
+
     unsigned direction = nbd_aio_get_direction(handle);
     struct pollfd watched[] = {{.fd = export->doorbell, .events = POLLIN},
                                {.fd = connected ? nbd_aio_get_fd(handle) : -1,
@@ -162,6 +173,16 @@ static void submit(struct store *store, struct store_request *request)
     STAILQ_INSERT_TAIL(&store->queue, request, link);
     eventfd_write(export->doorbell, 1);
     pthread_mutex_unlock(&store->lock);
+}
+
+static void persist(struct store *store, bool on)
+{
+    struct export *export = (struct export *)store;
+
+    if (atomic_exchange(&export->persists, on) == on)
+        return;
+    export->persistence_changed = true;
+    eventfd_write(export->doorbell, 1);
 }
 
 /* Only within this process. Others are kept out by the heartbeat. */
@@ -227,6 +248,7 @@ static const struct store_ops EXPORT_OPS = {
     .submit = submit,
     .lock = lock,
     .inspect = inspect,
+    .persist = persist,
     .close = close_export,
 };
 
@@ -240,7 +262,7 @@ static int fail_to_connect(struct error *error)
 
 static int connect_to(struct nbd_handle *handle, const char *uri, struct error *error)
 {
-    uint64_t deadline = clock_now() + CONNECT_PATIENCE;
+    uint64_t deadline = clock_running() + CONNECT_PATIENCE;
 
     /* The URI may name keys, and what is read is verified. */
     nbd_set_uri_allow_local_file(handle, true);
@@ -248,10 +270,10 @@ static int connect_to(struct nbd_handle *handle, const char *uri, struct error *
     if (nbd_aio_connect_uri(handle, uri) < 0)
         return fail_to_connect(error);
     while (nbd_aio_is_connecting(handle)) {
-        int result = nbd_poll(handle, (int)(excess(deadline, clock_now()) / MILLISECOND));
+        int result = nbd_poll(handle, GLANCE / MILLISECOND);
         if (result < 0)
             return fail_to_connect(error);
-        if (result == 0)
+        if (result == 0 && clock_running() > deadline)
             return fail(error, -ETIMEDOUT, "it does not answer");
     }
     return nbd_aio_is_ready(handle) ? 0 : fail_to_connect(error);
@@ -274,7 +296,7 @@ static void notice_dead_peer(int socket)
     setsockopt(socket, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
     setsockopt(socket, IPPROTO_TCP, TCP_KEEPIDLE, &(int){10}, sizeof(int));
     setsockopt(socket, IPPROTO_TCP, TCP_KEEPINTVL, &(int){5}, sizeof(int));
-    setsockopt(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, &(int){SILENCE_SECONDS * 1000}, sizeof(int));
+    limit_silence(socket, SILENCE_SECONDS * 1000);
 }
 
 static int describe(struct export *export, struct error *error)

@@ -13,7 +13,7 @@ struct probe {
     char path[STORE_MAX_PATH];
     enum store_mode mode;
     bool wants_lock;
-    uint64_t patience;
+    uint64_t patience, started;
     struct probe_result found;
 
     pthread_mutex_t lock;
@@ -81,6 +81,7 @@ struct probe *probe_start(store_opener *opener, const char *path, enum store_mod
     probe->mode = mode;
     probe->wants_lock = lock;
     probe->patience = patience;
+    probe->started = clock_running();
     text_copy(probe->path, sizeof probe->path, path);
     pthread_mutex_init(&probe->lock, NULL);
     pthread_cond_init(&probe->finished, NULL);
@@ -99,15 +100,15 @@ bool probe_is_done(struct probe *probe)
     return done;
 }
 
-int probe_finish(struct probe *probe, uint64_t deadline, struct probe_result *out)
+static int collect(struct probe *probe, bool waits, struct probe_result *out)
 {
     *out = (struct probe_result){0};
     if (!probe)
         return out->result = fail(&out->error, -ENOMEM, "out of memory");
 
     pthread_mutex_lock(&probe->lock);
-    while (!probe->done && wait_until(&probe->finished, &probe->lock, deadline))
-        ;
+    while (!probe->done && waits && clock_running() - probe->started < probe->patience)
+        wait_until(&probe->finished, &probe->lock, clock_now() + GLANCE);
     bool done = probe->done;
     probe->abandoned = !done;
     pthread_mutex_unlock(&probe->lock);
@@ -119,9 +120,14 @@ int probe_finish(struct probe *probe, uint64_t deadline, struct probe_result *ou
     return out->result;
 }
 
+int probe_finish(struct probe *probe, struct probe_result *out)
+{
+    return collect(probe, true, out);
+}
+
 void probe_abandon(struct probe *probe)
 {
     struct probe_result unwanted;
-    probe_finish(probe, 0, &unwanted);
+    collect(probe, false, &unwanted);
     probe_result_clear(&unwanted);
 }

@@ -19,8 +19,11 @@ struct probe *probe_start(store_opener *opener, const char *path, enum store_mod
 
 bool probe_is_done(struct probe *probe);
 
-/* Waits until `deadline` and frees the probe. A late one gives -ETIMEDOUT. Returns out->result. */
-int probe_finish(struct probe *probe, uint64_t deadline, struct probe_result *out);
+/*
+ * Waits until its patience, counted from its start, has run out, and frees the probe. A late one
+ * gives -ETIMEDOUT. Returns out->result.
+ */
+int probe_finish(struct probe *probe, struct probe_result *out);
 
 void probe_result_clear(struct probe_result *result);
 

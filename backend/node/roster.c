@@ -84,6 +84,9 @@ void roster_drop(struct roster *roster, unsigned index)
     struct node *node = &roster->nodes[index];
     struct store *store = node->store;
 
+    /* No heartbeat will renew its lease. */
+    if (store)
+        store->writable_until = NEVER;
     free(node->taken);
     node->member = (struct member){0};
     node->store = NULL;

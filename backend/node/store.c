@@ -8,6 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/text.h"
 
 int store_absolute_path(const char *path, char out[STORE_MAX_PATH], struct error *error)
@@ -69,9 +70,11 @@ void store_init(struct store *store, const struct store_ops *ops, const char *pa
 {
     store->ops = ops;
     store->references = 1;
+    store->writable_until = NEVER;
     text_copy(store->path, sizeof store->path, path);
     pthread_mutex_init(&store->lock, NULL);
     STAILQ_INIT(&store->queue);
+    TAILQ_INIT(&store->line);
 }
 
 struct store *store_hold(struct store *store)
@@ -131,4 +134,74 @@ void store_submit(struct store *store, struct store_request *request)
 
     if (idle)
         background_run(&idle->job);
+}
+
+void store_join_line(struct store *store, struct store_wait *wait)
+{
+    pthread_mutex_lock(&store->lock);
+    if (TAILQ_EMPTY(&store->line))
+        store->moved = clock_running();
+    TAILQ_INSERT_TAIL(&store->line, wait, link);
+    pthread_mutex_unlock(&store->lock);
+}
+
+void store_note_progress(struct store *store, const struct store_wait *wait)
+{
+    pthread_mutex_lock(&store->lock);
+    if (wait == TAILQ_FIRST(&store->line))
+        store->moved = clock_running();
+    pthread_mutex_unlock(&store->lock);
+}
+
+void store_leave_line(struct store *store, struct store_wait *wait)
+{
+    pthread_mutex_lock(&store->lock);
+    if (wait == TAILQ_FIRST(&store->line) && TAILQ_NEXT(wait, link))
+        store->moved = clock_running();
+    TAILQ_REMOVE(&store->line, wait, link);
+    pthread_mutex_unlock(&store->lock);
+}
+
+bool store_is_idle(struct store *store)
+{
+    pthread_mutex_lock(&store->lock);
+    bool idle = TAILQ_EMPTY(&store->line);
+    pthread_mutex_unlock(&store->lock);
+    return idle;
+}
+
+uint64_t store_silence(struct store *store)
+{
+    pthread_mutex_lock(&store->lock);
+    uint64_t silence = TAILQ_EMPTY(&store->line) ? 0 : clock_running() - store->moved;
+    pthread_mutex_unlock(&store->lock);
+    return silence;
+}
+
+void store_excuse(struct store *store)
+{
+    pthread_mutex_lock(&store->lock);
+    store->excused = clock_running();
+    pthread_mutex_unlock(&store->lock);
+}
+
+bool store_is_overdue(struct store *store, uint64_t patience)
+{
+    pthread_mutex_lock(&store->lock);
+    bool overdue = !TAILQ_EMPTY(&store->line) &&
+                   clock_running() - MAX(store->moved, store->excused) >= patience;
+    pthread_mutex_unlock(&store->lock);
+    return overdue || store->dismissed;
+}
+
+void store_dismiss(struct store *store)
+{
+    store->dismissed = true;
+    store_persist(store, false);
+}
+
+void store_persist(struct store *store, bool on)
+{
+    if (store->ops->persist)
+        store->ops->persist(store, on);
 }

@@ -43,6 +43,11 @@ struct store_request {
     STAILQ_ENTRY(store_request) link;
 };
 
+/* A place in the line of those who wait for a store. */
+struct store_wait {
+    TAILQ_ENTRY(store_wait) link;
+};
+
 struct store;
 
 struct store_ops {
@@ -64,6 +69,9 @@ struct store_ops {
 
     /* Optional: removes what `prepare` made, once the store has left its pool. */
     void (*vacate)(struct store *store);
+
+    /* Optional: while this is on, the store keeps its connection however long nothing answers. */
+    void (*persist)(struct store *store, bool on);
 
     void (*close)(struct store *store);
 };
@@ -88,11 +96,12 @@ struct store {
     atomic_uint references;
     atomic_uint_least64_t pulse, lease_end; /* the heartbeat's: its last beat, by clock_uptime() */
     atomic_uint abandoned;                  /* requests that nobody waits for any more */
-    atomic_uint_least64_t abandoned_since;  /* when that last rose from 0, or one of them ended */
-    atomic_uint changing;                   /* writes, flushes and the like that are in flight */
-    atomic_uint_least64_t changing_since;   /* likewise */
+    atomic_uint_least64_t writable_until;   /* by clock_uptime(); NEVER with no heartbeat */
+    atomic_bool dismissed;                  /* its node has failed */
 
     pthread_mutex_t lock;
+    TAILQ_HEAD(, store_wait) line;
+    uint64_t moved, excused; /* when the line last moved, and was last excused: clock_running() */
     STAILQ_HEAD(, store_request) queue;
     struct store_worker {
         struct job job;
@@ -129,3 +138,26 @@ bool store_same(const struct store *a, const struct store *b);
 
 /* Starts a request. The caller holds a reference until it is done. */
 void store_submit(struct store *store, struct store_request *request);
+
+/*
+ * A store is judged by the progress of whoever has waited for it longest. So a request does not
+ * grow late behind our own earlier ones, and one that is lost is not hidden by later ones.
+ */
+void store_join_line(struct store *store, struct store_wait *wait);
+void store_note_progress(struct store *store, const struct store_wait *wait);
+void store_leave_line(struct store *store, struct store_wait *wait);
+bool store_is_idle(struct store *store);
+
+/* For how long the line has not moved. */
+uint64_t store_silence(struct store *store);
+
+/* The silence so far is not the store's fault. */
+void store_excuse(struct store *store);
+
+/* Whether to give up on it: it is dismissed, or has been silent this long without an excuse. */
+bool store_is_overdue(struct store *store, uint64_t patience);
+
+/* Nobody is to wait for it any more, and no batch starts another write to it. */
+void store_dismiss(struct store *store);
+
+void store_persist(struct store *store, bool on);

@@ -15,14 +15,14 @@ void candidates_probe(struct candidate *candidates, size_t count, enum store_mod
                       const struct pool_options *options)
 {
     struct probe *probes[MOST_PATHS];
-    uint64_t patience = options_deadline(options), deadline = clock_now() + patience;
+    uint64_t patience = options_deadline(options);
 
     for (size_t i = 0; i < count; i++)
         probe_result_clear(&candidates[i].found);
     for (size_t i = 0; i < count; i++)
         probes[i] = probe_start(options->opener, candidates[i].path, mode, true, patience);
     for (size_t i = 0; i < count; i++)
-        probe_finish(probes[i], deadline, &candidates[i].found);
+        probe_finish(probes[i], &candidates[i].found);
 }
 
 int candidates_check_distinct(const struct candidate *candidates, size_t count, struct error *error)

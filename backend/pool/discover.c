@@ -87,7 +87,6 @@ static int add_pool(const struct scan *scan, const struct label *label, struct d
 int discover(uint64_t patience, struct discovery *out)
 {
     struct scan scan = {0};
-    uint64_t deadline = clock_now() + patience;
 
     *out = (struct discovery){0};
     devices_visit(note_device, &scan);
@@ -98,7 +97,7 @@ int discover(uint64_t patience, struct discovery *out)
     for (size_t i = 0; i < count; i++)
         all[i].probe = probe_start(NULL, all[i].device.path, STORE_READ, false, patience);
     for (size_t i = 0; i < count; i++)
-        out->forbidden += probe_finish(all[i].probe, deadline, &all[i].found) == -EACCES;
+        out->forbidden += probe_finish(all[i].probe, &all[i].found) == -EACCES;
 
     for (size_t i = 0; scan.result == 0 && i < count; i++) {
         bool first = all[i].found.result == 0;
@@ -124,8 +123,7 @@ void discovery_clear(struct discovery *discovery)
 int discover_label(const char *path, uint64_t patience, struct label *out, struct error *error)
 {
     struct probe_result found;
-    int result = probe_finish(probe_start(NULL, path, STORE_READ, false, patience),
-                              clock_now() + patience, &found);
+    int result = probe_finish(probe_start(NULL, path, STORE_READ, false, patience), &found);
 
     *out = found.labels.label;
     probe_result_clear(&found);

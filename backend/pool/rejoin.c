@@ -200,7 +200,7 @@ static void try_lookout(struct pool *pool, struct lookout *lookout)
     struct probe_result found;
     struct error error;
 
-    int result = probe_finish(lookout->probe, 0, &found);
+    int result = probe_finish(lookout->probe, &found);
     bool welcome = is_welcome(pool, &found);
     lookout->probe = NULL;
     probe_result_clear(&found);
@@ -215,7 +215,7 @@ static void try_lookout(struct pool *pool, struct lookout *lookout)
     struct probe *probe =
         probe_start(pool->options.opener, lookout->path,
                     roster->writable ? STORE_WRITE : STORE_READ, true, roster->deadline);
-    probe_finish(probe, clock_now() + roster->deadline, &found);
+    probe_finish(probe, &found);
     if (found.locked && is_welcome(pool, &found) && is_silent(pool, lookout, &found.labels.beat) &&
         rejoin_admit(pool, &found, lookout->pulse_since, &error) == -ESTALE) {
         roster_announce(roster, "node-diverged", true, -1, "%s", error.text);

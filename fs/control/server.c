@@ -3,12 +3,14 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "backend/pool/stall.h"
 #include "base/text.h"
 #include "fs/control/channel.h"
 #include "fs/control/json.h"
 
 #define MOST_CLIENTS 64
 #define CLIENT_PATIENCE_SECONDS 5
+#define UNMOUNT_INTERVAL (5 * MILLISECOND)
 #define PROGRESS_INTERVAL (100 * MILLISECOND)
 
 struct client {
@@ -83,6 +85,24 @@ static json_t *answer(struct server *server, const json_t *request, const struct
     return reply;
 }
 
+/*
+ * Programs that wait in a stall keep the mount busy and cannot be killed. So for as long as the
+ * client is unmounting, no stall is waited out, and it is told to go ahead once there is none.
+ */
+static void attend_unmounting(struct client *client)
+{
+    const struct server *server = client->server;
+    struct pool *pool = fs_pool(server->admin.fs);
+
+    pool_forbid_stalls(pool);
+    while (pool_is_stalled(pool) && !server->stopping && !has_hung_up(client->socket))
+        clock_sleep(UNMOUNT_INTERVAL);
+    int result = send_new(client->socket, json_object());
+    while (result == 0 && !server->stopping && !has_hung_up(client->socket))
+        clock_sleep(UNMOUNT_INTERVAL);
+    pool_allow_stalls(pool);
+}
+
 static void serve(void *argument)
 {
     struct client *client = argument;
@@ -94,8 +114,10 @@ static void serve(void *argument)
     bool awaits = strcmp(json_word(request, "command"), "await") == 0;
     if (result < 0)
         send_error(client->socket, "the request is malformed or too large");
+    else if (awaits)
+        attend_unmounting(client);
     else
-        send_new(client->socket, awaits ? json_object() : answer(server, request, &progress));
+        send_new(client->socket, answer(server, request, &progress));
     json_decref(request);
 
     pthread_mutex_lock(&server->lock);

@@ -1,7 +1,7 @@
 /*
  * The daemon's end of the control socket. Each request has a thread, so a slow one holds up no
- * other. Beside admin.h's commands it knows "mounted", and "await": that is answered at once, and
- * then again when the pool has been closed.
+ * other. Beside admin.h's commands it knows "mounted", and "await": that is answered as soon as
+ * the pool is not stalled, and then again when the pool has been closed.
  */
 #pragma once
 

@@ -7,6 +7,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
+#include "backend/pool/stall.h"
 #include "fs/fuse/loop.h"
 #include "fs/fuse/operations.h"
 #include "fs/fuse/sync_hook.h"
@@ -154,8 +155,13 @@ static int serve(struct session *session, struct loop *loop, int signals)
                                {.fd = loop_end_signal(loop), .events = POLLIN}};
 
     writeback_set_loop(&served->writeback, loop);
+
+    /* Only while a signal would be heard does a stall have a way out. */
+    pool_allow_stalls(fs_pool(served->fs));
     while (poll(watched, LENGTH(watched), -1) < 0 && errno == EINTR)
         ;
+    pool_forbid_stalls(fs_pool(served->fs));
+
     writeback_take_error(&served->writeback); /* earlier ones were for msync() to report */
     int result = session_collect(session);
 
