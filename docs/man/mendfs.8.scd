@@ -188,7 +188,8 @@ and its costs. *--rotating* charges for seeks.
 
 *deadline=*_TIME_
 	Fail a node that makes no progress for this long: from 100ms to 1h, by
-	default 20s.
+	default 20s. If more nodes hang together than the pool tolerates, none is
+	failed, and programs wait until they answer or the pool is unmounted.
 
 *device_wait=*_TIME_
 	Wait this long for block devices that have not appeared. The default is
@@ -220,8 +221,8 @@ its environment. It is killed after a minute.
 The events are *state*, for a change of state; *node-missing*, *node-failed*,
 *node-returned*, *node-removed*, *node-rolled-back*, *node-diverged*,
 *not-a-node* and *spare-used*; *healed*, *damaged*, *repaired* and *scrubbed*;
-*suspended* and *resumed*; and *waiting* and *taken-over*, when another program
-or host has the pool.
+*suspended* and *resumed*; *stalled* and *stall-ended*; and *waiting* and
+*taken-over*, when another program or host has the pool.
 
 # LIMITS
 
