@@ -28,7 +28,7 @@ enum io_kind {
     IO_READ,
     IO_WRITE,
     IO_FLUSH,   /* makes completed writes durable; at offset LABEL_BYTES, labels may be left out */
-    IO_RESERVE, /* makes sure that writes to a range will find room; may fail with -ENOSPC */
+    IO_RESERVE, /* finds room for writes to a free slot, which it may clear, or gives -ENOSPC */
     IO_DISCARD, /* the range's contents are no longer needed */
     IO_CHECK,   /* is the store still there? Must not wake a sleeping disk */
 };
@@ -83,6 +83,7 @@ struct store {
     char domain[64];      /* the default failure domain, or empty */
     uint64_t identity[3]; /* equal for two names of one store */
     uint64_t size;
+    uint32_t sector_bytes; /* the least that its disk can write, or 0 if that is not known */
     bool rotating;
     bool block;   /* a block device, whose IO_CHECK never waits */
     bool elastic; /* a directory: its owner sets `size`, before any I/O outside the labels */
@@ -94,6 +95,7 @@ struct store {
     atomic_uint_least64_t host_free;
 
     atomic_uint references;
+    atomic_uint_least64_t node_size;        /* where its back label ends, once that is known */
     atomic_uint_least64_t pulse, lease_end; /* the heartbeat's: its last beat, by clock_uptime() */
     atomic_uint abandoned;                  /* requests that nobody waits for any more */
     atomic_uint_least64_t writable_until;   /* by clock_uptime(); NEVER with no heartbeat */
@@ -135,6 +137,11 @@ struct store *store_hold(struct store *store);
 void store_release(struct store *store);
 
 bool store_same(const struct store *a, const struct store *b);
+
+static inline bool store_holds(const struct store *store, uint64_t offset, uint64_t length)
+{
+    return offset <= store->size && length <= store->size - offset;
+}
 
 /* Starts a request. The caller holds a reference until it is done. */
 void store_submit(struct store *store, struct store_request *request);
