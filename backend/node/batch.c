@@ -146,6 +146,11 @@ static void ring_reap(struct batch *batch)
         bool ended = cqe->res == 0;
         io_uring_cqe_seen(batch->ring, cqe);
 
+        /* The store may be able to make room on its host. */
+        if ((moved == -ENOSPC || moved == -EDQUOT) && !entry->store->block) {
+            complete(request, entry->store->ops->perform(entry->store, request));
+            continue;
+        }
         if (moved < 0 || ended || (uint64_t)moved == request->length) {
             complete(request, ended ? -ENODATA : MIN(moved, 0));
             continue;

@@ -181,8 +181,9 @@ static bool note_error(struct node *node, const struct io *io, int result)
 {
     switch (io->kind) {
     case IO_READ:
-        /* Past the end of a directory's file there are merely no bytes. */
-        if (result == -ENODATA && node->store->elastic) {
+        /* Past the end of a directory's file, or of a store that was cut, there are no bytes. */
+        if ((result == -ENODATA && node->store->elastic) ||
+            (result != -ETIMEDOUT && !store_holds(node->store, io->offset, io->length))) {
             node->member.faults[FAULT_CHECKSUM]++;
             return false;
         }

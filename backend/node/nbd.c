@@ -282,7 +282,9 @@ static int connect_to(struct nbd_handle *handle, const char *uri, struct error *
 static int check_abilities(struct nbd_handle *handle, enum store_mode mode, struct error *error)
 {
     if (nbd_get_block_size(handle, LIBNBD_SIZE_MINIMUM) > BLOCK_BYTES)
-        return fail(error, -ENOTSUP, "the server's blocks are larger than 4 KiB");
+        return fail(error, -ENOTSUP,
+                    "the server's blocks are larger than 4 KiB, the most that mendfs can write "
+                    "safely; export a disk with smaller sectors");
     if (mode != STORE_READ && nbd_is_read_only(handle) != 0)
         return fail(error, -EROFS, "the export is read-only");
     if (mode != STORE_READ && nbd_can_flush(handle) != 1)
