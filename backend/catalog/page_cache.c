@@ -74,6 +74,12 @@ bool page_cache_admit(struct page_cache *cache, uint32_t page)
     return admitted;
 }
 
+void page_cache_expect(struct page_cache *cache, uint32_t page)
+{
+    if (!page_cache_admit(cache, page))
+        page_cache_admit(cache, page);
+}
+
 void page_cache_put(struct page_cache *cache, uint32_t page, uint64_t entry, const uint8_t *bytes)
 {
     pthread_mutex_lock(&cache->lock);

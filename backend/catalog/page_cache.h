@@ -23,5 +23,8 @@ bool page_cache_get(struct page_cache *cache, uint32_t page, uint64_t entry, uin
  */
 bool page_cache_admit(struct page_cache *cache, uint32_t page);
 
+/* The same without waiting to be asked twice, for pages that are about to be read. */
+void page_cache_expect(struct page_cache *cache, uint32_t page);
+
 /* Does nothing unless the cluster has a place. */
 void page_cache_put(struct page_cache *cache, uint32_t page, uint64_t entry, const uint8_t *bytes);

@@ -8,13 +8,15 @@
 #define BRANCH_UNITS (1 + FANOUT * LEAF_UNITS)
 #define BRANCH_PAGES (FANOUT * FANOUT)
 #define CACHED_UNITS 1024
-#define SEED_PAGES UINT64_MAX /* in place of a stripe's id */
+#define SCAN_PAGES (FANOUT / 2) /* read at once for a scan; no leaf lies between them */
+#define SEED_PAGES UINT64_MAX   /* in place of a stripe's id */
 
 struct tree {
     struct mirrors *row;
     struct roster *roster;
     uint32_t units_per_mirror;
     struct page_cache *pages;
+    atomic_uint next_miss[2]; /* for each home, the page at which a scan would go on */
 
     /* Branches and leaves. An entry names one content for ever, so nothing here goes stale. */
     pthread_mutex_t lock;
@@ -233,14 +235,14 @@ static void read_run(struct tree *tree, uint32_t first, const uint64_t *entries,
         note_bad_copy(tree, index, &mirror, copy, wrong);
 }
 
-/* One request brings the page and those of its cluster that lie beside it. It may fail. */
-static void read_cluster(struct tree *tree, const struct tree_top *top, uint32_t page,
-                         unsigned home)
+/* One request brings the page and those from `start` to `end` that lie beside it. It may fail. */
+static void read_range(struct tree *tree, const struct tree_top *top, uint32_t page, unsigned home,
+                       uint32_t start, uint32_t end)
 {
-    uint32_t start = round_down(page, CLUSTER_PAGES), first = page, last = page;
-    uint64_t entries[CLUSTER_PAGES] = {0};
+    uint32_t first = page, last = page;
+    uint64_t entries[SCAN_PAGES] = {0};
 
-    for (uint32_t other = start; other < MIN(start + CLUSTER_PAGES, top->pages); other++) {
+    for (uint32_t other = start; other < MIN(end, top->pages); other++) {
         uint64_t entry;
         if (page_unit(other) / tree->units_per_mirror != page_unit(page) / tree->units_per_mirror)
             continue;
@@ -256,6 +258,21 @@ static void read_cluster(struct tree *tree, const struct tree_top *top, uint32_t
         read_run(tree, first, entries + (first - start), last + 1 - first);
 }
 
+/* A miss just after the last one is part of a scan. Tables are interleaved, so it skips some. */
+static void read_neighbours(struct tree *tree, const struct tree_top *top, uint32_t page,
+                            unsigned home)
+{
+    uint32_t start = round_down(page, CLUSTER_PAGES), expected = tree->next_miss[home];
+    bool scanning = expected && start >= expected && start <= expected + CLUSTER_PAGES;
+    uint32_t end = scanning ? round_up(start + 1, SCAN_PAGES) : start + CLUSTER_PAGES;
+
+    tree->next_miss[home] = end;
+    for (uint32_t other = start; scanning && other < MIN(end, top->pages); other += CLUSTER_PAGES)
+        page_cache_expect(tree->pages, other);
+    if (page_cache_admit(tree->pages, page))
+        read_range(tree, top, page, home, start, end);
+}
+
 int tree_read(struct tree *tree, const struct tree_top *top, uint32_t page, uint8_t *out)
 {
     uint64_t entry = 0;
@@ -265,8 +282,8 @@ int tree_read(struct tree *tree, const struct tree_top *top, uint32_t page, uint
         return result;
     }
 
-    if (!page_cache_get(tree->pages, page, entry, NULL) && page_cache_admit(tree->pages, page))
-        read_cluster(tree, top, page, entry & 1);
+    if (!page_cache_get(tree->pages, page, entry, NULL))
+        read_neighbours(tree, top, page, entry & 1);
     if (page_cache_get(tree->pages, page, entry, out))
         return 0;
 

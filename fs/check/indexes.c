@@ -4,6 +4,8 @@
 
 #include "backend/node/checksum.h"
 
+#define TURN_ROWS 256
+
 /*
  * A B-tree, read in its own order. `layout` has a letter for each column: n for a number and b for
  * bytes. Rows must rise in the columns that `key` lists by number, of which only the last is bytes.
@@ -78,41 +80,79 @@ static bool comes_before(const row_bytes *a, const row_bytes *b)
     return order ? order < 0 : a->count < b->count;
 }
 
-/* Adds each row's hash to `*sum`. -EUCLEAN if they are out of order. */
-static int sum_rows(struct catalog *catalog, const struct scan *scan, uint64_t seed, uint64_t *sum)
+/* A scan under way. Its query fails with -EUCLEAN if the rows are out of order. */
+struct reading {
+    const struct scan *scan;
+    struct query query;
+    bool ended;
+    uint64_t rows, sum;
+    row_bytes row, keys[2];
+};
+
+static void read_row(struct reading *reading, uint64_t seed)
 {
-    struct query query = query_start(catalog, scan->sql, NO_ARGS);
-    row_bytes row = {0}, keys[2] = {0};
+    const struct scan *scan = reading->scan;
+    struct query *query = &reading->query;
+    row_bytes *row = &reading->row, *key = &reading->keys[reading->rows % 2];
 
-    for (uint64_t count = 0; query_next(&query); count++) {
-        row_bytes *key = &keys[count % 2], *previous = &keys[(count + 1) % 2];
-        row.count = key->count = 0;
-        for (int column = 0; scan->layout[column]; column++)
-            append_column(&query, scan, column, &row);
-        for (const char *column = scan->key; *column; column++)
-            append_column(&query, scan, *column - '0', key);
+    reading->ended = !query_next(query);
+    if (reading->ended)
+        return;
+    row->count = key->count = 0;
+    for (int column = 0; scan->layout[column]; column++)
+        append_column(query, scan, column, row);
+    for (const char *column = scan->key; *column; column++)
+        append_column(query, scan, *column - '0', key);
+    if (query->result < 0)
+        return;
 
-        if (query.result == 0 && count && !comes_before(previous, key))
-            query.result = -EUCLEAN;
-        if (query.result == 0)
-            *sum += checksum(row.items, row.count, seed);
-    }
-    free(row.items);
-    free(keys[0].items);
-    free(keys[1].items);
-    return query_end(&query);
+    if (reading->rows++ && !comes_before(&reading->keys[reading->rows % 2], key))
+        query->result = -EUCLEAN;
+    reading->sum += checksum(row->items, row->count, seed);
 }
 
-/* -EUCLEAN if either is out of order, or if they differ. */
-static int compare(struct catalog *catalog, const struct pair *pair)
+static struct reading start_reading(struct catalog *catalog, const struct scan *scan)
 {
-    uint64_t seed = random_id(), of_table = 0, of_index = 0;
+    if (!scan->sql)
+        return (struct reading){.scan = scan, .ended = true};
+    return (struct reading){.scan = scan, .query = query_start(catalog, scan->sql, NO_ARGS)};
+}
 
-    int result = sum_rows(catalog, &pair->table, seed, &of_table);
-    if (result < 0 || !pair->index.sql)
-        return result;
-    result = sum_rows(catalog, &pair->index, seed, &of_index);
-    return result == 0 && of_table != of_index ? -EUCLEAN : result;
+static int end_reading(struct reading *reading)
+{
+    free(reading->row.items);
+    free(reading->keys[0].items);
+    free(reading->keys[1].items);
+    return reading->scan->sql ? query_end(&reading->query) : 0;
+}
+
+/*
+ * A pair's verdict is -EUCLEAN if either is out of order, or if they differ. All are read in step:
+ * B-trees that grew together have their pages mixed, and one pass over the disk then serves them
+ * all.
+ */
+static void compare(struct catalog *catalog, const struct pair *pairs, size_t count, int *verdicts)
+{
+    struct reading readings[2 * LENGTH(PAIRS)];
+    uint64_t seed = random_id();
+
+    for (size_t i = 0; i < 2 * count; i++)
+        readings[i] = start_reading(catalog, i % 2 ? &pairs[i / 2].index : &pairs[i / 2].table);
+    for (bool more = true; more;) {
+        more = false;
+        for (struct reading *reading = readings; reading < readings + 2 * count; reading++) {
+            for (unsigned i = 0; i < TURN_ROWS && !reading->ended; i++)
+                read_row(reading, seed);
+            more |= !reading->ended;
+        }
+    }
+    for (size_t i = 0; i < count; i++) {
+        struct reading *table = &readings[2 * i], *index = table + 1;
+        int of_table = end_reading(table), of_index = end_reading(index);
+        verdicts[i] = of_table < 0 ? of_table : of_index;
+        if (verdicts[i] == 0 && index->scan->sql && table->sum != index->sum)
+            verdicts[i] = -EUCLEAN;
+    }
 }
 
 static int check_pages(struct catalog *catalog)
@@ -130,13 +170,17 @@ static int enforce(struct catalog *catalog, uint64_t *found)
         result = catalog_script(catalog, "REINDEX");
         result = result < 0 ? result : check_pages(catalog);
     }
+    if (result < 0)
+        return result;
 
-    for (const struct pair *pair = PAIRS; result == 0 && pair < PAIRS + LENGTH(PAIRS); pair++) {
-        if ((result = compare(catalog, pair)) != -EUCLEAN)
-            continue;
-        ++*found;
-        if (pair->rebuild && (result = catalog_script(catalog, pair->rebuild)) == 0)
-            result = compare(catalog, pair);
+    int verdicts[LENGTH(PAIRS)];
+    compare(catalog, PAIRS, LENGTH(PAIRS), verdicts);
+    for (size_t i = 0; result == 0 && i < LENGTH(PAIRS); i++) {
+        result = verdicts[i];
+        *found += result == -EUCLEAN;
+        if (result == -EUCLEAN && PAIRS[i].rebuild &&
+            (result = catalog_script(catalog, PAIRS[i].rebuild)) == 0)
+            compare(catalog, &PAIRS[i], 1, &result);
     }
     return result;
 }

@@ -43,6 +43,27 @@ static void a_cold_catalog_is_read_in_clusters(uint64_t seed)
     rack_free(rack);
 }
 
+static void a_scan_of_the_catalog_is_read_in_long_runs(uint64_t seed)
+{
+    struct rack *rack = rig_create("rs:4+2", 6, 512 * MIB);
+    struct fs_options options = rig_options();
+    struct fs *fs = rig_open(rack, &options);
+    atomic_uint reads = 0;
+
+    (void)seed;
+    run_sql(fs, "WITH n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 2000)"
+                " INSERT INTO target SELECT i, zeroblob(3000) FROM n");
+    must(fs_close(fs));
+
+    rack_observe(rack, count_reads, &reads);
+    fs = rig_open(rack, &options);
+    reads = 0;
+    expect(ask_catalog(fs, "SELECT sum(length(bytes)) FROM target") == 6000000, "rows are lost");
+    expect(reads < 2000 / CLUSTER_PAGES / 2, "%u requests for 2000 pages", (unsigned)reads);
+    must(fs_close(fs));
+    rack_free(rack);
+}
+
 static void a_page_is_found_only_by_its_own_entry(uint64_t seed)
 {
     struct page_cache *cache = page_cache_new();
@@ -156,6 +177,7 @@ int main(int argc, char **argv)
 {
     static const struct test TESTS[] = {
         TEST(a_cold_catalog_is_read_in_clusters),
+        TEST(a_scan_of_the_catalog_is_read_in_long_runs),
         TEST(a_page_is_found_only_by_its_own_entry),
         TEST(a_full_cache_gives_way_only_to_a_cluster_that_asks_twice),
         TEST(a_walk_that_would_not_advance_fails),
