@@ -193,20 +193,21 @@ static int record_progress(struct catalog *catalog, uint64_t cursor)
     return catalog_end(catalog, result);
 }
 
-/* The first sealed stripe after `*id`, up to `last`. NULL if its rows make no sense. */
+/* The first stripe after `*id`, up to `last`. NULL if it is open or dead, or makes no sense. */
 static int next_stripe(struct stripes *stripes, uint64_t *id, uint64_t last, struct stripe **out)
 {
-    int64_t found = 0;
+    int64_t row[2] = {0};
 
     catalog_lock(stripes->catalog);
     int result = catalog_next(
         stripes->catalog,
-        "SELECT id FROM stripe WHERE id > ?1 AND symbol_bytes > 0 AND live > 0 ORDER BY id",
-        ARGS(*id), &found);
-    if (result == 0 && (uint64_t)found > last)
+        "SELECT id, symbol_bytes > 0 AND live > 0 FROM stripe WHERE id > ?1 ORDER BY id", ARGS(*id),
+        row);
+    if (result == 0 && (uint64_t)row[0] > last)
         result = -ENOENT;
+    *id = row[0];
     *out = NULL;
-    if (result == 0 && (result = stripes_get(stripes, *id = found, out)) == -EUCLEAN)
+    if (result == 0 && row[1] && (result = stripes_get(stripes, *id, out)) == -EUCLEAN)
         result = 0;
     catalog_unlock(stripes->catalog);
     return result;
@@ -233,17 +234,22 @@ static int scrub_one(struct pool *pool, struct stripe *stripe, const struct scru
     return result;
 }
 
+static uint64_t count_stripes(const struct catalog *catalog)
+{
+    uint64_t count = 0;
+
+    for (unsigned code = 0; code < MAX_CODES; code++)
+        count += catalog_peek(catalog, COUNTER_STRIPES + code);
+    return count;
+}
+
 int scrub_data(struct pool *pool, const struct scrub_options *options, struct scrub_report *report)
 {
     struct catalog *catalog = pool_catalog(pool);
     uint64_t last = catalog_peek(catalog, COUNTER_NEXT_STRIPE);
     uint64_t id = options->resume ? catalog_peek(catalog, COUNTER_SCRUB_CURSOR) : 0;
-    int64_t total = 0;
-
-    catalog_lock(catalog);
-    int result =
-        catalog_get(catalog, "SELECT count(*) FROM stripe WHERE id > ?1", ARGS(id), &total);
-    catalog_unlock(catalog);
+    uint64_t total = MIN(count_stripes(catalog), excess(last, id)); /* at most, if it resumes */
+    int result = 0;
 
     for (uint64_t done = 0; result == 0; done++) {
         struct stripe *stripe;

@@ -14,7 +14,6 @@ MEANT = {
     "SELECT id, code FROM stripe WHERE symbol_bytes = 0": ("scan stripe_open", "few are open"),
     "SELECT node, word, bits FROM slotmap": ("scan slotmap", "a mount reads a bit for each slot"),
     "SELECT count(*), max(slot) FROM (": ("scan (subquery)", "the subquery has a LIMIT"),
-    "SELECT count(*) FROM stripe WHERE id >": ("range of stripe", "once for each scrub"),
 }
 
 # fsck is meant to read every table, and to sort some. Nothing else uses the pool meanwhile.
