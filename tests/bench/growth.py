@@ -6,7 +6,7 @@ import threading
 import time
 
 from measure import Samples, fio, print_table, seconds, stream
-from rig import GIB, MIB, mendfs
+from rig import GIB, MIB, mendfs, run
 from systems import Mendfs, disks
 
 SAMPLE = 10_000
@@ -111,13 +111,21 @@ def deletion(rig, _):
         while pool.status()["used_bytes"] > 64 * MIB:
             time.sleep(0.2)
 
+    def punch():
+        run("fallocate", "--punch-hole", "--length", 2 * GIB, file)
+
+    def measure(title, action):
+        before = pool.memory()
+        return [title, longest_wait(other, action), (pool.memory() - before) / MIB]
+
     try:
         pool.create(disks(rig))
         other.mkdir()
-        fio(file, "randwrite", "4k", "--size=2g", "--end_fsync=1")
-        pool.cold()
-        rows = [["otherwise idle", longest_wait(other, lambda: time.sleep(5))],
-                ["while a file of 524,288 extents is deleted", longest_wait(other, delete)]]
+        rows = [measure("otherwise idle", lambda: time.sleep(5))]
+        for verb, action in ("punched out", punch), ("deleted", delete):
+            fio(file, "randwrite", "4k", "--size=2g", "--end_fsync=1")
+            pool.cold()
+            rows.append(measure(f"while a file of 524,288 extents is {verb}", action))
     finally:
         pool.unmount()
-    print_table(["making and removing a file", "longest wait, ms"], rows)
+    print_table(["making and removing a file", "longest wait, ms", "daemon's growth, MiB"], rows)
