@@ -6,9 +6,9 @@
 #include "backend/stripe/space.h"
 #include "fs/deletion.h"
 #include "fs/mover.h"
+#include "fs/victims.h"
 
 #define EXTENT_BATCH 1024
-#define MOST_VICTIMS 8 /* between two commits */
 
 /* In 256ths of a stripe: the most live bytes that are worth moving, when idle and when pressed. */
 #define IDLE_LIVE 192
@@ -19,6 +19,15 @@
 
 /* The kernel lets go of a deleted file a moment after the deletion returns. */
 #define FORGET_DELAY (250 * MILLISECOND)
+
+/* Whoever needs room deletes for this long at a time, since a deletion may be of any size. */
+#define DELETION_SLICE (50 * MILLISECOND)
+
+/* For one change. That wins back the floor and a stripe more, even from the fullest victims. */
+#define MOST_ROUNDS (64 * (SPACE_FLOOR + 1))
+
+/* Another writer may take the room first, or a host may turn out to have less than it said. */
+#define MOST_ATTEMPTS 8
 
 #define RESCUE_RETRY (60 * SECOND)
 
@@ -34,6 +43,7 @@ struct cleaner {
     bool shrink_due;
 
     pthread_mutex_t moving;
+    pthread_mutex_t next_turn; /* held by the one who gets `moving` next */
     atomic_uint_least64_t moved_bytes;
     uint64_t fruitless_version; /* of the catalog, when there was last nothing to gain */
     uint64_t next_rescue;
@@ -50,6 +60,7 @@ struct cleaner *cleaner_new(struct pool *pool, const struct holds *holds)
         cleaner->fruitless_version = UINT64_MAX;
         pthread_mutex_init(&cleaner->deleting, NULL);
         pthread_mutex_init(&cleaner->moving, NULL);
+        pthread_mutex_init(&cleaner->next_turn, NULL);
     }
     return cleaner;
 }
@@ -89,6 +100,15 @@ int cleaner_finish_deletions(struct cleaner *cleaner, uint64_t deadline)
         cleaner->deletions_due = true;
     pthread_mutex_unlock(&cleaner->deleting);
     return result;
+}
+
+/* A mutex alone would let one who cleans round after round keep a writer waiting through them all.
+ */
+static void start_moving(struct cleaner *cleaner)
+{
+    pthread_mutex_lock(&cleaner->next_turn);
+    pthread_mutex_lock(&cleaner->moving);
+    pthread_mutex_unlock(&cleaner->next_turn);
 }
 
 static int append_reserved(void *context, const struct codec *codec, const void *bytes,
@@ -142,70 +162,26 @@ int cleaner_evacuate(struct cleaner *cleaner, uint64_t id)
 
     const struct codec *codec = stripe->codec;
     stripe_release(stripe);
-    pthread_mutex_lock(&cleaner->moving);
+    start_moving(cleaner);
     result = evacuate(cleaner, id, codec);
     pthread_mutex_unlock(&cleaner->moving);
     return result;
 }
 
-struct victims {
-    const struct codec *codec;
-    number_list rows; /* an id and its live bytes, emptiest first */
-    uint64_t dead;
-    uint64_t room; /* free stripes of the code, as far as the cleaner needs them */
-};
-
-/* Narrow stripes may have used up a node that wider ones need. Cleaning them frees it again. */
-static bool is_better(const struct victims *a, const struct victims *b)
-{
-    return a->room != b->room ? a->room > b->room : a->dead > b->dead;
-}
-
-/* Picks the code whose emptiest stripes have the most to give. One stripe alone gives nothing. */
-static int find_victims(struct cleaner *cleaner, unsigned most_live, struct victims *best)
-{
-    struct catalog *catalog = cleaner->stripes->catalog;
-    const struct codec *codec;
-    int result = 0;
-
-    catalog_lock(catalog);
-    for (unsigned id = 0; result == 0 && (codec = codecs_get(&cleaner->stripes->codecs, id));
-         id++) {
-        struct victims found = {.codec = codec};
-        found.room = slots_stripes_free(cleaner->stripes->roster, codec->code, false);
-        found.room = MIN(found.room, CLEANER_SLOTS);
-        result = stripes_list_emptiest(cleaner->stripes, codec, codec->capacity / 256 * most_live,
-                                       MOST_VICTIMS, &found.rows);
-        for (size_t i = 0; i < found.rows.count / 2; i++)
-            found.dead += excess(codec->capacity, found.rows.items[2 * i + 1]);
-
-        if (found.rows.count >= 4 && is_better(&found, best)) {
-            free(best->rows.items);
-            *best = found;
-        } else {
-            free(found.rows.items);
-        }
-    }
-    catalog_unlock(catalog);
-    return result;
-}
-
-/* With `moving` held: empties a few stripes and frees them. 0 if there were none worth it. */
+/* One round, with `moving` held: empties a few stripes and frees them. 0 if none were worth it. */
 static int clean(struct cleaner *cleaner, unsigned most_live)
 {
-    struct victims victims = {0};
-    int result = find_victims(cleaner, most_live, &victims);
+    struct victims victims;
+    int result = victims_find(cleaner->stripes, most_live, &victims);
 
     uint64_t gained = 0;
-    for (size_t i = 0; result == 0 && i < victims.rows.count / 2; i++) {
+    for (unsigned i = 0; result == 0 && i < victims.count; i++) {
         if (i >= 2 &&
             (gained >= 2 * (uint64_t)victims.codec->capacity || cleaner->service.stopping))
             break;
-        result = evacuate(cleaner, victims.rows.items[2 * i], victims.codec);
-        gained += excess(victims.codec->capacity, victims.rows.items[2 * i + 1]);
+        result = evacuate(cleaner, victims.of[i].stripe, victims.codec);
+        gained += victims.of[i].dead;
     }
-    free(victims.rows.items);
-
     if (result == 0 && gained)
         result = pool_drain_retired(cleaner->pool);
     return result < 0 ? result : gained > 0;
@@ -226,14 +202,18 @@ static int shrink_catalog(struct cleaner *cleaner, uint32_t least)
 int cleaner_await_deletions(struct cleaner *cleaner, const struct codec *codec, uint64_t length)
 {
     uint64_t patience = cleaner->last_deletion + FORGET_DELAY;
-    int result = cleaner_finish_deletions(cleaner, NEVER);
 
-    while (result == 0 && space_for(cleaner->stripes, codec).available < length &&
-           clock_now() < patience) {
-        clock_sleep(2 * MILLISECOND);
-        result = cleaner_finish_deletions(cleaner, NEVER);
+    for (;;) {
+        int result = cleaner_finish_deletions(cleaner, clock_now() + DELETION_SLICE);
+        bool more = result == -ETIMEDOUT && !cleaner->service.stopping;
+        if (result < 0 && !more)
+            return result;
+        if (space_for(cleaner->stripes, codec).available >= length ||
+            (!more && clock_now() >= patience))
+            return 0;
+        if (!more)
+            clock_sleep(2 * MILLISECOND);
     }
-    return result;
 }
 
 /* Frees whatever can be freed without moving anything. */
@@ -246,30 +226,51 @@ static int collect(struct cleaner *cleaner, const struct codec *codec, uint32_t 
     return result < 0 ? result : pool_drain_retired(cleaner->pool);
 }
 
-/*
- * With `moving` held. A round may free no stripe and still get on: it gathers the dead bytes of its
- * victims in the last stripe that it writes, which is then the first victim of the next.
- */
-static int make_room(struct cleaner *cleaner, const struct codec *codec, uint32_t length)
-{
-    struct space space = space_for(cleaner->stripes, codec);
-    if (space.available >= length && space.free_stripes > space.floor + 1)
-        return 0;
+/* The room that one change waits for, and what has been tried. */
+struct demand {
+    const struct codec *codec;
+    uint32_t length;
+    unsigned rounds, attempts;
+};
 
-    int result = collect(cleaner, codec, length);
-    for (unsigned rounds = 0; result >= 0; rounds++) {
-        space = space_for(cleaner->stripes, codec);
-        if (space.available >= length && space.free_stripes > space.floor)
-            return 0;
-        if (space.available < length || rounds > 256 * (space.floor + 1) ||
-            (result = clean(cleaner, PRESSED_LIVE)) == 0)
-            return -ENOSPC;
+/* With `moving` held. -ENOSPC if there is nothing more to gain. */
+static int take_step(struct cleaner *cleaner, struct demand *demand)
+{
+    struct space before = space_for(cleaner->stripes, demand->codec);
+    bool first = demand->rounds++ == 0;
+
+    if (!first && before.available >= demand->length) {
+        int result = clean(cleaner, PRESSED_LIVE);
+        if (result != 0 && result != -ENOSPC)
+            return MIN(result, 0);
     }
-    return result;
+    int result = collect(cleaner, demand->codec, demand->length);
+    if (result < 0)
+        return result;
+
+    struct space after = space_for(cleaner->stripes, demand->codec);
+    bool gained = after.free_stripes > before.free_stripes || after.available > before.available;
+    return after.available >= demand->length && (first || gained) ? 0 : -ENOSPC;
 }
 
-/* Another writer may take the room first, or a host may turn out to have less than it said. */
-#define MOST_ATTEMPTS 8
+/*
+ * With `moving` held. Returns 0 as soon as the change is worth trying again. A round may free no
+ * stripe and still be enough: it gathers the dead bytes of its victims in the open stripe. So a
+ * small write waits for one round, however few dead bytes each stripe has.
+ */
+static int make_room(struct cleaner *cleaner, struct demand *demand)
+{
+    struct space space = space_for(cleaner->stripes, demand->codec);
+    if (space.available >= demand->length && space.free_stripes > space.floor)
+        return demand->attempts++ < MOST_ATTEMPTS ? 0 : -ENOSPC;
+
+    while (demand->rounds < MOST_ROUNDS) {
+        int result = take_step(cleaner, demand);
+        if (result < 0 || space_for(cleaner->stripes, demand->codec).free_stripes >= space.floor)
+            return result;
+    }
+    return -ENOSPC;
+}
 
 int cleaner_admit(struct cleaner *cleaner, enum intent intent)
 {
@@ -277,12 +278,11 @@ int cleaner_admit(struct cleaner *cleaner, enum intent intent)
     if (result != -ENOSPC)
         return result;
 
-    pthread_mutex_lock(&cleaner->moving);
-    for (unsigned i = 0; result == -ENOSPC && i < MOST_ATTEMPTS; i++) {
-        if ((result = make_room(cleaner, stripes_default_codec(cleaner->stripes), 1)) < 0)
+    struct demand demand = {.codec = stripes_default_codec(cleaner->stripes), .length = 1};
+    start_moving(cleaner);
+    while ((result = pool_admit(cleaner->pool, intent)) == -ENOSPC)
+        if ((result = make_room(cleaner, &demand)) < 0)
             break;
-        result = pool_admit(cleaner->pool, intent);
-    }
     pthread_mutex_unlock(&cleaner->moving);
     return result;
 }
@@ -295,12 +295,32 @@ int cleaner_append(struct cleaner *cleaner, const struct codec *codec, const voi
     if (result != -ENOSPC)
         return result;
 
-    pthread_mutex_lock(&cleaner->moving);
-    for (unsigned i = 0; result == -ENOSPC && i < MOST_ATTEMPTS; i++) {
-        if ((result = make_room(cleaner, codec, length)) < 0)
+    struct demand demand = {.codec = codec, .length = length};
+    start_moving(cleaner);
+    while ((result = writer_append(writer, codec, bytes, length, flags, out)) == -ENOSPC)
+        if ((result = make_room(cleaner, &demand)) < 0)
             break;
-        result = writer_append(writer, codec, bytes, length, flags, out);
-    }
+    pthread_mutex_unlock(&cleaner->moving);
+    return result;
+}
+
+int cleaner_reclaim(struct cleaner *cleaner, uint64_t *moved)
+{
+    const struct codec *codec = stripes_default_codec(cleaner->stripes);
+    uint64_t free_stripes = space_for(cleaner->stripes, codec).free_stripes;
+
+    int result = cleaner_finish_deletions(cleaner, clock_now() + DELETION_SLICE);
+    if (result == -ETIMEDOUT)
+        return 1;
+    if (result < 0 || (result = collect(cleaner, codec, 1)) < 0)
+        return result;
+    if (space_for(cleaner->stripes, codec).free_stripes > free_stripes)
+        return 1;
+
+    start_moving(cleaner);
+    uint64_t before = cleaner->moved_bytes;
+    result = clean(cleaner, PRESSED_LIVE);
+    *moved += cleaner->moved_bytes - before;
     pthread_mutex_unlock(&cleaner->moving);
     return result;
 }
@@ -363,14 +383,14 @@ static int clean_in_background(struct cleaner *cleaner)
     bool quiet = clock_now() > cleaner->stripes->last_use + 2 * SECOND &&
                  bitset_count(absent.bits, MAX_NODES) == 0;
     bool wasteful = space.dead >= MAX(8 * (uint64_t)codec->capacity, space.used / 8);
-    bool pressed = space.free_stripes <= 2 * space.floor;
+    bool pressed = space.free_stripes <= space.reserve;
     if (!wasteful || !(quiet || pressed))
         return 0;
 
     uint64_t version = catalog_version(cleaner->stripes->catalog);
     if (version == cleaner->fruitless_version)
         return 0;
-    pthread_mutex_lock(&cleaner->moving);
+    start_moving(cleaner);
     int result = clean(cleaner, IDLE_LIVE);
     pthread_mutex_unlock(&cleaner->moving);
     if (result <= 0)

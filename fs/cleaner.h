@@ -1,7 +1,7 @@
 /*
  * The cleaner gets space back. It finishes deletions, and it empties the stripes that hold the
  * fewest live bytes. It does so in the background when the pool is quiet or getting full, and in
- * the caller when a change would otherwise find no room.
+ * the caller when a change or a repair would otherwise find no room.
  *
  * Only cleaner_note_deletion() may be called with the catalog's lock held.
  */
@@ -22,13 +22,16 @@ int cleaner_admit(struct cleaner *cleaner, enum intent intent);
 int cleaner_append(struct cleaner *cleaner, const struct codec *codec, const void *bytes,
                    uint32_t length, unsigned flags, struct append *out);
 
+/* For the repairer, as in `struct reclaimer`: gets back a little room, in whatever way. */
+int cleaner_reclaim(struct cleaner *cleaner, uint64_t *moved);
+
 /* Says that an inode has become unfinished, or that an unfinished one is no longer held. */
 void cleaner_note_deletion(struct cleaner *cleaner);
 
 /* Stops at `deadline`, or with NEVER waits for another thread that is at it. */
 int cleaner_finish_deletions(struct cleaner *cleaner, uint64_t deadline);
 
-/* Finishes deletions. While `length` bytes are not free, also those about to be let go of. */
+/* Goes on deleting until `length` bytes are free, and waits for files about to be let go of. */
 int cleaner_await_deletions(struct cleaner *cleaner, const struct codec *codec, uint64_t length);
 
 /* Moves all that can be read out of a stripe. */

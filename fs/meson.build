@@ -1,6 +1,6 @@
 fs_sources = files(
   'acl.c', 'attributes.c', 'cleaner.c', 'deletion.c', 'fs.c', 'holds.c', 'mover.c', 'names.c',
-  'policy.c', 'read.c', 'rename.c', 'write.c',
+  'policy.c', 'read.c', 'rename.c', 'victims.c', 'write.c',
   'tables/entry.c', 'tables/extent.c', 'tables/inode.c', 'tables/xattr.c',
   'check/audit.c', 'check/check.c', 'check/damaged.c', 'check/findings.c', 'check/indexes.c',
   'check/rules.c',

@@ -1,6 +1,6 @@
 #include "backend/stripe/space.h"
 
-#define LEAST_RESERVE 8
+#define LEAST_RESERVE (2 * SPACE_FLOOR)
 #define RESERVE_SHARE 50
 
 /* Slots on nodes that are being removed, which the others will have to take. */
@@ -36,7 +36,8 @@ struct space space_for(struct stripes *stripes, const struct codec *codec)
     double total = taken + (double)slots_stripes_free(stripes->roster, codec->code, true) -
                    (double)slots_to_absorb(stripes->roster) / codec->shape->columns;
     double reserve = MAX(LEAST_RESERVE, total / RESERVE_SHARE);
-    space.floor = (uint64_t)MIN(reserve / 2, 1e18);
+    space.reserve = (uint64_t)MIN(reserve, 1e18);
+    space.floor = SPACE_FLOOR;
     space.dead = (uint64_t)MIN(MAX(taken - live, 0) * codec->capacity, 1e19);
     space.available = (uint64_t)MIN(MAX(total - reserve - live, 0) * codec->capacity, 1e19);
     return space;

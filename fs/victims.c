@@ -1,0 +1,113 @@
+#include "fs/victims.h"
+
+/* While a node is being removed, some stripes are passed over. This many are looked at. */
+#define MOST_CANDIDATES 4096
+
+struct search {
+    struct stripes *stripes;
+    struct node_set draining; /* the nodes that leave with no replacement */
+    bool any_draining;
+};
+
+static void find_draining(struct search *search)
+{
+    struct roster *roster = search->stripes->roster;
+
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++) {
+        if (roster->nodes[i].member.role == ROLE_LEAVING && roster_successor(roster, i) < 0) {
+            bitset_add(search->draining.bits, i);
+            search->any_draining = true;
+        }
+    }
+    pthread_mutex_unlock(&roster->lock);
+}
+
+static bool is_on_draining_node(const struct search *search, uint64_t id)
+{
+    struct stripe *stripe;
+    bool found = false;
+
+    if (!search->any_draining || stripes_fetch(search->stripes, id, &stripe) < 0)
+        return false;
+    for (unsigned i = 0; !stripe->memory && i < stripe->codec->shape->columns; i++)
+        found |= bitset_has(search->draining.bits, stripe->columns[i].place.node);
+    stripe_release(stripe);
+    return found;
+}
+
+/*
+ * A stripe on a draining node leaves too few slots for a new one. So such stripes are taken only as
+ * far as their live bytes fit without the last free stripe, or cleaning could never go on.
+ */
+static void pick(const struct search *search, const number_list *rows, uint64_t free_stripes,
+                 struct victims *out)
+{
+    uint32_t capacity = out->codec->capacity;
+    uint64_t spare = excess(free_stripes, 1) * capacity;
+
+    out->count = 0;
+    for (size_t i = 0; i < rows->count && out->count < MOST_VICTIMS; i += 2) {
+        uint64_t id = rows->items[i], live = rows->items[i + 1];
+        uint64_t cost = is_on_draining_node(search, id) ? live : 0;
+        if (cost > spare)
+            continue;
+        spare -= cost;
+        out->of[out->count++] = (struct victim){id, excess(capacity, live)};
+    }
+}
+
+static int find_in_code(const struct search *search, unsigned most_live, uint64_t free_stripes,
+                        struct victims *out)
+{
+    struct stripes *stripes = search->stripes;
+    number_list rows = {0};
+    int result = 0;
+
+    for (size_t wanted = MOST_VICTIMS; result == 0 && wanted <= MOST_CANDIDATES; wanted *= 8) {
+        rows.count = 0;
+        catalog_lock(stripes->catalog);
+        result = stripes_list_emptiest(stripes, out->codec, out->codec->capacity / 256 * most_live,
+                                       wanted, &rows);
+        catalog_unlock(stripes->catalog);
+        if (result == 0)
+            pick(search, &rows, free_stripes, out);
+        if (out->count == MOST_VICTIMS || rows.count < 2 * wanted)
+            break;
+    }
+    free(rows.items);
+    return result;
+}
+
+/* Room to move them into counts first: narrow stripes may have used up a node that wide ones need.
+ */
+static uint64_t merit_of(const struct victims *victims, uint64_t free_stripes)
+{
+    uint64_t dead = 0;
+
+    for (unsigned i = 0; i < victims->count; i++)
+        dead += victims->of[i].dead;
+    return victims->count < 2 ? 0 : MIN(free_stripes, CLEANER_SLOTS) << 48 | dead;
+}
+
+int victims_find(struct stripes *stripes, unsigned most_live, struct victims *out)
+{
+    struct search search = {.stripes = stripes};
+    const struct codec *codec;
+    uint64_t best = 0;
+
+    *out = (struct victims){0};
+    find_draining(&search);
+    for (unsigned id = 0; (codec = codecs_get(&stripes->codecs, id)); id++) {
+        struct victims found = {.codec = codec};
+        uint64_t free_stripes = slots_stripes_free(stripes->roster, codec->code, false);
+        int result = find_in_code(&search, most_live, free_stripes, &found);
+        if (result < 0)
+            return result;
+        if (merit_of(&found, free_stripes) > best) {
+            best = merit_of(&found, free_stripes);
+            *out = found;
+        }
+    }
+    return 0;
+}
