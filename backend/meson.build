@@ -7,7 +7,7 @@ backend_sources = files(
   'node/ballast.c', 'node/host.c', 'node/signature.c',
   'node/batch.c', 'node/checksum.c', 'node/device.c', 'node/devices.c', 'node/directory.c',
   'node/file.c', 'node/health.c', 'node/heartbeat.c', 'node/label.c', 'node/probe.c',
-  'node/ring.c', 'node/roster.c', 'node/slots.c', 'node/store.c', 'node/uri.c',
+  'node/ring.c', 'node/rooms.c', 'node/roster.c', 'node/slots.c', 'node/store.c', 'node/uri.c',
   'catalog/catalog.c', 'catalog/journal.c', 'catalog/lineage.c', 'catalog/mirrors.c',
   'catalog/overlay.c', 'catalog/page_cache.c', 'catalog/pages.c', 'catalog/root.c',
   'catalog/tree.c', 'catalog/vfs.c',
@@ -18,7 +18,8 @@ backend_sources = files(
   'pool/assemble.c', 'pool/codes.c', 'pool/commit.c', 'pool/create.c', 'pool/discover.c',
   'pool/handover.c', 'pool/members.c', 'pool/mend.c', 'pool/open.c', 'pool/pool.c',
   'pool/redundancy.c', 'pool/rejoin.c', 'pool/rollback.c', 'pool/timer.c', 'pool/stall.c', 'pool/watch.c',
-  'repair/balance.c', 'repair/pace.c', 'repair/rebuild.c', 'repair/repairer.c', 'repair/scrub.c')
+  'repair/balance.c', 'repair/pace.c', 'repair/rebuild.c', 'repair/repairer.c', 'repair/room.c',
+  'repair/scrub.c', 'repair/sweep.c')
 
 backend_arguments = []
 if nbd.found()

@@ -125,12 +125,29 @@ static uint64_t room_of(const struct roster *roster, const struct node *node, bo
     return excess(backed_slots(roster, node) + (soon ? node->retiring : 0), owed);
 }
 
-uint64_t slots_room(struct roster *roster, unsigned node)
+static void list_rooms(const struct roster *roster, bool soon, struct rooms *out)
+{
+    out->count = roster->count;
+    for (unsigned i = 0; i < out->count; i++) {
+        out->of[i] = room_of(roster, &roster->nodes[i], soon);
+        out->domain[i] = roster->nodes[i].domain;
+    }
+}
+
+void slots_rooms(struct roster *roster, struct rooms *out)
 {
     pthread_mutex_lock(&roster->lock);
-    uint64_t room = room_of(roster, &roster->nodes[node], true);
+    list_rooms(roster, true, out);
     pthread_mutex_unlock(&roster->lock);
-    return room;
+}
+
+uint64_t slots_used(struct roster *roster, unsigned index)
+{
+    pthread_mutex_lock(&roster->lock);
+    const struct node *node = &roster->nodes[index];
+    uint64_t used = node->slots - node->free - node->retiring;
+    pthread_mutex_unlock(&roster->lock);
+    return used;
 }
 
 static unsigned group_size(const struct code *code, unsigned group)
@@ -170,41 +187,25 @@ unsigned slots_domain_limit(struct roster *roster, const struct code *code)
     return limit;
 }
 
-/* The slots that `stripes` stripes could use: one each from a node, `limit` each from a domain. */
-static uint64_t usable_slots(const struct roster *roster, const uint64_t *room, unsigned limit,
-                             uint64_t stripes)
+static struct footprint footprint_of(const struct roster *roster, const struct code *code)
 {
-    uint64_t in_domain[MAX_NODES], total = 0;
-    unsigned count = roster->count;
+    return (struct footprint){code_shape(code)->columns, domain_limit(roster, code)};
+}
 
-    for (unsigned i = 0; i < count; i++) {
-        in_domain[i] = 0;
-        in_domain[roster->nodes[i].domain] += MIN(room[i], stripes);
-    }
-    for (unsigned i = 0; i < count; i++)
-        total += MIN(in_domain[i], limit * stripes);
-    return total;
+struct footprint slots_footprint(struct roster *roster, const struct code *code)
+{
+    return (struct footprint){code_shape(code)->columns, slots_domain_limit(roster, code)};
 }
 
 uint64_t slots_stripes_free(struct roster *roster, const struct code *code, bool soon)
 {
-    unsigned columns = code_shape(code)->columns;
-    uint64_t room[MAX_NODES] = {0}, low = 0, high = 0;
+    struct rooms rooms;
 
     pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++)
-        high += room[i] = room_of(roster, &roster->nodes[i], soon);
-    unsigned limit = domain_limit(roster, code);
-
-    for (high /= columns; low < high;) {
-        uint64_t stripes = (low + high + 1) / 2;
-        if (usable_slots(roster, room, limit, stripes) >= stripes * columns)
-            low = stripes;
-        else
-            high = stripes - 1;
-    }
+    list_rooms(roster, soon, &rooms);
+    struct footprint footprint = footprint_of(roster, code);
     pthread_mutex_unlock(&roster->lock);
-    return low;
+    return rooms_stripes(&rooms, footprint);
 }
 
 /* Picks a stripe's nodes, and returns how many it found. */
@@ -345,45 +346,87 @@ int slots_reclaim_stripe(struct roster *roster, const struct code *code, struct 
     return result;
 }
 
-/* How well a node would fill the vacancy: more is better, and 0 is not at all. */
-static uint64_t suitability(const struct roster *roster, const struct vacancy *vacancy,
-                            unsigned index)
+static bool is_successor(const struct roster *roster, const struct vacancy *vacancy,
+                         const struct node *node)
+{
+    return vacancy->successor_of >= 0 &&
+           roster->nodes[vacancy->successor_of].member.id == node->member.id;
+}
+
+static unsigned count_neighbours(const struct roster *roster, const struct vacancy *vacancy,
+                                 const struct node *node)
+{
+    unsigned neighbours = 0;
+
+    for (size_t i = 0; i < vacancy->other_count; i++)
+        neighbours += roster->nodes[vacancy->others[i].node].domain == node->domain;
+    return neighbours;
+}
+
+/* Whether a node could fill the vacancy, if it had room. */
+static bool is_eligible(const struct roster *roster, const struct vacancy *vacancy, unsigned index)
 {
     const struct node *node = &roster->nodes[index];
     if (node->member.role != ROLE_ACTIVE || (!node->online && !vacancy->absent_too) ||
         (vacancy->only >= 0 && vacancy->only != (int)index))
+        return false;
+
+    for (size_t i = 0; i < vacancy->other_count; i++)
+        if (roster->nodes[vacancy->others[i].node].member.id == node->member.id)
+            return false;
+    if (is_successor(roster, vacancy, node))
+        return true;
+    return !vacancy->successor_only &&
+           (!vacancy->domain_limit ||
+            count_neighbours(roster, vacancy, node) < vacancy->domain_limit);
+}
+
+/* How well an eligible node would fill the vacancy: more is better, and 0 is not at all. */
+static uint64_t suitability(const struct roster *roster, const struct vacancy *vacancy,
+                            const struct node *node, uint32_t keep_free)
+{
+    bool successor = is_successor(roster, vacancy, node);
+    uint64_t room =
+        successor ? backed_slots(roster, node) : excess(room_of(roster, node, false), keep_free);
+    if (!room)
         return 0;
 
-    unsigned neighbours = 0;
-    for (size_t i = 0; i < vacancy->other_count; i++) {
-        const struct node *other = &roster->nodes[vacancy->others[i].node];
-        if (other->member.id == node->member.id)
-            return 0;
-        neighbours += other->domain == node->domain;
-    }
-
-    bool successor = vacancy->successor_of >= 0 &&
-                     roster->nodes[vacancy->successor_of].member.id == node->member.id;
-    uint64_t room = successor ? backed_slots(roster, node)
-                              : excess(room_of(roster, node, false), vacancy->keep_free);
-    bool crowded = vacancy->domain_limit && neighbours >= vacancy->domain_limit;
-    if (!room || (!successor && (vacancy->successor_only || crowded)))
-        return 0;
-
-    uint64_t spread = vacancy->spread ? CODE_MAX_COLUMNS - neighbours : 0;
+    uint64_t spread =
+        vacancy->spread ? CODE_MAX_COLUMNS - count_neighbours(roster, vacancy, node) : 0;
     return (uint64_t)node->online << 48 | (uint64_t)successor << 47 | spread << 32 | room;
+}
+
+/* One slot costs at most one stripe, so with a stripe to spare any node may be filled up. */
+static uint32_t slots_to_keep(const struct roster *roster, const struct vacancy *vacancy)
+{
+    struct rooms rooms;
+    if (!vacancy->keep_for)
+        return vacancy->keep_free;
+
+    list_rooms(roster, false, &rooms);
+    for (unsigned i = 0; i < rooms.count; i++)
+        if (!roster->nodes[i].online)
+            rooms.of[i] = 0;
+    return rooms_lacking(&rooms, footprint_of(roster, vacancy->keep_for), vacancy->keep_free + 1)
+               ? vacancy->keep_free
+               : 0;
 }
 
 static int best_node(const struct roster *roster, const struct vacancy *vacancy)
 {
+    uint32_t keep_free = slots_to_keep(roster, vacancy);
     uint64_t most = 0;
-    int best = -ENOSPC;
+    int best = -ENXIO;
 
     for (unsigned i = 0; i < roster->count; i++) {
-        uint64_t merit = suitability(roster, vacancy, i);
+        if (!is_eligible(roster, vacancy, i))
+            continue;
+        uint64_t merit = suitability(roster, vacancy, &roster->nodes[i], keep_free);
         if (merit > most) {
             most = merit;
             best = (int)i;
+        } else if (best < 0) {
+            best = -ENOSPC;
         }
     }
     return best;
@@ -396,13 +439,20 @@ int slots_place_one(struct roster *roster, const struct vacancy *vacancy, struct
     if (best >= 0)
         *out = take_slot(roster, best);
     pthread_mutex_unlock(&roster->lock);
-    return MIN(best, 0);
+    return best < 0 ? -ENOSPC : 0;
 }
 
-bool slots_have_place(struct roster *roster, const struct vacancy *vacancy)
+enum prospect slots_prospect(struct roster *roster, const struct vacancy *vacancy)
 {
     pthread_mutex_lock(&roster->lock);
     int best = best_node(roster, vacancy);
     pthread_mutex_unlock(&roster->lock);
-    return best >= 0;
+    if (best >= 0)
+        return PROSPECT_PLACE;
+    return best == -ENOSPC ? PROSPECT_NO_ROOM : PROSPECT_NO_NODE;
+}
+
+bool slots_have_place(struct roster *roster, const struct vacancy *vacancy)
+{
+    return slots_prospect(roster, vacancy) == PROSPECT_PLACE;
 }

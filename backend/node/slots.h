@@ -2,6 +2,7 @@
 #pragma once
 
 #include "backend/node/health.h"
+#include "backend/node/rooms.h"
 #include "codes/code.h"
 
 struct place {
@@ -24,14 +25,18 @@ int slot_read(struct roster *roster, struct place place, struct io io, enum pati
 /* Makes sure that the hosts have room for the slots. -ENOSPC if one has not. */
 int slots_reserve(struct roster *roster, const struct place *places, size_t count);
 
-/* The slots that a node can offer to new stripes after the next commit. */
-uint64_t slots_room(struct roster *roster, unsigned node);
+/* The slots that each node can offer to new stripes after the next commit. */
+void slots_rooms(struct roster *roster, struct rooms *out);
+
+/* The slots that a node will still have in use after the next commit. */
+uint64_t slots_used(struct roster *roster, unsigned index);
 
 /* How many more stripes of this code fit. `soon` counts the slots that a commit will free. */
 uint64_t slots_stripes_free(struct roster *roster, const struct code *code, bool soon);
 
 /* The most columns of one stripe that a failure domain gets. 0 if there are too few nodes. */
 unsigned slots_domain_limit(struct roster *roster, const struct code *code);
+struct footprint slots_footprint(struct roster *roster, const struct code *code);
 
 /*
  * Takes a slot for each column: on the emptiest nodes, online ones first, with roles rotated by
@@ -40,14 +45,14 @@ unsigned slots_domain_limit(struct roster *roster, const struct code *code);
 int slots_place_stripe(struct roster *roster, const struct code *code, unsigned turn,
                        struct place *out);
 
-/* A repair onto free space leaves this much of it, or the cleaner could never make more. */
-#define CLEANER_SLOTS 2
-
 /*
  * The same, and slots_reserve(), when the hosts seem to be full. A crash may have left room
  * reserved under slots that are free again, and this looks for those.
  */
 int slots_reclaim_stripe(struct roster *roster, const struct code *code, struct place *out);
+
+/* A repair onto free space leaves this much of it, or the cleaner could never make more. */
+#define CLEANER_SLOTS 2
 
 /* One more slot for a stripe or mirror that has some already. */
 struct vacancy {
@@ -60,9 +65,19 @@ struct vacancy {
     bool successor_only;
     bool absent_too;    /* take an absent node rather than fail */
     uint32_t keep_free; /* slots to leave on any node but a successor */
+
+    /* Optional. No slots are left on a node while that many stripes of this code fit without. */
+    const struct code *keep_for;
 };
 
 int slots_place_one(struct roster *roster, const struct vacancy *vacancy, struct place *out);
 
-/* Whether slots_place_one() would succeed. */
+enum prospect {
+    PROSPECT_PLACE,
+    PROSPECT_NO_ROOM, /* on any of the nodes that would do */
+    PROSPECT_NO_NODE,
+};
+
+/* Whether slots_place_one() would succeed, and if not, why. */
+enum prospect slots_prospect(struct roster *roster, const struct vacancy *vacancy);
 bool slots_have_place(struct roster *roster, const struct vacancy *vacancy);

@@ -1,60 +1,276 @@
 #include "backend/repair/balance.h"
 
 #include "backend/pool/redundancy.h"
+#include "backend/repair/rebuild.h"
 
 struct move {
-    struct pool *pool;
+    uint64_t stripe;
     unsigned from, to;
-    struct repair_totals *totals;
 };
 
-static int try_move(void *context, struct stripe *stripe)
+/* Each move supplies one of the slots that another stripe lacks, so it takes at most n. */
+struct itinerary {
+    struct pool *pool;
+    struct balance_search *search;
+    struct footprint footprint;
+    uint64_t target;    /* the stripes that are to fit */
+    struct rooms rooms; /* as they will be */
+    struct move moves[CODE_MAX_COLUMNS];
+    unsigned count;
+
+    /* For the move that is being looked for. */
+    unsigned donor;
+    struct node_set receivers;
+};
+
+static void list_rooms(struct pool *pool, const struct node_set *ignored, struct rooms *out)
 {
-    const struct move *move = context;
-    unsigned column = 0;
-
-    while (column < stripe->codec->shape->columns &&
-           stripe->columns[column].place.node != move->from)
-        column++;
-    if (column == stripe->codec->shape->columns || stripe_lost_columns(stripe))
-        return 0;
-
-    int result = rebuild_move(pool_stripes(move->pool), stripe, column, move->to, move->totals);
-    return result == 0 ? 1 : result == -ENOMEM ? result : 0;
+    slots_rooms(pool_roster(pool), out);
+    rooms_exclude(out, ignored);
 }
 
-/* The node with the least room, if the receiver has room that no stripe could use as things are. */
-static int choose_donor(struct pool *pool, unsigned receiver, const struct balance *balance)
+uint64_t balance_stranded(struct pool *pool, const struct node_set *ignored)
 {
-    struct roster *roster = pool_roster(pool);
     const struct codec *codec = stripes_default_codec(pool_stripes(pool));
-    uint64_t stripes = slots_stripes_free(roster, codec->code, true);
-    uint64_t least = slots_room(roster, receiver);
+    struct footprint footprint = slots_footprint(pool_roster(pool), codec->code);
+    struct rooms rooms;
+
+    list_rooms(pool, ignored, &rooms);
+    return rooms_total(&rooms) - rooms_stripes(&rooms, footprint) * footprint.columns;
+}
+
+static void count_copy(void *copies, struct place place)
+{
+    ((uint64_t *)copies)[place.node]++;
+}
+
+/* Tells by counting where no column can go, or a pool with one large node would be searched whole.
+ */
+static void begin_search(struct itinerary *itinerary)
+{
+    struct stripes *stripes = pool_stripes(itinerary->pool);
+    const struct rooms *rooms = &itinerary->rooms;
+    uint64_t copies[MAX_NODES] = {0}, in_domain[MAX_NODES] = {0};
+    uint64_t most_on_node = 0, most_in_domain = 0;
+    const struct codec *codec;
+
+    for (unsigned id = 0; (codec = codecs_get(&stripes->codecs, id)); id++) {
+        uint64_t count = catalog_peek(stripes->catalog, COUNTER_STRIPES + id);
+        most_on_node += count;
+        most_in_domain += count * slots_domain_limit(stripes->roster, codec->code);
+    }
+    pages_visit_slots(pool_pages(itinerary->pool), count_copy, copies);
+
+    for (unsigned i = 0; i < rooms->count; i++) {
+        uint64_t columns = excess(slots_used(stripes->roster, i), copies[i]);
+        if (columns >= most_on_node)
+            bitset_add(itinerary->search->full_nodes.bits, i);
+        if (roster_role(stripes->roster, i) == ROLE_ACTIVE)
+            in_domain[rooms->domain[i]] += columns;
+    }
+    for (unsigned i = 0; i < rooms->count; i++)
+        if (in_domain[i] >= most_in_domain)
+            bitset_add(itinerary->search->full_domains.bits, i);
+    itinerary->search->begun = true;
+}
+
+static uint64_t lacking(const struct itinerary *itinerary)
+{
+    return rooms_lacking(&itinerary->rooms, itinerary->footprint, itinerary->target);
+}
+
+static void shift_room(struct rooms *rooms, unsigned from, unsigned to)
+{
+    rooms->of[from]--;
+    rooms->of[to]++;
+}
+
+/* The nodes that have a slot to spare, where the donor's would be of use. */
+static struct node_set find_receivers(struct itinerary *itinerary)
+{
+    struct node_set receivers = {0};
+    uint64_t before = lacking(itinerary);
+
+    for (unsigned i = 0; i < itinerary->rooms.count; i++) {
+        if (!itinerary->rooms.of[i] || !node_is_online(pool_roster(itinerary->pool), i))
+            continue;
+        shift_room(&itinerary->rooms, i, itinerary->donor);
+        if (lacking(itinerary) < before)
+            bitset_add(receivers.bits, i);
+        shift_room(&itinerary->rooms, itinerary->donor, i);
+    }
+    return receivers;
+}
+
+static int column_on(const struct stripe *stripe, unsigned node)
+{
+    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
+        if (stripe->columns[i].place.node == node)
+            return (int)i;
+    return -1;
+}
+
+/* 1 if it has added a move for this stripe. */
+static int consider_stripe(void *context, struct stripe *stripe)
+{
+    struct itinerary *itinerary = context;
+    const uint64_t *room = itinerary->rooms.of;
+    int column = column_on(stripe, itinerary->donor), best = -1;
+
+    if (column < 0 || stripe_lost_columns(stripe))
+        return 0;
+    for (unsigned i = 0; i < itinerary->count; i++)
+        if (itinerary->moves[i].stripe == stripe->id)
+            return 0;
+    for (unsigned i = 0; i < itinerary->rooms.count; i++)
+        if (bitset_has(itinerary->receivers.bits, i) && (best < 0 || room[i] > room[best]) &&
+            rebuild_may_move(stripe, column, i))
+            best = (int)i;
+    if (best < 0)
+        return 0;
+
+    itinerary->moves[itinerary->count++] = (struct move){stripe->id, itinerary->donor, best};
+    shift_room(&itinerary->rooms, best, itinerary->donor);
+    return 1;
+}
+
+static bool has_receiver_for_columns(const struct itinerary *itinerary)
+{
+    const struct balance_search *search = itinerary->search;
+    const unsigned *domain = itinerary->rooms.domain;
+
+    for (unsigned i = 0; i < itinerary->rooms.count; i++)
+        if (bitset_has(itinerary->receivers.bits, i) && !bitset_has(search->full_nodes.bits, i) &&
+            (domain[i] == domain[itinerary->donor] ||
+             !bitset_has(search->full_domains.bits, domain[i])))
+            return true;
+    return false;
+}
+
+/* 1 if it has added a move away from the donor. */
+static int find_move(struct itinerary *itinerary, unsigned donor)
+{
+    itinerary->donor = donor;
+    itinerary->receivers = find_receivers(itinerary);
+    if (!has_receiver_for_columns(itinerary))
+        return 0;
+    return pool_visit_stripes(itinerary->pool, donor, false, &itinerary->search->next_slot[donor],
+                              consider_stripe, itinerary);
+}
+
+/* The working node with the least room, or -1. */
+static int choose_donor(const struct itinerary *itinerary, const struct node_set *tried)
+{
+    struct roster *roster = pool_roster(itinerary->pool);
+    uint64_t least = itinerary->target;
     int donor = -1;
 
-    if (least <= stripes + 1)
-        return -1;
-    for (unsigned i = 0; i < roster->count; i++) {
-        uint64_t room = slots_room(roster, i) + 1;
-        if (roster_role(roster, i) == ROLE_ACTIVE && node_is_online(roster, i) &&
-            !bitset_has(balance->exhausted.bits, i) && room <= stripes + 1 && room < least) {
+    for (unsigned i = 0; i < itinerary->rooms.count; i++) {
+        if (itinerary->rooms.of[i] < least && !bitset_has(tried->bits, i) &&
+            roster_role(roster, i) == ROLE_ACTIVE && node_is_online(roster, i)) {
             donor = (int)i;
-            least = room;
+            least = itinerary->rooms.of[i];
         }
     }
     return donor;
 }
 
-int balance_step(struct pool *pool, unsigned node, struct balance *balance,
-                 struct repair_totals *totals)
+static bool harms_another_code(const struct itinerary *itinerary, const struct rooms *before)
 {
-    for (int donor; (donor = choose_donor(pool, node, balance)) >= 0;) {
-        struct move move = {pool, donor, node, totals};
-        int result =
-            pool_visit_stripes(pool, donor, false, &balance->next_slot[donor], try_move, &move);
+    struct stripes *stripes = pool_stripes(itinerary->pool);
+    const struct codec *codec;
+
+    for (unsigned id = 0; (codec = codecs_get(&stripes->codecs, id)); id++) {
+        struct footprint footprint = slots_footprint(stripes->roster, codec->code);
+        if (stripes_use_codec(stripes, codec) &&
+            rooms_stripes(&itinerary->rooms, footprint) < rooms_stripes(before, footprint))
+            return true;
+    }
+    return false;
+}
+
+/* 1 if it has found moves that make one more stripe fit. */
+static int find_moves(struct itinerary *itinerary)
+{
+    struct rooms before = itinerary->rooms;
+    struct node_set tried = {0};
+
+    itinerary->target = rooms_stripes(&before, itinerary->footprint) + 1;
+    if (rooms_total(&before) < itinerary->target * itinerary->footprint.columns)
+        return 0;
+    if (!itinerary->search->begun)
+        begin_search(itinerary);
+
+    while (lacking(itinerary)) {
+        int donor = choose_donor(itinerary, &tried);
+        if (donor < 0)
+            return 0;
+        int result = find_move(itinerary, donor);
+        if (result < 0)
+            return result;
+        if (result == 0)
+            bitset_add(tried.bits, donor);
+    }
+    return !harms_another_code(itinerary, &before);
+}
+
+static int move_column(struct stripes *stripes, const struct move *move, uint64_t *moved)
+{
+    struct repair_totals totals = {0};
+    struct stripe *stripe;
+
+    int result = stripes_fetch(stripes, move->stripe, &stripe);
+    if (result < 0)
+        return result;
+
+    int column = column_on(stripe, move->from);
+    result = column < 0 ? -ESTALE : rebuild_move(stripes, stripe, column, move->to, &totals);
+    stripe_release(stripe);
+    *moved += totals.rebuilt_bytes;
+    return result;
+}
+
+/* The search goes on past a stripe that has been deleted meanwhile, or that cannot be read. */
+static int make_moves(const struct itinerary *itinerary, uint64_t *moved)
+{
+    struct pool *pool = itinerary->pool;
+    int result = 0;
+
+    for (unsigned i = 0; result == 0 && i < itinerary->count; i++) {
+        result = move_column(pool_stripes(pool), &itinerary->moves[i], moved);
+        if (result == -ENOSPC && (result = pool_drain_retired(pool)) == 0)
+            result = move_column(pool_stripes(pool), &itinerary->moves[i], moved);
+    }
+    itinerary->search->gained |= result == 0;
+    return result == -ENOMEM ? result : 1;
+}
+
+static int gain_a_stripe(struct pool *pool, struct balance *balance, const struct codec *codec,
+                         uint64_t *moved)
+{
+    struct itinerary itinerary = {.pool = pool,
+                                  .search = &balance->search,
+                                  .footprint = slots_footprint(pool_roster(pool), codec->code)};
+
+    list_rooms(pool, &balance->ignored, &itinerary.rooms);
+    int result = find_moves(&itinerary);
+    return result > 0 ? make_moves(&itinerary, moved) : result;
+}
+
+int balance_step(struct pool *pool, struct balance *balance, uint64_t *moved)
+{
+    struct stripes *stripes = pool_stripes(pool);
+    const struct codec *usual = stripes_default_codec(stripes), *codec;
+
+    while ((codec = balance->turn ? codecs_get(&stripes->codecs, balance->turn - 1) : usual)) {
+        bool wanted = balance->turn == 0 || (codec != usual && stripes_use_codec(stripes, codec));
+        int result = wanted ? gain_a_stripe(pool, balance, codec, moved) : 0;
         if (result != 0)
             return result;
-        bitset_add(balance->exhausted.bits, donor);
+
+        /* After any gain, what the search has passed over may be able to move after all. */
+        balance->turn += !balance->search.gained;
+        balance->search = (struct balance_search){0};
     }
     return 0;
 }

@@ -1,18 +1,30 @@
 /*
- * Making an added node's space usable. A stripe needs a slot on each of n nodes, so a new, empty
- * node is of little use beside full ones until some of their columns have moved onto it.
+ * Making stranded space usable. A stripe needs a slot on each of n nodes, so a node that is far
+ * emptier than the rest is of little use until some of their columns have moved onto it. It may be
+ * new, or have been away, or have held just what was deleted: the balancer looks only at the room.
+ *
+ * Each step first finds moves that together make one more stripe of some code fit, and no fewer of
+ * any other, and only then makes them. So nothing moves in vain, and balancing comes to an end.
  */
 #pragma once
 
 #include "backend/pool/pool.h"
-#include "backend/repair/rebuild.h"
 
-/* Where the search of each node has got to. All zero starts afresh. */
+/* All zero but for `ignored` starts afresh. */
 struct balance {
-    uint32_t next_slot[MAX_NODES];
-    struct node_set exhausted;
+    struct node_set ignored; /* absent nodes whose room is not to be counted on */
+
+    unsigned turn; /* 0 for the default code, and then 1 + the id of each other one */
+    struct balance_search {
+        bool begun, gained;
+        uint32_t next_slot[MAX_NODES];
+        struct node_set full_nodes;   /* that have a column of every stripe */
+        struct node_set full_domains; /* that have as many of each as they may */
+    } search;
 };
 
-/* Moves one column onto the node. 1 if it did, and 0 if moving more would gain nothing. */
-int balance_step(struct pool *pool, unsigned node, struct balance *balance,
-                 struct repair_totals *totals);
+/* Adds the bytes that it moved to `*moved`. 0 once moving more would gain nothing, and else 1. */
+int balance_step(struct pool *pool, struct balance *balance, uint64_t *moved);
+
+/* The free slots that no stripe of the default code can use. Writing does not add to them. */
+uint64_t balance_stranded(struct pool *pool, const struct node_set *ignored);

@@ -44,8 +44,7 @@ static struct vacancy vacancy_for(const struct stripe *stripe, const struct plac
                             .other_count = columns - 1,
                             .domain_limit = slots_domain_limit(stripe->roster, stripe->codec->code),
                             .successor_of = places[column].node,
-                            .only = -1,
-                            .keep_free = CLEANER_SLOTS};
+                            .only = -1};
 }
 
 enum need {
@@ -84,33 +83,50 @@ static void current_places(const struct stripe *stripe, struct place *places)
         places[i] = stripe->columns[i].place;
 }
 
-/* Decides where each column goes. With `take`, the new slots are taken and are the caller's. */
-static uint64_t find_targets(const struct stripe *stripe, const struct rebuild_options *options,
-                             bool take, struct place *targets)
+/* With `take`, a new slot is taken, and replaces the column's in `targets`. */
+static enum prospect find_target(const struct stripe *stripe, unsigned column,
+                                 const struct rebuild_options *options, bool take,
+                                 struct place *targets)
 {
-    uint64_t columns = 0;
+    enum need need = need_of(stripe, column, options);
+    if (need < NEED_SUCCESSOR)
+        return need == NEED_REWRITE ? PROSPECT_PLACE : PROSPECT_NO_NODE;
+
+    struct place others[CODE_MAX_COLUMNS];
+    struct vacancy vacancy = vacancy_for(stripe, targets, column, others);
+    vacancy.successor_only = need == NEED_SUCCESSOR;
+    vacancy.keep_free = options->keep_free;
+    vacancy.keep_for = stripes_default_codec(stripe->owner)->code;
+
+    enum prospect prospect = slots_prospect(stripe->roster, &vacancy);
+    if (take && prospect == PROSPECT_PLACE &&
+        slots_place_one(stripe->roster, &vacancy, &targets[column]) < 0)
+        return PROSPECT_NO_ROOM;
+    return prospect;
+}
+
+/* Decides where each column goes. With `take`, the new slots are taken and are the caller's. */
+static struct rebuild_work find_targets(const struct stripe *stripe,
+                                        const struct rebuild_options *options, bool take,
+                                        struct place *targets)
+{
+    struct rebuild_work work = {0};
 
     current_places(stripe, targets);
     for (unsigned i = 0; i < stripe->codec->shape->columns; i++) {
-        enum need need = need_of(stripe, i, options);
-        bool placed = need == NEED_REWRITE;
+        enum prospect prospect = find_target(stripe, i, options, take, targets);
 
-        if (need >= NEED_SUCCESSOR) {
-            struct place others[CODE_MAX_COLUMNS];
-            struct vacancy vacancy = vacancy_for(stripe, targets, i, others);
-            vacancy.successor_only = need == NEED_SUCCESSOR;
-            placed = take ? slots_place_one(stripe->roster, &vacancy, &targets[i]) == 0
-                          : slots_have_place(stripe->roster, &vacancy);
-
-            /* With nowhere to go, a column on a leaving node is at least made whole there. */
-            placed |= stripe->columns[i].missing && node_is_online(stripe->roster, targets[i].node);
-        }
-        columns |= (uint64_t)placed << i;
+        /* With nowhere to go, a column on a leaving node is at least made whole there. */
+        if (prospect == PROSPECT_PLACE ||
+            (stripe->columns[i].missing && node_is_online(stripe->roster, targets[i].node)))
+            work.ready |= UINT64_C(1) << i;
+        if (prospect == PROSPECT_NO_ROOM)
+            work.without_room |= UINT64_C(1) << i;
     }
-    return columns;
+    return work;
 }
 
-uint64_t rebuild_work(const struct stripe *stripe, const struct rebuild_options *options)
+struct rebuild_work rebuild_work(const struct stripe *stripe, const struct rebuild_options *options)
 {
     struct place targets[CODE_MAX_COLUMNS];
     return find_targets(stripe, options, false, targets);
@@ -284,20 +300,39 @@ int rebuild_stripe(struct stripes *stripes, struct stripe *stripe,
                    const struct rebuild_options *options, struct repair_totals *totals)
 {
     struct place targets[CODE_MAX_COLUMNS];
-    uint64_t columns = find_targets(stripe, options, true, targets);
+    struct rebuild_work work = find_targets(stripe, options, true, targets);
 
-    return columns ? rebuild(stripes, stripe, columns, targets, &options->preference, totals) : 0;
+    int result = work.ready
+                     ? rebuild(stripes, stripe, work.ready, targets, &options->preference, totals)
+                     : 0;
+    return result == 0 && work.without_room ? -ENOSPC : result;
+}
+
+/* Both arrays are filled in, and the vacancy refers to `others`. */
+static struct vacancy vacancy_on(const struct stripe *stripe, unsigned column, unsigned node,
+                                 struct place *targets, struct place *others)
+{
+    current_places(stripe, targets);
+    struct vacancy vacancy = vacancy_for(stripe, targets, column, others);
+    vacancy.successor_of = -1;
+    vacancy.only = (int)node;
+    return vacancy;
+}
+
+bool rebuild_may_move(const struct stripe *stripe, unsigned column, unsigned node)
+{
+    struct place targets[CODE_MAX_COLUMNS], others[CODE_MAX_COLUMNS];
+    struct vacancy vacancy = vacancy_on(stripe, column, node, targets, others);
+
+    return slots_prospect(stripe->roster, &vacancy) != PROSPECT_NO_NODE;
 }
 
 int rebuild_move(struct stripes *stripes, struct stripe *stripe, unsigned column, unsigned node,
                  struct repair_totals *totals)
 {
     struct place targets[CODE_MAX_COLUMNS], others[CODE_MAX_COLUMNS];
+    struct vacancy vacancy = vacancy_on(stripe, column, node, targets, others);
 
-    current_places(stripe, targets);
-    struct vacancy vacancy = vacancy_for(stripe, targets, column, others);
-    vacancy.successor_of = -1;
-    vacancy.only = (int)node;
     int result = slots_place_one(stripes->roster, &vacancy, &targets[column]);
     return result < 0 ? result
                       : rebuild(stripes, stripe, UINT64_C(1) << column, targets,

@@ -18,14 +18,27 @@ void totals_subtract(struct repair_totals *sum, const struct repair_totals *earl
 struct rebuild_options {
     struct plan_preference preference;
     struct node_set overdue; /* absent nodes that are not worth waiting for any longer */
+    uint32_t keep_free;      /* stripes that rebuilding onto free space must leave room for */
 };
 
-/* A bit for each column that rebuild_stripe() would write. */
-uint64_t rebuild_work(const struct stripe *stripe, const struct rebuild_options *options);
+/* A bit for each column. */
+struct rebuild_work {
+    uint64_t ready;        /* rebuild_stripe() would write it */
+    uint64_t without_room; /* it would move to another node, if that had room */
+};
 
-/* All the columns in one pass. -EIO if the stripe cannot be recovered; it is then suspect. */
+struct rebuild_work rebuild_work(const struct stripe *stripe,
+                                 const struct rebuild_options *options);
+
+/*
+ * All the columns in one pass. -EIO if the stripe cannot be recovered; it is then suspect. -ENOSPC
+ * if some column was left for want of room.
+ */
 int rebuild_stripe(struct stripes *stripes, struct stripe *stripe,
                    const struct rebuild_options *options, struct repair_totals *totals);
+
+/* Whether the stripe may have this column on another node, if there is room. */
+bool rebuild_may_move(const struct stripe *stripe, unsigned column, unsigned node);
 
 /* Copies one column to another node. -ENOSPC if the stripe cannot have a column there. */
 int rebuild_move(struct stripes *stripes, struct stripe *stripe, unsigned column, unsigned node,

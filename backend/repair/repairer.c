@@ -1,61 +1,15 @@
-#include "backend/repair/repairer.h"
-
-#include <limits.h>
-
 #include "backend/pool/members.h"
 #include "backend/pool/redundancy.h"
-#include "backend/repair/balance.h"
-#include "backend/repair/pace.h"
+#include "backend/repair/internal.h"
 #include "base/text.h"
 
-/* Stripes in flight: while one is read, another is computed and a third written. */
-#define MOST_TASKS 8
-#define TASK_MEMORY (96 * MIB)
-
-/* What could not be repaired is tried again this often, in case room has been made. */
+/* What could not be repaired is tried again this often, and sooner if room is made. */
 #define RETRY (300 * SECOND)
 
-struct task {
-    struct job job;
-    struct repairer *repairer;
-    struct stripe *stripe; /* NULL while the task is unused */
-    unsigned columns;
-};
+/* Trying again unasked takes no more than a tenth of the time. */
+#define REST_RATIO 9
 
-struct repairer {
-    struct pool *pool;
-    struct stripes *stripes;
-    struct roster *roster;
-    struct repairer_options options;
-    struct service service;
-
-    /* The pass's own. */
-    struct rebuild_options rebuild;
-    unsigned version; /* of the roster when it began */
-    unsigned node;    /* whose columns are being visited */
-    int margin;       /* stripes with more redundancy than this wait for a later sweep */
-    int next_margin;
-    const struct progress *progress; /* only when it runs in the caller */
-
-    pthread_mutex_t lock;
-    pthread_cond_t changed;
-    struct task tasks[MOST_TASKS];
-    unsigned running;
-    struct plan_preference preference;
-    bool impatient;
-    uint64_t requested, served; /* passes */
-    int result;
-    uint64_t started;
-    unsigned stalled_version; /* of the roster */
-    uint64_t next_overdue;
-    struct repair_status status;
-};
-
-/* Why a pass ends early. */
-#define STOPPED (-EINTR)
-#define OUTDATED (-ERESTART)
-
-static int check_in(struct repairer *repairer)
+int check_in(struct repairer *repairer)
 {
     struct repair_status status = repairer_status(repairer);
 
@@ -67,8 +21,12 @@ static int check_in(struct repairer *repairer)
     return pool_admit(repairer->pool, INTENT_SHRINK);
 }
 
-/* With the lock held. */
-static void become_active(struct repairer *repairer)
+bool pass_is_due(const struct repairer *repairer)
+{
+    return repairer->called || clock_now() >= repairer->next_pass;
+}
+
+void become_active(struct repairer *repairer)
 {
     if (repairer->status.active)
         return;
@@ -77,8 +35,7 @@ static void become_active(struct repairer *repairer)
     repairer->started = clock_now();
 }
 
-static void note_work(struct repairer *repairer, const struct repair_totals *totals,
-                      unsigned columns)
+void note_work(struct repairer *repairer, const struct repair_totals *totals, unsigned columns)
 {
     pthread_mutex_lock(&repairer->lock);
     become_active(repairer);
@@ -115,121 +72,6 @@ static int mend_mirrors(struct repairer *repairer)
     return result == 0 && changed ? pool_checkpoint(repairer->pool) : result;
 }
 
-static void run_task(void *argument)
-{
-    struct task *task = argument;
-    struct repairer *repairer = task->repairer;
-    struct repair_totals totals = {0};
-
-    rebuild_stripe(repairer->stripes, task->stripe, &repairer->rebuild, &totals);
-    note_work(repairer, &totals, task->columns);
-
-    pthread_mutex_lock(&repairer->lock);
-    stripe_release(task->stripe);
-    task->stripe = NULL;
-    repairer->running--;
-    pthread_cond_broadcast(&repairer->changed);
-    pthread_mutex_unlock(&repairer->lock);
-}
-
-static void await_tasks(struct repairer *repairer, unsigned most)
-{
-    pthread_mutex_lock(&repairer->lock);
-    while (repairer->running > most)
-        pthread_cond_wait(&repairer->changed, &repairer->lock);
-    pthread_mutex_unlock(&repairer->lock);
-}
-
-static void start_task(struct repairer *repairer, struct stripe *stripe, uint64_t columns)
-{
-    uint64_t column_bytes = stripe_column_bytes(stripe), start = clock_now();
-    bool gentle = repairer->options.rate || pace_is_contended(repairer->stripes);
-    uint64_t memory = (uint64_t)stripe->codec->shape->columns * repairer->roster->slot_bytes;
-
-    await_tasks(repairer, gentle ? 0 : clamp(TASK_MEMORY / memory, 2, MOST_TASKS) - 1);
-    pthread_mutex_lock(&repairer->lock);
-    become_active(repairer);
-    struct task *task = repairer->tasks;
-    while (task->stripe)
-        task++;
-    *task = (struct task){{.run = run_task, .argument = task},
-                          repairer,
-                          stripe_hold(stripe),
-                          __builtin_popcountll(columns)};
-    repairer->running++;
-    pthread_mutex_unlock(&repairer->lock);
-    background_run(&task->job);
-
-    if (gentle) {
-        await_tasks(repairer, 0);
-        service_rest(&repairer->service, pace_rest(repairer->stripes, start,
-                                                   column_bytes * __builtin_popcountll(columns),
-                                                   repairer->options.rate));
-    }
-}
-
-/* A stripe is visited once for each node that it has work on. The lowest of them takes it. */
-static bool is_first_visit(const struct stripe *stripe, uint64_t columns, unsigned node)
-{
-    bool here = false;
-
-    for (; columns; columns &= columns - 1) {
-        unsigned other = stripe->columns[__builtin_ctzll(columns)].place.node;
-        if (other < node)
-            return false;
-        here |= other == node;
-    }
-    return here;
-}
-
-static int consider(void *context, struct stripe *stripe)
-{
-    struct repairer *repairer = context;
-    uint64_t columns = rebuild_work(stripe, &repairer->rebuild);
-    int margin =
-        (int)stripe->codec->shape->tolerates - __builtin_popcountll(stripe_lost_columns(stripe));
-
-    int result = check_in(repairer);
-    if (result < 0 || !is_first_visit(stripe, columns, repairer->node))
-        return result;
-
-    if (repairer->margin == INT_MIN) {
-        pthread_mutex_lock(&repairer->lock);
-        become_active(repairer);
-        repairer->status.total += __builtin_popcountll(columns);
-        pthread_mutex_unlock(&repairer->lock);
-    }
-    if (margin == repairer->margin)
-        start_task(repairer, stripe, columns);
-    else if (margin > repairer->margin)
-        repairer->next_margin = MIN(repairer->next_margin, margin);
-    return 0;
-}
-
-static bool is_wholly_affected(struct roster *roster, unsigned node)
-{
-    return !node_is_online(roster, node) || roster_role(roster, node) == ROLE_LEAVING;
-}
-
-/* The first sweep only counts. Each later one takes the stripes with the least redundancy left. */
-static int sweep_stripes(struct repairer *repairer)
-{
-    int result = 0;
-
-    for (repairer->margin = INT_MIN; result == 0 && repairer->margin < INT_MAX;
-         repairer->margin = repairer->next_margin) {
-        repairer->next_margin = INT_MAX;
-        for (repairer->node = 0; result == 0 && repairer->node < repairer->roster->count;
-             repairer->node++) {
-            result = pool_visit_stripes(repairer->pool, repairer->node,
-                                        !is_wholly_affected(repairer->roster, repairer->node),
-                                        &(uint32_t){0}, consider, repairer);
-        }
-        await_tasks(repairer, 0);
-    }
-    return result;
-}
-
 static bool may_go_on(void *repairer, uint64_t done, uint64_t total)
 {
     (void)done, (void)total;
@@ -249,23 +91,6 @@ static int heal_suspects(struct repairer *repairer)
                         "%s cannot be recovered; `mendfs status` lists any files affected",
                         size_text(report.lost_bytes).text);
     return result == -EINTR && check_in(repairer) < 0 ? check_in(repairer) : result;
-}
-
-static int fill_node(struct repairer *repairer, unsigned node)
-{
-    struct balance balance = {0};
-    int result;
-
-    do {
-        struct repair_totals totals = {0};
-        uint64_t start = clock_now();
-        if ((result = check_in(repairer)) == 0 &&
-            (result = balance_step(repairer->pool, node, &balance, &totals)) > 0)
-            service_rest(
-                &repairer->service,
-                pace_rest(repairer->stripes, start, totals.rebuilt_bytes, repairer->options.rate));
-    } while (result > 0);
-    return result < 0 ? result : members_stop_filling(repairer->pool, node);
 }
 
 /* Returns when the next absent node will be overdue. */
@@ -298,26 +123,37 @@ static bool any_leaving(struct roster *roster)
     return false;
 }
 
+/*
+ * What needs room is given it as it comes. That may fill stripes that lack columns themselves, and
+ * tasks may take a place from each other, so this goes on for as long as it gets anywhere.
+ */
+static int restore_redundancy(struct repairer *repairer)
+{
+    /* Open stripes may have slots on a node that is leaving. A checkpoint seals them. */
+    int result = any_leaving(repairer->roster) ? pool_checkpoint(repairer->pool) : 0;
+
+    while (result == 0) {
+        room_begin(repairer);
+        if ((result = mend_mirrors(repairer)) == 0)
+            result = sweep_stripes(repairer);
+        if (result < 0 || !repairer->room.wanted || !repairer->room.placed)
+            break;
+        result = pool_checkpoint(repairer->pool);
+    }
+    return result;
+}
+
 static int run_steps(struct repairer *repairer)
 {
     struct pool *pool = repairer->pool;
 
-    /* Open stripes may have slots on a node that is leaving. A checkpoint seals them. */
-    int result = any_leaving(repairer->roster) ? pool_checkpoint(pool) : 0;
-    if (result == 0)
-        result = mend_mirrors(repairer);
-    if (result == 0)
-        result = sweep_stripes(repairer);
+    int result = restore_redundancy(repairer);
     if (result == 0)
         result = heal_suspects(repairer);
     if (result == 0)
         result = pool_commit(pool);
     if (result == 0 && any_leaving(repairer->roster) && (result = pool_drain_retired(pool)) == 0)
         result = members_drop_drained(pool);
-
-    for (unsigned i = 0; result >= 0 && i < repairer->roster->count; i++)
-        if (roster_member(repairer->roster, i).filling && node_is_online(repairer->roster, i))
-            result = fill_node(repairer, i);
     return result >= 0 && repairer->roster->version != repairer->version ? OUTDATED
                                                                          : MIN(result, 0);
 }
@@ -333,27 +169,9 @@ static void announce_end(struct repairer *repairer, const struct repair_status *
                         size_text(totals->disk_read_bytes).text, (uintmax_t)totals->failed_stripes);
 }
 
-static uint64_t run_pass(void *context)
+/* Returns whether the repairer had been active. */
+static bool become_idle(struct repairer *repairer, uint64_t overdue)
 {
-    struct repairer *repairer = context;
-    uint64_t ticket, overdue;
-    int result;
-
-    do {
-        pthread_mutex_lock(&repairer->lock);
-        ticket = repairer->requested;
-        bool impatient = repairer->impatient;
-        repairer->rebuild.preference = repairer->preference;
-        repairer->status.total = repairer->status.done;
-        pthread_mutex_unlock(&repairer->lock);
-
-        result = pool_is_suspended(repairer->pool) ? -EIO : members_use_spares(repairer->pool);
-        repairer->version = repairer->roster->version;
-        overdue = find_overdue(repairer, impatient);
-        if (result >= 0)
-            result = run_steps(repairer);
-    } while (result == OUTDATED);
-
     struct repair_status status = repairer_status(repairer);
     bool leaving = any_leaving(repairer->roster);
     announce_end(repairer, &status);
@@ -364,20 +182,72 @@ static uint64_t run_pass(void *context)
     repairer->status.seconds = status.seconds;
     repairer->status.active = false;
     repairer->status.done = repairer->status.total = 0;
+    pthread_mutex_unlock(&repairer->lock);
+    return status.active;
+}
+
+/* New stripes go on an absent node when the others are full, and nothing announces that. */
+static bool is_settled(struct repairer *repairer)
+{
+    struct node_set absent = roster_absent(repairer->roster);
+
+    return bitset_count(absent.bits, MAX_NODES) == 0 && !any_leaving(repairer->roster) &&
+           pool_redundancy(repairer->pool, NEVER).complete;
+}
+
+static void run_pass(struct repairer *repairer)
+{
+    uint64_t ticket;
+    bool worked = false;
+    int result;
+
+    do {
+        repairer->called = false;
+        pthread_mutex_lock(&repairer->lock);
+        ticket = repairer->requested;
+        bool impatient = repairer->impatient;
+        repairer->rebuild.preference = repairer->preference;
+        pthread_mutex_unlock(&repairer->lock);
+
+        result = pool_is_suspended(repairer->pool) ? -EIO : members_use_spares(repairer->pool);
+        repairer->version = repairer->roster->version;
+        repairer->next_pass = find_overdue(repairer, impatient);
+        if (result >= 0)
+            result = run_steps(repairer);
+        if (result != OUTDATED)
+            worked |= become_idle(repairer, repairer->next_pass);
+        if (result == 0)
+            result = room_balance(repairer);
+    } while (result == OUTDATED);
+
+    pthread_mutex_lock(&repairer->lock);
     repairer->result = result;
     repairer->served = ticket;
     if (ticket == repairer->requested) {
         repairer->impatient = false;
-        if (status.active)
+        if (worked)
             repairer->preference = (struct plan_preference){0};
     }
     pthread_cond_broadcast(&repairer->changed);
     pthread_mutex_unlock(&repairer->lock);
 
     if (result == -ENOMEM)
-        return SECOND;
-    uint64_t wait = overdue == NEVER ? NEVER : excess(overdue, clock_now());
-    return pool_redundancy(repairer->pool, NEVER).complete && !leaving ? wait : MIN(wait, RETRY);
+        repairer->next_pass = clock_now() + SECOND;
+    else if (result < 0 || !is_settled(repairer))
+        repairer->next_pass = MIN(repairer->next_pass, clock_now() + RETRY);
+}
+
+static uint64_t run_round(void *context)
+{
+    struct repairer *repairer = context;
+    uint64_t start = clock_now();
+
+    if (pass_is_due(repairer) || (room_has_changed(repairer) && start >= repairer->rested)) {
+        run_pass(repairer);
+        room_note(repairer);
+        repairer->rested = clock_now() + MIN(REST_RATIO * (clock_now() - start), RETRY);
+    }
+    return MIN(excess(repairer->next_pass, clock_now()), SECOND);
 }
 
 struct repairer *repairer_new(struct pool *pool, const struct repairer_options *options)
@@ -394,15 +264,23 @@ struct repairer *repairer_new(struct pool *pool, const struct repairer_options *
     return repairer;
 }
 
-static void wake(void *repairer)
+void repairer_set_reclaimer(struct repairer *repairer, struct reclaimer reclaimer)
 {
-    service_wake(&((struct repairer *)repairer)->service);
+    repairer->reclaimer = reclaimer;
+}
+
+static void wake(void *context)
+{
+    struct repairer *repairer = context;
+
+    repairer->called = true;
+    service_wake(&repairer->service);
 }
 
 int repairer_start(struct repairer *repairer)
 {
     pool_set_hook(repairer->pool, wake, repairer);
-    return service_start(&repairer->service, "mendfs-repair", run_pass, repairer);
+    return service_start(&repairer->service, "mendfs-repair", run_round, repairer);
 }
 
 void repairer_free(struct repairer *repairer)
@@ -444,7 +322,7 @@ int repairer_finish(struct repairer *repairer, bool impatient, const struct prog
     pthread_mutex_unlock(&repairer->lock);
 
     if (repairer->service.started) {
-        service_wake(&repairer->service);
+        wake(repairer);
     } else {
         repairer->progress = progress;
         run_pass(repairer);
@@ -467,35 +345,4 @@ int repairer_finish(struct repairer *repairer, bool impatient, const struct prog
         if (!progress_update(progress, status.done, status.total))
             return STOPPED;
     }
-}
-
-struct estimate {
-    unsigned node;
-    const struct plan_preference *preference;
-    struct repair_totals *totals;
-};
-
-static int estimate_stripe(void *context, struct stripe *stripe)
-{
-    const struct estimate *estimate = context;
-    uint64_t columns = stripe_lost_columns(stripe);
-
-    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
-        columns |= (uint64_t)is_wholly_affected(stripe->roster, stripe->columns[i].place.node) << i;
-    return is_first_visit(stripe, columns, estimate->node)
-               ? rebuild_estimate(stripe, columns, estimate->preference, estimate->totals)
-               : 0;
-}
-
-int repair_estimate(struct pool *pool, const struct plan_preference *preference,
-                    struct repair_totals *totals)
-{
-    struct estimate estimate = {0, preference, totals};
-    int result = 0;
-
-    for (; result == 0 && estimate.node < pool_roster(pool)->count; estimate.node++)
-        result = pool_visit_stripes(pool, estimate.node,
-                                    !is_wholly_affected(pool_roster(pool), estimate.node),
-                                    &(uint32_t){0}, estimate_stripe, &estimate);
-    return result;
 }

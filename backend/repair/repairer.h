@@ -1,8 +1,8 @@
 /*
  * The repairer. Its queue is the catalog itself, so it needs no state to survive a restart: a
  * *pass* looks for whatever is short of redundancy and can be helped, and begins again when a node
- * comes or goes. In a mounted pool it has its own thread; otherwise repairer_finish() does the
- * work.
+ * comes or goes. It makes room where that is lacking, and ends by balancing the nodes. In a mounted
+ * pool it has its own thread; otherwise repairer_finish() does the work.
  */
 #pragma once
 
@@ -30,6 +30,17 @@ struct repair_status {
 struct repairer;
 
 struct repairer *repairer_new(struct pool *pool, const struct repairer_options *options);
+
+/* How the repairer gets at dead bytes, which only the layer that knows the files can free. */
+struct reclaimer {
+    /* Does a little, and sets `*moved` to the bytes that it wrote. 0 if there is nothing to gain.
+     */
+    int (*step)(void *context, uint64_t *moved);
+    void *context;
+};
+
+/* Before the first pass. */
+void repairer_set_reclaimer(struct repairer *repairer, struct reclaimer reclaimer);
 int repairer_start(struct repairer *repairer);
 
 /* Stops after the stripes in flight. */

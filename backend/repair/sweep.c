@@ -1,0 +1,202 @@
+/* Finding the stripes that need repair, and keeping several of them in flight. */
+#include <limits.h>
+
+#include "backend/pool/redundancy.h"
+#include "backend/repair/internal.h"
+#include "backend/repair/pace.h"
+
+#define TASK_MEMORY (96 * MIB)
+
+/* A visit stops at a stripe that room is to be made for: no slot is freed while it is held. */
+#define NEEDS_ROOM 1
+
+static void run_task(void *argument)
+{
+    struct task *task = argument;
+    struct repairer *repairer = task->repairer;
+    struct repair_totals totals = {0};
+
+    if (rebuild_stripe(repairer->stripes, task->stripe, &repairer->rebuild, &totals) == -ENOSPC)
+        repairer->room.wanted = true;
+    if (totals.rebuilt_bytes)
+        repairer->room.placed = true;
+    note_work(repairer, &totals, task->columns);
+
+    pthread_mutex_lock(&repairer->lock);
+    stripe_release(task->stripe);
+    task->stripe = NULL;
+    repairer->running--;
+    pthread_cond_broadcast(&repairer->changed);
+    pthread_mutex_unlock(&repairer->lock);
+}
+
+static void await_tasks(struct repairer *repairer, unsigned most)
+{
+    pthread_mutex_lock(&repairer->lock);
+    while (repairer->running > most)
+        pthread_cond_wait(&repairer->changed, &repairer->lock);
+    pthread_mutex_unlock(&repairer->lock);
+}
+
+static void start_task(struct repairer *repairer, struct stripe *stripe, uint64_t columns)
+{
+    uint64_t column_bytes = stripe_column_bytes(stripe), start = clock_now();
+    bool gentle = repairer->options.rate || pace_is_contended(repairer->stripes);
+    uint64_t memory = (uint64_t)stripe->codec->shape->columns * repairer->roster->slot_bytes;
+
+    await_tasks(repairer, gentle ? 0 : clamp(TASK_MEMORY / memory, 2, MOST_TASKS) - 1);
+    pthread_mutex_lock(&repairer->lock);
+    become_active(repairer);
+    struct task *task = repairer->tasks;
+    while (task->stripe)
+        task++;
+    *task = (struct task){{.run = run_task, .argument = task},
+                          repairer,
+                          stripe_hold(stripe),
+                          __builtin_popcountll(columns)};
+    repairer->running++;
+    pthread_mutex_unlock(&repairer->lock);
+    background_run(&task->job);
+
+    if (gentle) {
+        await_tasks(repairer, 0);
+        service_rest(&repairer->service, pace_rest(repairer->stripes, start,
+                                                   column_bytes * __builtin_popcountll(columns),
+                                                   repairer->options.rate));
+    }
+}
+
+/* A stripe is visited once for each node that it has work on. The lowest of them takes it. */
+static bool is_first_visit(const struct stripe *stripe, uint64_t columns, unsigned node)
+{
+    bool here = false;
+
+    for (; columns; columns &= columns - 1) {
+        unsigned other = stripe->columns[__builtin_ctzll(columns)].place.node;
+        if (other < node)
+            return false;
+        here |= other == node;
+    }
+    return here;
+}
+
+static int consider(void *context, struct stripe *stripe)
+{
+    struct repairer *repairer = context;
+    struct rebuild_work work = rebuild_work(stripe, &repairer->rebuild);
+    uint64_t columns = work.ready | work.without_room;
+    int margin =
+        (int)stripe->codec->shape->tolerates - __builtin_popcountll(stripe_lost_columns(stripe));
+
+    int result = check_in(repairer);
+    if (result < 0 || !is_first_visit(stripe, columns, repairer->node))
+        return result;
+
+    if (repairer->margin == INT_MIN) {
+        pthread_mutex_lock(&repairer->lock);
+        if (work.ready)
+            become_active(repairer);
+        repairer->status.total += __builtin_popcountll(columns);
+        pthread_mutex_unlock(&repairer->lock);
+    }
+    if (margin > repairer->margin)
+        repairer->next_margin = MIN(repairer->next_margin, margin);
+    if (margin != repairer->margin)
+        return 0;
+
+    if (work.without_room) {
+        repairer->room.wanted = repairer->passed_over = true;
+        if (repairer->making_room && !repairer->room.exhausted)
+            return NEEDS_ROOM;
+    }
+    if (work.ready)
+        start_task(repairer, stripe, work.ready);
+    return 0;
+}
+
+static bool is_wholly_affected(struct roster *roster, unsigned node)
+{
+    return !node_is_online(roster, node) || roster_role(roster, node) == ROLE_LEAVING;
+}
+
+static int sweep_node(struct repairer *repairer)
+{
+    bool missing_only = !is_wholly_affected(repairer->roster, repairer->node);
+    uint32_t slot = 0, last_stop = 0;
+    int result;
+
+    while ((result = pool_visit_stripes(repairer->pool, repairer->node, missing_only, &slot,
+                                        consider, repairer)) == NEEDS_ROOM) {
+        await_tasks(repairer, 0);
+        if ((result = room_make(repairer, slot == last_stop)) < 0)
+            break;
+        last_stop = slot--;
+    }
+    return result;
+}
+
+static int sweep(struct repairer *repairer, bool making_room)
+{
+    int result = 0;
+
+    repairer->making_room = making_room;
+    repairer->passed_over = false;
+    for (repairer->node = 0; result == 0 && repairer->node < repairer->roster->count;
+         repairer->node++)
+        result = sweep_node(repairer);
+    await_tasks(repairer, 0);
+    return result;
+}
+
+/*
+ * The first sweep only counts. Each later one takes the stripes with the least redundancy left.
+ * Making room is slow, so those of them that have a place go first.
+ */
+int sweep_stripes(struct repairer *repairer)
+{
+    int result = 0;
+
+    pthread_mutex_lock(&repairer->lock);
+    repairer->status.total = repairer->status.done;
+    pthread_mutex_unlock(&repairer->lock);
+
+    for (repairer->margin = INT_MIN; result == 0 && repairer->margin < INT_MAX;
+         repairer->margin = repairer->next_margin) {
+        repairer->next_margin = INT_MAX;
+        result = sweep(repairer, false);
+        if (result == 0 && repairer->passed_over && !repairer->room.exhausted)
+            result = sweep(repairer, true);
+    }
+    return result;
+}
+
+struct estimate {
+    unsigned node;
+    const struct plan_preference *preference;
+    struct repair_totals *totals;
+};
+
+static int estimate_stripe(void *context, struct stripe *stripe)
+{
+    const struct estimate *estimate = context;
+    uint64_t columns = stripe_lost_columns(stripe);
+
+    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
+        columns |= (uint64_t)is_wholly_affected(stripe->roster, stripe->columns[i].place.node) << i;
+    return is_first_visit(stripe, columns, estimate->node)
+               ? rebuild_estimate(stripe, columns, estimate->preference, estimate->totals)
+               : 0;
+}
+
+int repair_estimate(struct pool *pool, const struct plan_preference *preference,
+                    struct repair_totals *totals)
+{
+    struct estimate estimate = {0, preference, totals};
+    int result = 0;
+
+    for (; result == 0 && estimate.node < pool_roster(pool)->count; estimate.node++)
+        result = pool_visit_stripes(pool, estimate.node,
+                                    !is_wholly_affected(pool_roster(pool), estimate.node),
+                                    &(uint32_t){0}, estimate_stripe, &estimate);
+    return result;
+}
