@@ -15,7 +15,8 @@ fuse_sources = files(
   'fuse/loop.c', 'fuse/mapped.c', 'fuse/operations.c', 'fuse/session.c', 'fuse/sync_hook.c',
   'fuse/trail.c', 'fuse/tuning.c', 'fuse/writeback.c')
 
-libfuse = dependency('fuse3', version: '>= 3.13') # for fuse_session_custom_io()
+# 3.13 brought fuse_session_custom_io(), but it garbles every setxattr request.
+libfuse = dependency('fuse3', version: '>= 3.14')
 fuse_adapter = declare_dependency(
   link_with: static_library('fuse-adapter', fuse_sources, dependencies: [fs, libfuse]),
   dependencies: [fs, libfuse.partial_dependency(link_args: true, links: true)])

@@ -50,4 +50,4 @@ nbd://a:nbd://b      /srv/far     mendfs  _netdev,nofail      0 0
 
 # SEE ALSO
 
-*mendfs*(8), *mount*(8), *fstab*(5), *systemd.mount*(5)
+*mendfs*(8), *umount.fuse.mendfs*(8), *mount*(8), *fstab*(5), *systemd.mount*(5)

@@ -12,10 +12,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from dirty import dirty_pages
 from machine import Machine
 from rig import (LONG, MENDFS, MIB, is_mounted, mendfs, opened, require_program, require_root, run,
                  wait_until)
-from test_durability import dirty_pages, hears_of_sync
+from test_durability import hears_of_sync
 from users import become_fuse_user
 
 CAP_SYS_RESOURCE = 24
@@ -162,12 +163,9 @@ def test_sync_gives_up_on_a_stopped_daemon_and_reaches_it_again_later(rig):
                            and "poll" in (task / "wchan").read_text()
                            for task in Path(f"/proc/{pool.daemon.pid}/task").iterdir()),
                "the daemon listens again")
-    with opened(pool.path / "file") as file:
-        mapped, contents = dirty_pages(file, MIB)
+    with dirty_pages(pool.path / "file", MIB) as contents:
         os.sync()
         pool.kill()
-        mapped.close()
-        os.dup2(0, file)  # closing it for real would fail
     assert (pool.mount().path / "file").read_bytes() == contents
 
 
@@ -201,31 +199,28 @@ def test_pages_that_cannot_be_stored_are_reported(rig):
 
 
 MAPPED_BY_A_USER = """
-import mmap, os, subprocess, sys, time
+import os, subprocess, sys, time
+from dirty import dirty_pages
 os.mkdir("mnt")
 subprocess.run("./mendfs create --size 128M a b".split(), check=True)
 daemon = subprocess.Popen("./mendfs mount -f a b mnt".split())
 while not os.path.ismount("mnt"):
     time.sleep(0.01)
-file = os.open("mnt/file", os.O_RDWR | os.O_CREAT)
-os.ftruncate(file, 2**24)
-mapped = mmap.mmap(file, 0)
-for offset in range(0, 2**24, 8192):
-    mapped[offset] = 1
-subprocess.run(sys.argv[1], shell=True, env={"daemon": str(daemon.pid), **os.environ}, check=True)
-daemon.wait()
+with dirty_pages("mnt/file", 2**24):
+    subprocess.run(["sh", "-ec", sys.argv[1], str(daemon.pid)], check=True)
+    daemon.wait()
 """
 
 
-@pytest.mark.parametrize("ending", [
-    "./mendfs sync mnt && kill -9 $daemon", "kill $daemon", "fusermount3 -uz mnt && kill $daemon",
-])
+@pytest.mark.parametrize(
+    "ending", ["./mendfs sync mnt; kill -9 $0", "kill $0", "fusermount3 -uz mnt; kill $0"])
 def test_an_ordinary_users_mapped_pages_are_collected_too(rig, ending):
     require_root()
     home, scratch, user = rig.directory("home"), rig.directory("scratch"), 65534
     shutil.copy(MENDFS, home / "mendfs")
+    shutil.copy(Path(__file__).with_name("dirty.py"), home)
     os.chown(home, user, user)
     run(sys.executable, "-c", MAPPED_BY_A_USER, ending, cwd=home,
         preexec_fn=lambda: become_fuse_user(user, scratch))
     stored = (rig.adopt([home / "a", home / "b"]).mount("ro").path / "file").read_bytes()
-    assert stored.count(1) == 2**24 // 8192
+    assert stored.count(b"m") == 2**24 // 8192

@@ -10,10 +10,10 @@ import os
 import platform
 import random
 import re
-import struct
 
 import pytest
 from aio import Queue
+from dirty import dirty_pages
 from rig import (KIB, MENDFS, MIB, fails_with, is_mounted, mendfs, require,
                  require_root, run, wait_until)
 from servers import Server
@@ -248,23 +248,13 @@ def run_helper(computer, *flags):
     assert not is_mounted(computer.path)
 
 
-def dirty_pages(file, size):
-    """Returns the mapping, and what it holds. Every other page is dirty, to make many writes."""
-    os.ftruncate(file, size)
-    mapped = mmap.mmap(file, 0)
-    for offset in range(0, size, 8 * KIB):
-        mapped[offset:offset + 8] = struct.pack("Q", offset + 1)
-    return mapped, mapped[:]
-
-
 @pytest.mark.parametrize("way", [
     lambda computer: computer.pool.sync(), sync_everything, end_by_signal, end_after_lazy_unmount,
     lambda computer: run_helper(computer, "-l"),
 ], ids=["mendfs sync", "sync", "SIGTERM", "SIGTERM after a lazy unmount", "umount -l"])
 def test_the_mapped_pages_of_a_living_process_survive(boot, way):
     computer = boot()
-    mapped, contents = dirty_pages(computer.open(os.O_RDWR), 32 * MIB)
-    with mapped:
+    with dirty_pages(computer.file, 32 * MIB) as contents:
         way(computer)
         assert (computer.cut_power() / "file").read_bytes() == contents
 

@@ -162,3 +162,27 @@ def test_flips_in_the_journal_lose_nothing_that_was_synced(pool):
     for slots in holders[:2]:
         flip_bit(slots.file, slots.bytes.index(MARK.encode()))
     assert snapshot(pool.mount().path) == expected
+
+
+def test_a_last_commit_that_has_rotted_in_every_copy_leaves_the_one_before(pool):
+    (pool.path / "early").write_text("kept")
+    pool.sync()
+    (pool.path / "late").symlink_to(MARK)
+    with opened(pool.path, os.O_RDONLY) as root:
+        os.fsync(root)
+    pool.kill()
+
+    for slots in map(Slots, pool.nodes):
+        if MARK.encode() in slots.bytes:
+            flip_bit(slots.file, slots.bytes.index(MARK.encode()))
+    assert os.listdir(pool.mount().path) == ["early"]
+    assert (pool.path / "early").read_text() == "kept"
+
+
+def test_rot_counts_as_redundancy_until_it_is_read(rig):
+    stored = Stored(rig, "rs:4+2")
+    stored.flip(stored.holders("parity")[:1], "parity")
+    pool = stored.pool.mount()
+    assert pool.status()["state"] == "healthy" and not any(checksum_errors(pool))
+    pool.command("scrub")
+    assert any(checksum_errors(pool))
