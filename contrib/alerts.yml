@@ -64,6 +64,13 @@ groups:
         annotations:
           summary: Pool {{ $labels.name }} is {{ $value | humanizePercentage }} full.
 
+      - alert: MendfsCatalogNearlyFull
+        expr: mendfs_catalog_used_bytes / mendfs_catalog_limit_bytes > 0.9
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Pool {{ $labels.name }} is running out of room for metadata. Add a node.
+
       - alert: MendfsScrubOverdue
         expr: time() - mendfs_last_scrub_timestamp_seconds > 45 * 86400
         for: 1d

@@ -75,6 +75,8 @@ static int set_size(struct fs *fs, struct inode *inode, uint64_t size, struct ti
 
     if (size > MAX_FILE_BYTES)
         return -EFBIG;
+    if (!shrinks)
+        pool_confine(fs->pool, INTENT_ALTER);
     inode->size = size;
     inode->mtime = now;
     return shrinks ? deletion_trim(fs->stripes, inode) : 0;
@@ -122,7 +124,7 @@ int fs_setattr(struct fs *fs, uint64_t id, unsigned which, struct inode *inode)
 {
     struct inode wanted = *inode;
     int result = which & SET_SIZE ? file_change_begin(fs, INTENT_SHRINK, id, inode)
-                                  : inode_change_begin(fs, INTENT_SHRINK, id, inode);
+                                  : inode_change_begin(fs, INTENT_ALTER, id, inode);
     if (result < 0)
         return result;
 

@@ -9,8 +9,8 @@
 
 #define DAY_SECONDS 86400
 
-/* What an empty file takes of the catalog, with its copies: only for statfs(). */
-#define BYTES_PER_INODE 1024
+/* What a file takes of the catalog, with one extent and a name of 40 bytes: only for statfs(). */
+#define BYTES_PER_INODE 256
 
 /* Takes over the pool. */
 static int wrap(struct pool *pool, const struct fs_options *options, struct fs **out)
@@ -140,7 +140,9 @@ void fs_statfs(struct fs *fs, struct statvfs *out)
     cleaner_finish_deletions(fs->cleaner, clock_now() + 20 * MILLISECOND);
 
     struct space space = space_for(fs->stripes, stripes_default_codec(fs->stripes));
-    uint64_t available = space.available / BLOCK_BYTES, inodes = space.available / BYTES_PER_INODE;
+    struct catalog_space catalog = pool_catalog_space(fs->pool);
+    uint64_t available = space.available / BLOCK_BYTES;
+    uint64_t inodes = (catalog.limit - catalog.used) / BYTES_PER_INODE;
     *out = (struct statvfs){.f_bsize = BLOCK_BYTES,
                             .f_frsize = BLOCK_BYTES,
                             .f_blocks = divide_up(space.used, BLOCK_BYTES) + available,
@@ -155,7 +157,9 @@ void fs_statfs(struct fs *fs, struct statvfs *out)
 int change_begin(struct fs *fs, enum intent intent)
 {
     int result = cleaner_admit(fs->cleaner, intent);
-    if (result == 0 && (result = catalog_begin(fs->catalog)) < 0)
+    if (result == -ENOSPC && intent != INTENT_GROW)
+        result = 0;
+    if (result == 0 && (result = pool_begin(fs->pool, intent)) < 0)
         catalog_end(fs->catalog, result);
     return result;
 }
@@ -180,7 +184,7 @@ bool atime_is_due(const struct fs *fs, const struct inode *inode)
 void atime_update(struct fs *fs, uint64_t id)
 {
     struct inode inode;
-    if (change_begin(fs, INTENT_SHRINK) < 0)
+    if (change_begin(fs, INTENT_ALTER) < 0)
         return;
 
     int result = inode_get(fs->catalog, id, &inode);

@@ -56,7 +56,7 @@ static int deliver(struct mover *mover, bool aligned)
     if (result < 0)
         return result;
 
-    result = catalog_begin(catalog);
+    result = pool_begin(mover->pool, INTENT_SHRINK);
     if (result == 0)
         result = repoint(pool_stripes(mover->pool), load, &append);
     result = catalog_end(catalog, result);

@@ -231,7 +231,7 @@ static int remove_name(struct fs *fs, struct inode *parent, const char *name, bo
 int fs_unlink(struct fs *fs, uint64_t parent, const char *name, bool directory)
 {
     struct inode inode;
-    int result = change_begin(fs, INTENT_SHRINK);
+    int result = change_begin(fs, INTENT_DELETE);
     if (result < 0)
         return result;
 

@@ -42,7 +42,7 @@ int policy_get(struct fs *fs, uint64_t id, const struct codec **out)
 static int set_code(struct fs *fs, uint64_t id, const struct codec *codec)
 {
     struct inode inode;
-    int result = change_begin(fs, INTENT_SHRINK);
+    int result = change_begin(fs, INTENT_ALTER);
     if (result < 0)
         return result;
 

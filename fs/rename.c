@@ -110,7 +110,7 @@ int fs_rename(struct fs *fs, uint64_t parent, const char *name, uint64_t new_par
     if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
         return -EINVAL;
     int result = name_check(new_name);
-    if (result < 0 || (result = change_begin(fs, INTENT_SHRINK)) < 0)
+    if (result < 0 || (result = change_begin(fs, INTENT_ALTER)) < 0)
         return result;
 
     result = directory_get(fs, parent, from.parent);

@@ -112,7 +112,7 @@ static int write_once(struct fs *fs, const struct codec *codec, const struct ino
     if (result != 0)
         return result;
 
-    result = catalog_begin(fs->catalog);
+    result = pool_begin(fs->pool, INTENT_GROW);
     if (result == 0)
         result = map(fs, seen, offset, length, &append, flags);
     result = catalog_end(fs->catalog, result);
@@ -151,7 +151,7 @@ ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, con
 static int extend_hole(struct fs *fs, uint64_t id, uint64_t *start, uint64_t end, bool grows)
 {
     struct inode inode;
-    int result = file_change_begin(fs, INTENT_SHRINK, id, &inode);
+    int result = file_change_begin(fs, INTENT_ALTER, id, &inode);
     if (result < 0)
         return result;
 

@@ -17,7 +17,7 @@
 #define ELLIPSIS "..."
 
 /* Lines to keep free on a screen: above the nodes and for the cursor, and for advice below them. */
-#define SUMMARY_LINES 11
+#define SUMMARY_LINES 12
 #define ADVICE_LINES 5
 
 static bool is(const json_t *object, const char *state)
@@ -75,6 +75,21 @@ static void print_space(const json_t *status)
            size_text(json_count(status, "used_bytes")).text,
            size_text(json_count(status, "size_bytes")).text,
            size_text(json_count(status, "raw_used_bytes")).text);
+}
+
+static void print_catalog(const json_t *status)
+{
+    const json_t *catalog = json_object_get(status, "catalog");
+    uint64_t used = json_count(catalog, "used_bytes"), limit = json_count(catalog, "limit_bytes");
+
+    /* The daemon may be of a release that does not say. */
+    if (!catalog)
+        return;
+    printf("files   %ju, in a catalog of %s that can grow to %s",
+           (uintmax_t)json_count(status, "files"), size_text(used).text, size_text(limit).text);
+    if (10 * used >= 9 * limit)
+        printf(": %snearly full%s", colour(YELLOW), colour(PLAIN));
+    putchar('\n');
 }
 
 static void print_scrub(const json_t *status)
@@ -283,6 +298,7 @@ void status_print(const json_t *status, const struct winsize *screen)
            is_mounted_read_only(status) ? ", mounted read-only" : "");
     print_state(status);
     print_space(status);
+    print_catalog(status);
     print_scrub(status);
     print_repair(json_object_get(status, "repair"));
     print_nodes(json_object_get(status, "nodes"), screen ? screen->ws_col : SIZE_MAX,

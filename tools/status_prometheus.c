@@ -24,6 +24,11 @@ static const struct metric POOL_METRICS[] = {
     {"cleaned_bytes_total", "cleaned_bytes", "Live bytes that the cleaner has moved."},
 };
 
+static const struct metric CATALOG_METRICS[] = {
+    {"catalog_used_bytes", "used_bytes", "Bytes of metadata, without their copies."},
+    {"catalog_limit_bytes", "limit_bytes", "What they can grow to, if nothing else is written."},
+};
+
 static const struct metric REPAIR_METRICS[] = {
     {"repair_rebuilt_bytes_total", "rebuilt_bytes", "Bytes that repairs have written."},
     {"repair_read_bytes_total", "disk_read_bytes", "Bytes that repairs have read."},
@@ -90,6 +95,13 @@ static void print_single(const json_t *status, const char *name, const char *hel
     print_sample(status, name, NULL, NULL, value);
 }
 
+static void print_all(const json_t *status, const json_t *object, const struct metric *metrics,
+                      size_t count)
+{
+    for (size_t i = 0; object && i < count; i++)
+        print_single(status, metrics[i].name, metrics[i].help, json_amount(object, metrics[i].key));
+}
+
 static void print_nodes(const json_t *status, const json_t *nodes)
 {
     print_header("node_state", "1 for the state that the node is in.");
@@ -117,17 +129,14 @@ void status_print_prometheus(const json_t *status)
     for (size_t i = 0; i < LENGTH(POOL_STATES); i++)
         print_sample(status, "state", NULL, POOL_STATES[i],
                      strcmp(json_word(status, "state"), POOL_STATES[i]) == 0);
-    for (size_t i = 0; i < LENGTH(POOL_METRICS); i++)
-        print_single(status, POOL_METRICS[i].name, POOL_METRICS[i].help,
-                     json_amount(status, POOL_METRICS[i].key));
+    print_all(status, status, POOL_METRICS, LENGTH(POOL_METRICS));
+    print_all(status, json_object_get(status, "catalog"), CATALOG_METRICS, LENGTH(CATALOG_METRICS));
     print_single(status, "damaged_files", "Files with bytes that cannot be recovered.",
                  (double)json_array_size(json_object_get(status, "damaged_files")));
 
     print_single(status, "repair_backlog_bytes", "What the repair under way has still to write.",
                  json_amount(repair, "backlog_bytes"));
-    for (size_t i = 0; i < LENGTH(REPAIR_METRICS); i++)
-        print_single(status, REPAIR_METRICS[i].name, REPAIR_METRICS[i].help,
-                     json_amount(overall, REPAIR_METRICS[i].key));
+    print_all(status, overall, REPAIR_METRICS, LENGTH(REPAIR_METRICS));
     print_single(status, "repair_saved_read_bytes_total",
                  "How much less repairs have read than plain decoding would have.",
                  (double)excess(json_count(overall, "decode_read_bytes"),

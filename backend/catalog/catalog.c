@@ -15,6 +15,8 @@ static const char SETTINGS[] = "PRAGMA locking_mode = EXCLUSIVE;"
 
 static const char FORMAT[] = "PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;";
 
+#define NO_LIMIT UINT32_MAX
+
 struct catalog {
     struct pages *pages;
     struct vfs vfs;
@@ -23,6 +25,7 @@ struct catalog {
 
     struct counters pending; /* the new values of the counters in `touched` */
     uint64_t touched;
+    uint32_t most_pages; /* for this transaction */
     atomic_uint_least64_t settled[COUNTERS];
     atomic_uint_least64_t version;
     atomic_bool broken;
@@ -117,6 +120,11 @@ uint64_t catalog_peek(const struct catalog *catalog, enum counter counter)
     return catalog->settled[counter];
 }
 
+uint32_t catalog_used_pages(const struct catalog *catalog)
+{
+    return excess(pages_count(catalog->pages), catalog->vfs.free_pages);
+}
+
 void catalog_lock(struct catalog *catalog)
 {
     pthread_mutex_lock(pages_lock(catalog->pages));
@@ -136,8 +144,29 @@ int catalog_begin(struct catalog *catalog)
 {
     catalog_lock(catalog);
     catalog->touched = 0;
+    catalog->most_pages = NO_LIMIT;
     int result = catalog_run(catalog, "BEGIN", NO_ARGS);
     return MIN(result, 0);
+}
+
+void catalog_limit(struct catalog *catalog, uint32_t most)
+{
+    catalog->most_pages = most;
+}
+
+static int check_limit(struct catalog *catalog)
+{
+    int64_t pages = 0, unused = 0;
+
+    if (catalog->most_pages == NO_LIMIT ||
+        sqlite3_txn_state(catalog->database, NULL) != SQLITE_TXN_WRITE)
+        return 0;
+    int result = catalog_get(catalog, "PRAGMA page_count", NO_ARGS, &pages);
+    if (result == 0)
+        result = catalog_get(catalog, "PRAGMA freelist_count", NO_ARGS, &unused);
+    if (result < 0)
+        return result;
+    return pages - unused > MAX(catalog->most_pages, catalog_used_pages(catalog)) ? -ENOSPC : 0;
 }
 
 static void keep_counters(struct catalog *catalog)
@@ -156,6 +185,9 @@ int catalog_settle(struct catalog *catalog, int result)
     /* SQLite rolls back by itself after some errors, which the caller may have passed over. */
     if (result >= 0 && sqlite3_get_autocommit(database))
         result = -EIO;
+    int refusal = result >= 0 ? check_limit(catalog) : 0;
+    if (refusal < 0)
+        result = refusal;
     if (result >= 0) {
         bool changed = catalog->touched || sqlite3_txn_state(database, NULL) == SQLITE_TXN_WRITE;
         uint64_t writes = catalog->vfs.writes;

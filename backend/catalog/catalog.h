@@ -27,12 +27,18 @@ bool catalog_is_broken(const struct catalog *catalog);
 /* A counter as of the last transaction. Needs no lock. */
 uint64_t catalog_peek(const struct catalog *catalog, enum counter counter);
 
+/* The pages that hold something, as of the last transaction. Needs no lock. */
+uint32_t catalog_used_pages(const struct catalog *catalog);
+
 void catalog_lock(struct catalog *catalog);
 bool catalog_lock_until(struct catalog *catalog, uint64_t deadline);
 void catalog_unlock(struct catalog *catalog);
 
 /* Takes the lock, even if it fails, and starts a transaction. */
 int catalog_begin(struct catalog *catalog);
+
+/* Has this transaction fail with -ENOSPC, if it takes more pages and so ends with over `most`. */
+void catalog_limit(struct catalog *catalog, uint32_t most);
 
 /* Keeps the changes if `result` is not negative, and undoes them if it is. Returns the outcome. */
 int catalog_settle(struct catalog *catalog, int result);

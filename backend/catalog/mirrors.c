@@ -1,27 +1,43 @@
 #include "backend/catalog/mirrors.h"
 
-int mirrors_load(struct mirrors *row, struct roster *roster, mirror_list *list)
+#define GROUP 64 /* mirrors that share a stamp */
+
+void mirrors_init(struct mirrors *row, struct roster *roster)
 {
     row->roster = roster;
-    row->list = *list;
-    *list = (mirror_list){0};
     pthread_mutex_init(&row->lock, NULL);
-
-    for (size_t i = 0; i < row->list.count; i++) {
-        const struct mirror *mirror = &row->list.items[i];
-        for (unsigned copy = 0; copy < mirror->count; copy++) {
-            struct place place = mirror->places[copy];
-            if (slots_mark(roster, place.node, place.slot / 64, UINT64_C(1) << place.slot % 64) < 0)
-                return -EUCLEAN;
-        }
-    }
-    return 0;
 }
 
 void mirrors_destroy(struct mirrors *row)
 {
-    free(row->list.items);
+    free(row->list.entries);
+    free(row->stamps.items);
     free(row->retired.items);
+}
+
+static int reserve_stamps(struct mirrors *row, size_t mirrors)
+{
+    while (row->stamps.count < divide_up(mirrors, GROUP))
+        if (array_push(&row->stamps, 0) < 0)
+            return -ENOMEM;
+    return 0;
+}
+
+int mirrors_load(struct mirrors *row, struct mirror_list *list)
+{
+    row->list = *list;
+    *list = (struct mirror_list){0};
+
+    for (size_t i = 0; i < row->list.count; i++) {
+        struct mirror mirror = mirror_list_get(&row->list, i);
+        for (unsigned copy = 0; copy < mirror.count; copy++) {
+            struct place place = mirror.places[copy];
+            uint64_t bit = UINT64_C(1) << place.slot % 64;
+            if (slots_mark(row->roster, place.node, place.slot / 64, bit) < 0)
+                return -EUCLEAN;
+        }
+    }
+    return reserve_stamps(row, row->list.count);
 }
 
 size_t mirrors_count(struct mirrors *row)
@@ -32,12 +48,51 @@ size_t mirrors_count(struct mirrors *row)
     return count;
 }
 
+/* These two need the row's lock. */
+static struct mirror look_up(const struct mirrors *row, size_t index)
+{
+    return index < row->list.count ? mirror_list_get(&row->list, index) : (struct mirror){0};
+}
+
+static void update(struct mirrors *row, size_t index, const struct mirror *mirror)
+{
+    mirror_list_set(&row->list, index, mirror);
+    row->stamps.items[index / GROUP] = ++row->stamp;
+}
+
 struct mirror mirrors_get(struct mirrors *row, size_t index)
 {
     pthread_mutex_lock(&row->lock);
-    struct mirror mirror = index < row->list.count ? row->list.items[index] : (struct mirror){0};
+    struct mirror mirror = look_up(row, index);
     pthread_mutex_unlock(&row->lock);
     return mirror;
+}
+
+uint64_t mirrors_stamp(struct mirrors *row)
+{
+    pthread_mutex_lock(&row->lock);
+    uint64_t stamp = row->stamp;
+    pthread_mutex_unlock(&row->lock);
+    return stamp;
+}
+
+bool mirrors_have_changed(struct mirrors *row, size_t first, size_t count, uint64_t stamp)
+{
+    bool changed = false;
+
+    pthread_mutex_lock(&row->lock);
+    for (size_t i = first / GROUP; i * GROUP < MIN(first + count, row->list.count); i++)
+        changed |= row->stamps.items[i] > stamp;
+    pthread_mutex_unlock(&row->lock);
+    return changed;
+}
+
+int mirrors_set_width(struct mirrors *row, unsigned width)
+{
+    pthread_mutex_lock(&row->lock);
+    int result = mirror_list_set_width(&row->list, width);
+    pthread_mutex_unlock(&row->lock);
+    return result;
 }
 
 /* Where there are several domains, no one of them gets every copy. */
@@ -48,55 +103,79 @@ static unsigned domain_limit(struct roster *roster, unsigned copies)
     return domains > 1 ? MAX(copies - 1, 1) : 0;
 }
 
-int mirrors_grow(struct mirrors *row, unsigned copies, uint32_t keep_free)
+int mirror_place(struct roster *roster, unsigned copies, struct mirror *out)
 {
-    struct mirror mirror = {0};
-    struct vacancy vacancy = {.others = mirror.places,
-                              .domain_limit = domain_limit(row->roster, copies),
+    struct vacancy vacancy = {.others = out->places,
+                              .domain_limit = domain_limit(roster, copies),
                               .spread = true,
                               .successor_of = -1,
-                              .only = -1,
-                              .absent_too = true,
-                              .keep_free = keep_free};
+                              .only = -1};
     int result = 0;
 
-    while (result == 0 && mirror.count < copies) {
-        result = slots_place_one(row->roster, &vacancy, &mirror.places[mirror.count]);
+    *out = (struct mirror){0};
+    while (result == 0 && out->count < copies) {
+        result = slots_place_one(roster, &vacancy, &out->places[out->count]);
         if (result == 0) {
-            vacancy.other_count = ++mirror.count;
+            vacancy.other_count = ++out->count;
+            vacancy.absent_too = true;
         } else if (vacancy.domain_limit) {
             vacancy.domain_limit = 0;
             result = 0;
         }
     }
     if (result == 0)
-        result = slots_reserve(row->roster, mirror.places, mirror.count);
-    if (result == 0) {
-        pthread_mutex_lock(&row->lock);
-        result = array_push(&row->list, mirror);
-        pthread_mutex_unlock(&row->lock);
-    }
+        result = slots_reserve(roster, out->places, out->count);
     if (result < 0)
+        slots_release(roster, out->places, out->count, false);
+    return result;
+}
+
+int mirrors_append(struct mirrors *row, const struct mirror *mirror)
+{
+    pthread_mutex_lock(&row->lock);
+    int result = reserve_stamps(row, row->list.count + 1);
+    if (result == 0 && (result = mirror_list_push(&row->list, mirror)) == 0)
+        update(row, row->list.count - 1, mirror);
+    pthread_mutex_unlock(&row->lock);
+    return result;
+}
+
+int mirrors_grow(struct mirrors *row, unsigned copies)
+{
+    struct mirror mirror;
+    int result = mirror_place(row->roster, copies, &mirror);
+
+    if (result == 0 && (result = mirrors_append(row, &mirror)) < 0)
         slots_release(row->roster, mirror.places, mirror.count, false);
     return result;
 }
 
-static int retire_copy(struct mirrors *row, size_t index, unsigned copy)
+static void drop_copy(struct mirror *mirror, unsigned copy)
 {
-    if (array_reserve(&row->retired, 1) < 0)
-        return -ENOMEM;
-
-    pthread_mutex_lock(&row->lock);
-    struct mirror *mirror = &row->list.items[index];
-    struct place place = mirror->places[copy];
     unsigned last = --mirror->count;
     uint32_t last_stale = copy_is_stale(mirror, last);
 
     mirror->places[copy] = mirror->places[last];
     mirror->stale = ((mirror->stale & ~(1U << copy)) | last_stale << copy) & ~(1U << last);
-    pthread_mutex_unlock(&row->lock);
+}
 
-    row->retired.items[row->retired.count++] = place;
+void mirrors_cede(struct mirrors *row, size_t index, unsigned node)
+{
+    pthread_mutex_lock(&row->lock);
+    struct mirror mirror = look_up(row, index);
+    unsigned copy = 0;
+    while (mirror.places[copy].node != node)
+        copy++;
+    drop_copy(&mirror, copy);
+    update(row, index, &mirror);
+    pthread_mutex_unlock(&row->lock);
+}
+
+static int retire_copy(struct mirrors *row, size_t index, struct place place)
+{
+    if (array_push(&row->retired, place) < 0)
+        return -ENOMEM;
+    mirrors_cede(row, index, place.node);
     slot_retire(row->roster, place);
     return 0;
 }
@@ -126,10 +205,15 @@ static bool is_at_home(struct roster *roster, struct place place)
 }
 
 /* Describes the next copy that the mirror needs, if it needs one. `staying` is scratch space. */
-static bool find_vacancy(struct roster *roster, const struct mirror *mirror, unsigned copies,
+static bool find_vacancy(struct mirrors *row, const struct mirror *mirror, unsigned copies,
                          struct place *staying, struct vacancy *vacancy)
 {
+    struct roster *roster = row->roster;
     unsigned at_home = 0;
+
+    pthread_mutex_lock(&row->lock);
+    unsigned width = mirror_list_width(&row->list);
+    pthread_mutex_unlock(&row->lock);
 
     *vacancy = (struct vacancy){.others = staying,
                                 .domain_limit = domain_limit(roster, copies),
@@ -146,7 +230,7 @@ static bool find_vacancy(struct roster *roster, const struct mirror *mirror, uns
             at_home += node_is_online(roster, place.node);
         }
     }
-    return at_home < copies && mirror->count < MIRROR_MAX_COPIES;
+    return at_home < copies && mirror->count < width;
 }
 
 int mirrors_recruit(struct mirrors *row, size_t index, unsigned copies)
@@ -156,7 +240,7 @@ int mirrors_recruit(struct mirrors *row, size_t index, unsigned copies)
         struct place staying[MIRROR_MAX_COPIES], place;
         struct vacancy vacancy;
 
-        if (!find_vacancy(row->roster, &mirror, copies, staying, &vacancy) ||
+        if (!find_vacancy(row, &mirror, copies, staying, &vacancy) ||
             slots_place_one(row->roster, &vacancy, &place) < 0)
             return 0;
         int result = slots_reserve(row->roster, &place, 1);
@@ -166,8 +250,10 @@ int mirrors_recruit(struct mirrors *row, size_t index, unsigned copies)
         }
 
         pthread_mutex_lock(&row->lock);
-        row->list.items[index].places[mirror.count] = place;
-        row->list.items[index].stale |= 1U << row->list.items[index].count++;
+        mirror = look_up(row, index); /* a reader may have found a copy stale meanwhile */
+        mirror.places[mirror.count] = place;
+        mirror.stale |= 1U << mirror.count++;
+        update(row, index, &mirror);
         pthread_mutex_unlock(&row->lock);
     }
 }
@@ -185,6 +271,20 @@ static int crowd_of(struct roster *roster, const struct mirror *mirror, struct p
     return crowd;
 }
 
+/* Whether the copy is on a node that is leaving, and its replacement has a fresh one. */
+static bool is_superseded(struct roster *roster, const struct mirror *mirror, struct place place)
+{
+    pthread_mutex_lock(&roster->lock);
+    bool leaving = roster->nodes[place.node].member.role == ROLE_LEAVING;
+    int successor = leaving ? roster_successor(roster, place.node) : -1;
+    pthread_mutex_unlock(&roster->lock);
+
+    for (unsigned copy = 0; copy < mirror->count; copy++)
+        if (mirror->places[copy].node == successor)
+            return !copy_is_stale(mirror, copy) && node_is_online(roster, successor);
+    return false;
+}
+
 /* The copy that the mirror can best do without, or -1. Fresh copies make others surplus. */
 static int find_surplus(struct roster *roster, const struct mirror *mirror, unsigned copies)
 {
@@ -193,6 +293,11 @@ static int find_surplus(struct roster *roster, const struct mirror *mirror, unsi
 
     for (unsigned copy = 0; copy < mirror->count; copy++) {
         struct place place = mirror->places[copy];
+
+        /* Even in a mirror that is short of copies, or a full pool could not replace a node. */
+        if (is_superseded(roster, mirror, place))
+            return (int)copy;
+
         bool leaving = roster_role(roster, place.node) == ROLE_LEAVING;
         int rank = 1 + 2 * leaving + !node_is_online(roster, place.node);
         int crowd = crowd_of(roster, mirror, place);
@@ -212,7 +317,7 @@ int mirrors_dismiss(struct mirrors *row, size_t index, unsigned copies)
     for (;;) {
         struct mirror mirror = mirrors_get(row, index);
         int copy = find_surplus(row->roster, &mirror, copies);
-        int result = copy < 0 ? 0 : retire_copy(row, index, copy);
+        int result = copy < 0 ? 0 : retire_copy(row, index, mirror.places[copy]);
         if (copy < 0 || result < 0)
             return result;
     }
@@ -228,7 +333,7 @@ bool mirrors_can_improve(struct mirrors *row, size_t index, unsigned copies)
         if (copy_is_stale(&mirror, copy) && is_at_home(row->roster, mirror.places[copy]))
             return true;
     return find_surplus(row->roster, &mirror, copies) >= 0 ||
-           (find_vacancy(row->roster, &mirror, copies, staying, &vacancy) &&
+           (find_vacancy(row, &mirror, copies, staying, &vacancy) &&
             slots_have_place(row->roster, &vacancy));
 }
 
@@ -242,10 +347,13 @@ void mirrors_release_retired(struct mirrors *row)
 void mirrors_set_stale(struct mirrors *row, size_t index, unsigned node, bool stale)
 {
     pthread_mutex_lock(&row->lock);
-    struct mirror *mirror = index < row->list.count ? &row->list.items[index] : NULL;
-    for (unsigned copy = 0; mirror && copy < mirror->count; copy++)
-        if (mirror->places[copy].node == node)
-            mirror->stale = (mirror->stale & ~(1U << copy)) | (uint32_t)stale << copy;
+    struct mirror mirror = look_up(row, index);
+    for (unsigned copy = 0; copy < mirror.count; copy++) {
+        if (mirror.places[copy].node == node && copy_is_stale(&mirror, copy) != stale) {
+            mirror.stale ^= 1U << copy;
+            update(row, index, &mirror);
+        }
+    }
     pthread_mutex_unlock(&row->lock);
 }
 
@@ -263,20 +371,31 @@ unsigned mirrors_note_absences(struct mirrors *row, size_t index)
     return online;
 }
 
+static unsigned count_online(const struct roster *roster, const struct mirror *mirror,
+                             bool fresh_only)
+{
+    unsigned copies = 0;
+
+    for (unsigned copy = 0; copy < mirror->count; copy++)
+        copies += node_is_online(roster, mirror->places[copy].node) &&
+                  !(fresh_only && copy_is_stale(mirror, copy));
+    return copies;
+}
+
+/* A group at a time, since those who read pages wait for the lock. */
 unsigned mirrors_fewest_copies(struct mirrors *row, bool fresh_only)
 {
     unsigned fewest = MIRROR_MAX_COPIES;
 
-    pthread_mutex_lock(&row->lock);
-    for (size_t i = 0; i < row->list.count; i++) {
-        const struct mirror *mirror = &row->list.items[i];
-        unsigned copies = 0;
-        for (unsigned copy = 0; copy < mirror->count; copy++)
-            copies += node_is_online(row->roster, mirror->places[copy].node) &&
-                      !(fresh_only && copy_is_stale(mirror, copy));
-        fewest = MIN(fewest, copies);
+    for (size_t first = 0; first < mirrors_count(row); first += GROUP) {
+        pthread_mutex_lock(&row->lock);
+        for (size_t i = first; i < MIN(first + GROUP, row->list.count); i++) {
+            struct mirror mirror = look_up(row, i);
+            unsigned copies = count_online(row->roster, &mirror, fresh_only);
+            fewest = MIN(fewest, copies);
+        }
+        pthread_mutex_unlock(&row->lock);
     }
-    pthread_mutex_unlock(&row->lock);
     return fewest;
 }
 

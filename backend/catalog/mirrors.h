@@ -7,42 +7,50 @@
  */
 #pragma once
 
+#include "backend/catalog/mirror_list.h"
 #include "backend/node/health.h"
-#include "backend/node/slots.h"
 #include "base/array.h"
 
-#define MIRROR_MOST_WANTED (CODE_MAX_TOLERANCE + 1)
-#define MIRROR_MAX_COPIES (2 * MIRROR_MOST_WANTED) /* while they are being moved */
-
-struct mirror {
-    unsigned count;
-    struct place places[MIRROR_MAX_COPIES];
-    uint32_t stale; /* a bit for each copy */
-};
-
-typedef ARRAY(struct mirror) mirror_list;
 typedef ARRAY(struct place) place_list;
 
 struct mirrors {
     struct roster *roster;
     pthread_mutex_t lock;
-    mirror_list list;
-    place_list retired;  /* slots that the last root still names */
-    atomic_bool spoiled; /* a reader has found a bad copy */
+    struct mirror_list list;
+    uint64_t stamp;         /* counts the changes to the list */
+    ARRAY(uint64_t) stamps; /* for each group of neighbours, that of its last change */
+    place_list retired;     /* slots that the last root still names */
+    atomic_bool spoiled;    /* a reader has found a bad copy */
 };
 
-/* Takes over the list, and marks its slots as taken. */
-int mirrors_load(struct mirrors *row, struct roster *roster, mirror_list *list);
+void mirrors_init(struct mirrors *row, struct roster *roster);
 void mirrors_destroy(struct mirrors *row);
+
+/* Gives an empty row the list, which it takes over, and marks its slots as taken. */
+int mirrors_load(struct mirrors *row, struct mirror_list *list);
 
 size_t mirrors_count(struct mirrors *row);
 
 /* No copies, if there is no such mirror. */
 struct mirror mirrors_get(struct mirrors *row, size_t index);
 
-/* Appends an empty mirror. -ENOSPC if that leaves any node fewer than `keep_free` slots. */
-int mirrors_grow(struct mirrors *row, unsigned copies, uint32_t keep_free);
+/* Whether any of these mirrors, or one near them, has changed since the row had this stamp. */
+uint64_t mirrors_stamp(struct mirrors *row);
+bool mirrors_have_changed(struct mirrors *row, size_t first, size_t count, uint64_t stamp);
+
+/* From now on, no mirror gets more copies than this. None may have more. */
+int mirrors_set_width(struct mirrors *row, unsigned width);
+
+/* Takes the slots for a new mirror. Some may be on absent nodes, but not all. */
+int mirror_place(struct roster *roster, unsigned copies, struct mirror *out);
+int mirrors_append(struct mirrors *row, const struct mirror *mirror);
+
+/* Both of those. */
+int mirrors_grow(struct mirrors *row, unsigned copies);
 int mirrors_shrink(struct mirrors *row, size_t count);
+
+/* Takes a copy from a mirror without freeing its slot, which the caller has a use for. */
+void mirrors_cede(struct mirrors *row, size_t index, unsigned node);
 
 /* Adds stale copies on working nodes, as far as possible, until `copies` are on nodes that stay. */
 int mirrors_recruit(struct mirrors *row, size_t index, unsigned copies);
@@ -67,8 +75,3 @@ unsigned mirrors_fewest_copies(struct mirrors *row, bool fresh_only);
 /* Adds a request for each copy, at io.offset within the slot, and adds their nodes to `nodes`. */
 void mirrors_request(struct mirrors *row, size_t index, struct batch *batch, struct io io,
                      struct node_set *nodes);
-
-static inline bool copy_is_stale(const struct mirror *mirror, unsigned copy)
-{
-    return mirror->stale >> copy & 1;
-}

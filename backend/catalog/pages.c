@@ -2,15 +2,13 @@
 
 #include "backend/catalog/journal.h"
 
-/* Mirrors for this many unused pages are kept, so that a full pool's catalog can still grow. */
-#define SPARE_PAGES 128
-
 #define TAIL_HEADER_BYTES 16
 #define RECORD_FIXED_BYTES (sizeof(struct counters) + 32)
 
 struct pages {
     struct roster *roster;
     struct mirrors row;
+    struct ledger ledger;
     struct tree *tree;
     struct journal journal;
     atomic_uint copies;
@@ -29,6 +27,11 @@ struct pages {
     tail_list tails;
     struct buffer *replayed;
 };
+
+#define ALL_ROWS(pages)                                            \
+    {                                                              \
+        &(pages)->row, &(pages)->ledger.own, &(pages)->journal.row \
+    }
 
 static void publish_sizes(struct pages *pages)
 {
@@ -52,13 +55,15 @@ int pages_open(struct roster *roster, struct root *root, struct pages **out)
     pages->journal.id = root->journal_id;
     publish_sizes(pages);
 
-    int result = mirrors_load(&pages->row, roster, &root->pages);
-    if (result == 0)
-        result = mirrors_load(&pages->journal.row, roster, &root->journal);
+    mirrors_init(&pages->row, roster);
+    mirrors_init(&pages->journal.row, roster);
     pages->tree = tree_new(&pages->row);
     pages->root = malloc(sizeof *root);
-    if (result == 0 && (!pages->tree || !pages->root))
-        result = -ENOMEM;
+    ledger_init(&pages->ledger, &pages->row, &pages->journal.row, pages->tree);
+
+    int result = pages->tree && pages->root ? ledger_load(&pages->ledger, root) : -ENOMEM;
+    if (result == 0)
+        result = mirrors_load(&pages->journal.row, &root->journal);
     if (result < 0) {
         pages_close(pages);
         return result;
@@ -85,9 +90,9 @@ int pages_create(struct roster *roster, unsigned copies, uint64_t journal_bytes,
 
     for (uint64_t bytes = 0; result == 0 && bytes < journal_bytes;
          bytes += roster->label.column_bytes)
-        result = mirrors_grow(&pages->journal.row, copies, 0);
+        result = mirrors_grow(&pages->journal.row, copies);
     if (result == 0)
-        result = pages_make_room(pages, SPARE_PAGES, 0);
+        result = pages_grow(pages, SPARE_PAGES, copies);
     if (result < 0)
         pages_close(pages);
     else
@@ -102,6 +107,7 @@ void pages_close(struct pages *pages)
     pages_forget_tails(pages);
     overlay_clear(&pages->overlay);
     tree_free(pages->tree);
+    ledger_destroy(&pages->ledger);
     mirrors_destroy(&pages->row);
     mirrors_destroy(&pages->journal.row);
     free(pages->root);
@@ -202,26 +208,27 @@ const struct lineage *pages_lineage(const struct pages *pages)
     return &pages->root->lineage;
 }
 
-bool pages_have_room(struct pages *pages, uint32_t extra)
+struct ledger *pages_ledger(struct pages *pages)
 {
-    return tree_mirrors_for(pages->tree, pages->page_count + extra) <= mirrors_count(&pages->row);
+    return &pages->ledger;
 }
 
-static int grow_to(struct pages *pages, uint32_t page_count, uint32_t keep_free)
+uint32_t pages_capacity(const struct pages *pages)
+{
+    return pages->ledger.capacity;
+}
+
+int pages_grow(struct pages *pages, uint32_t count, unsigned copies)
 {
     int result = 0;
 
-    while (result == 0 && mirrors_count(&pages->row) < tree_mirrors_for(pages->tree, page_count)) {
-        size_t mirrors = mirrors_count(&pages->row) + mirrors_count(&pages->journal.row);
-        bool fits = root_has_room(mirrors + (keep_free ? 64 : 1), pages->copies);
-        result = fits ? mirrors_grow(&pages->row, pages->copies, keep_free) : -ENOSPC;
+    while (result == 0 && pages_capacity(pages) < count) {
+        struct mirror mirror;
+        result = mirror_place(pages->roster, copies, &mirror);
+        if (result == 0 && (result = ledger_append(&pages->ledger, &mirror, pages->copies)) < 0)
+            slots_release(pages->roster, mirror.places, mirror.count, false);
     }
     return result;
-}
-
-int pages_make_room(struct pages *pages, uint32_t extra, uint32_t keep_free)
-{
-    return grow_to(pages, pages->page_count + extra, keep_free);
 }
 
 static int encode_root(struct pages *pages, struct envelope *out)
@@ -231,13 +238,7 @@ static int encode_root(struct pages *pages, struct envelope *out)
     root->copies = pages->copies;
     for (unsigned i = 0; i < MAX_NODES; i++)
         root->members[i] = roster_member(pages->roster, i);
-
-    pthread_mutex_lock(&pages->row.lock);
-    root->pages = pages->row.list;
-    root->journal = pages->journal.row.list;
-    int result = root_encode(root, &pages->roster->label, out);
-    pthread_mutex_unlock(&pages->row.lock);
-    return result;
+    return ledger_encode_root(&pages->ledger, root, out);
 }
 
 static int for_all_nodes(struct pages *pages, const struct envelope *envelope, bool flush)
@@ -354,10 +355,11 @@ int pages_write_record(struct pages *pages, const struct freeze *freeze)
 
 int pages_write_checkpoint(struct pages *pages, struct freeze *freeze)
 {
-    int result = grow_to(pages, freeze->page_count, 0);
-    return result < 0 ? result
-                      : tree_write(pages->tree, &freeze->top, freeze->page_count,
-                                   freeze->snapshot.images, freeze->snapshot.count);
+    int result = tree_write(pages->tree, &freeze->top, freeze->page_count, freeze->snapshot.images,
+                            freeze->snapshot.count);
+
+    /* After the pages, since writing them shows which copies have become stale. */
+    return result < 0 ? result : ledger_write(&pages->ledger);
 }
 
 /* An empty journal moves without copying anything. A mirror that cannot move stays as it is. */
@@ -391,14 +393,16 @@ void pages_adopt_checkpoint(struct pages *pages, const struct freeze *freeze, bo
     pages->root->clean = clean;
     restart_journal(pages);
 
-    uint32_t kept = MAX(freeze->page_count, pages->page_count) + SPARE_PAGES;
-    mirrors_shrink(&pages->row, tree_mirrors_for(pages->tree, kept));
+    ledger_adopt(&pages->ledger);
+    ledger_shrink(&pages->ledger, MAX(freeze->page_count, pages->page_count) + SPARE_PAGES);
 }
 
 void pages_release_retired(struct pages *pages)
 {
-    mirrors_release_retired(&pages->row);
-    mirrors_release_retired(&pages->journal.row);
+    struct mirrors *rows[] = ALL_ROWS(pages);
+
+    for (size_t row = 0; row < LENGTH(rows); row++)
+        mirrors_release_retired(rows[row]);
 }
 
 unsigned pages_copies(const struct pages *pages)
@@ -406,16 +410,24 @@ unsigned pages_copies(const struct pages *pages)
     return pages->copies;
 }
 
-void pages_set_copies(struct pages *pages, unsigned copies)
+int pages_set_copies(struct pages *pages, unsigned copies)
 {
-    pages->copies = copies;
+    int result = copies > pages->copies ? ledger_allow_copies(&pages->ledger, copies) : 0;
+    if (result == 0)
+        pages->copies = copies;
+    return result;
 }
 
 unsigned pages_fewest_copies(struct pages *pages, bool fresh_only)
 {
-    unsigned of_pages = mirrors_fewest_copies(&pages->row, fresh_only);
-    unsigned of_journal = mirrors_fewest_copies(&pages->journal.row, fresh_only);
-    return MIN(of_pages, of_journal);
+    struct mirrors *rows[] = ALL_ROWS(pages);
+    unsigned fewest = MIRROR_MAX_COPIES;
+
+    for (size_t row = 0; row < LENGTH(rows); row++) {
+        unsigned copies = mirrors_fewest_copies(rows[row], fresh_only);
+        fewest = MIN(fewest, copies);
+    }
+    return fewest;
 }
 
 bool pages_journal_is_reachable(struct pages *pages)
@@ -425,26 +437,39 @@ bool pages_journal_is_reachable(struct pages *pages)
 
 void pages_distrust(struct pages *pages, unsigned node)
 {
-    for (size_t i = 0; i < mirrors_count(&pages->row); i++)
-        mirrors_set_stale(&pages->row, i, node, true);
-    for (size_t i = 0; i < mirrors_count(&pages->journal.row); i++)
-        mirrors_set_stale(&pages->journal.row, i, node, true);
+    struct mirrors *rows[] = ALL_ROWS(pages);
+
+    for (size_t row = 0; row < LENGTH(rows); row++)
+        for (size_t i = 0; i < mirrors_count(rows[row]); i++)
+            mirrors_set_stale(rows[row], i, node, true);
 }
 
 bool pages_take_alarm(struct pages *pages)
 {
-    return atomic_exchange(&pages->row.spoiled, false);
+    bool of_ledger = atomic_exchange(&pages->ledger.own.spoiled, false);
+    return atomic_exchange(&pages->row.spoiled, false) || of_ledger;
 }
 
 size_t pages_mirror_count(struct pages *pages)
 {
-    return mirrors_count(&pages->row);
+    return mirrors_count(&pages->row) + mirrors_count(&pages->ledger.own);
+}
+
+/* The row that has this mirror, which becomes an index into it. NULL if there is none. */
+static struct mirrors *find_row(struct pages *pages, size_t *mirror)
+{
+    size_t of_pages = mirrors_count(&pages->row);
+    if (*mirror < of_pages)
+        return &pages->row;
+
+    *mirror -= of_pages;
+    return *mirror < mirrors_count(&pages->ledger.own) ? &pages->ledger.own : NULL;
 }
 
 bool pages_mirror_needs_mending(struct pages *pages, size_t mirror)
 {
-    return mirror < mirrors_count(&pages->row) &&
-           mirrors_can_improve(&pages->row, mirror, pages->copies);
+    struct mirrors *row = find_row(pages, &mirror);
+    return row && mirrors_can_improve(row, mirror, pages->copies);
 }
 
 bool pages_journal_needs_moving(struct pages *pages)
@@ -457,19 +482,21 @@ bool pages_journal_needs_moving(struct pages *pages)
 
 int pages_mend(struct pages *pages, size_t mirror, bool thorough, struct mend_report *report)
 {
-    if (mirror >= mirrors_count(&pages->row))
+    struct mirrors *row = find_row(pages, &mirror);
+    if (!row)
         return 0;
 
     bool writable = pages->roster->writable;
-    int result = writable ? mirrors_recruit(&pages->row, mirror, pages->copies) : 0;
+    int result = writable ? mirrors_recruit(row, mirror, pages->copies) : 0;
     if (result == 0)
-        result = tree_mend(pages->tree, &pages->top, mirror, thorough, report);
-    return result == 0 && writable ? mirrors_dismiss(&pages->row, mirror, pages->copies) : result;
+        result = row == &pages->row ? tree_mend(pages->tree, &pages->top, mirror, thorough, report)
+                                    : ledger_mend(&pages->ledger, mirror, thorough, report);
+    return result == 0 && writable ? mirrors_dismiss(row, mirror, pages->copies) : result;
 }
 
 void pages_visit_slots(struct pages *pages, void (*visit)(void *, struct place), void *context)
 {
-    struct mirrors *rows[] = {&pages->row, &pages->journal.row};
+    struct mirrors *rows[] = ALL_ROWS(pages);
 
     for (size_t row = 0; row < LENGTH(rows); row++) {
         for (size_t i = 0; i < mirrors_count(rows[row]); i++) {

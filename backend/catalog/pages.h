@@ -7,8 +7,11 @@
  */
 #pragma once
 
+#include "backend/catalog/ledger.h"
 #include "backend/catalog/overlay.h"
-#include "backend/catalog/root.h"
+
+/* Mirrors for this many unused pages are kept, so that a full pool's catalog can still change. */
+#define SPARE_PAGES 128
 
 /* New bytes of a stripe that is still being filled. Until it is sealed, the journal holds them. */
 struct tail {
@@ -62,9 +65,13 @@ uint64_t pages_generation(const struct pages *pages);
 
 const struct lineage *pages_lineage(const struct pages *pages); /* (C) */
 
-/* Whether there are mirrors for `extra` more pages. */
-bool pages_have_room(struct pages *pages, uint32_t extra);
-int pages_make_room(struct pages *pages, uint32_t extra, uint32_t keep_free); /* (C) */
+struct ledger *pages_ledger(struct pages *pages);
+
+/* How many pages the mirrors have room for. */
+uint32_t pages_capacity(const struct pages *pages);
+
+/* (C) Adds mirrors, with this many copies each, until they have room for `count` pages. */
+int pages_grow(struct pages *pages, uint32_t count, unsigned copies);
 
 /* (C) Begins a read-write mount, with an epoch above `promised`. See lineage.h. */
 int pages_promise(struct pages *pages, uint32_t promised);
@@ -77,7 +84,7 @@ void freeze_free(struct freeze *freeze);
 
 /* (C) After a failure of any of these, nothing but a checkpoint may follow. */
 int pages_write_record(struct pages *pages, const struct freeze *freeze);
-int pages_write_checkpoint(struct pages *pages, struct freeze *freeze);
+int pages_write_checkpoint(struct pages *pages, struct freeze *freeze); /* needs the capacity */
 
 /*
  * (C) Makes a written checkpoint the current one, and starts a new journal. pages_write_root() must
@@ -92,7 +99,7 @@ int pages_write_root(struct pages *pages);
 void pages_release_retired(struct pages *pages);
 
 unsigned pages_copies(const struct pages *pages);
-void pages_set_copies(struct pages *pages, unsigned copies); /* (C) */
+int pages_set_copies(struct pages *pages, unsigned copies); /* (C) */
 
 /* The fewest online copies of any mirror: all of them, or the fresh ones. */
 unsigned pages_fewest_copies(struct pages *pages, bool fresh_only);
@@ -106,6 +113,7 @@ void pages_distrust(struct pages *pages, unsigned node);
 /* True once after a read has met a bad copy. */
 bool pages_take_alarm(struct pages *pages);
 
+/* The mirrors of the pages come first, and then the ledger's. */
 size_t pages_mirror_count(struct pages *pages);
 bool pages_mirror_needs_mending(struct pages *pages, size_t mirror);
 bool pages_journal_needs_moving(struct pages *pages);

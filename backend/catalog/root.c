@@ -1,18 +1,19 @@
 #include "backend/catalog/root.h"
 
 #define FLAG_CLEAN 1
+#define FLAG_LEDGER 2
 
 #define MEMBER_ROTATING 1
 #define MEMBER_BARRED 2
 #define MEMBER_FILLING 4
 
-#define COPY_BYTES 6
 #define LONGEST_JOURNAL (256 * MIB)
 
-bool root_has_room(size_t mirrors, unsigned copies)
+/* There is one spare copy for each, which also covers the branches that only a ledger allows. */
+size_t root_most_mirrors(unsigned copies)
 {
     size_t fixed = MAX_NODES * sizeof(struct member) + 2 * BLOCK_BYTES;
-    return fixed + mirrors * (1 + (copies + 1) * COPY_BYTES) <= ROOT_MAX_BODY;
+    return (ROOT_MAX_BODY - fixed) / mirror_bytes(copies + 1);
 }
 
 void counters_encode(const struct counters *counters, struct wire *wire)
@@ -79,41 +80,63 @@ static void decode_member(struct member *member, struct wire *wire)
     wire->overrun |= member->size < 2 * LABEL_BYTES || member->size > INT64_MAX;
 }
 
-static void encode_mirrors(const mirror_list *list, struct wire *wire)
+static void encode_mirrors(const struct mirror_list *list, struct wire *wire)
 {
     wire_put(wire, 4, list->count);
     for (size_t i = 0; i < list->count; i++) {
-        const struct mirror *mirror = &list->items[i];
-        wire_put(wire, 1, mirror->count);
-        for (unsigned copy = 0; copy < mirror->count; copy++) {
-            wire_put(wire, 1, mirror->places[copy].node);
-            wire_put(wire, 1, copy_is_stale(mirror, copy));
-            wire_put(wire, 4, mirror->places[copy].slot);
-        }
+        struct mirror mirror = mirror_list_get(list, i);
+        mirror_encode(&mirror, wire);
     }
 }
 
-static int decode_mirrors(const struct root *root, const struct label *label, mirror_list *list,
-                          struct wire *wire)
+static int decode_mirrors(const struct root *root, const struct label *label,
+                          struct mirror_list *list, struct wire *wire)
 {
     for (size_t count = wire_get(wire, 4); count > 0; count--) {
-        struct mirror mirror = {.count = wire_get(wire, 1)};
-        if (mirror.count == 0 || mirror.count > MIRROR_MAX_COPIES)
+        struct mirror mirror = mirror_decode(wire);
+        if (mirror.count == 0)
             return -EUCLEAN;
 
         for (unsigned copy = 0; copy < mirror.count; copy++) {
-            struct place *place = &mirror.places[copy];
-            place->node = wire_get(wire, 1);
-            mirror.stale |= (uint32_t)(wire_get(wire, 1) & 1) << copy;
-            place->slot = wire_get(wire, 4);
-            if (place->node >= MAX_NODES ||
-                place->slot >= slots_in(root->members[place->node].size, label->column_bytes))
+            struct place place = mirror.places[copy];
+            if (place.node >= MAX_NODES ||
+                place.slot >= slots_in(root->members[place.node].size, label->column_bytes))
                 return -EUCLEAN;
         }
-        if (array_push(list, mirror) < 0)
+        if (mirror_list_push(list, &mirror) < 0)
             return -ENOMEM;
     }
     return 0;
+}
+
+static void encode_top(const struct tree_top *top, struct wire *wire)
+{
+    wire_put(wire, 4, top->pages);
+    for (unsigned i = 0; i < tree_branches_for(top->pages); i++)
+        wire_put(wire, 8, top->branches[i]);
+}
+
+static void decode_top(struct tree_top *top, uint32_t most_pages, struct wire *wire)
+{
+    top->pages = wire_get(wire, 4);
+    wire->overrun |= top->pages > most_pages;
+    for (unsigned i = 0; !wire->overrun && i < tree_branches_for(top->pages); i++)
+        top->branches[i] = wire_get(wire, 8);
+}
+
+static void encode_ledger(const struct ledger_top *ledger, struct wire *wire)
+{
+    wire_put(wire, 1, ledger->width);
+    wire_put(wire, 4, ledger->mirrors);
+    encode_top(&ledger->tree, wire);
+}
+
+static void decode_ledger(struct ledger_top *ledger, unsigned copies, struct wire *wire)
+{
+    ledger->width = wire_get(wire, 1);
+    ledger->mirrors = wire_get(wire, 4);
+    wire->overrun |= ledger->width < copies || ledger->width > MIRROR_MAX_COPIES;
+    decode_top(&ledger->tree, TREE_MAX_PAGES, wire);
 }
 
 int root_encode(const struct root *root, const struct label *label, struct envelope *out)
@@ -126,14 +149,12 @@ int root_encode(const struct root *root, const struct label *label, struct envel
 
     struct wire wire = wire_over(envelope_body(out), ROOT_MAX_BODY);
     lineage_encode(&root->lineage, &wire);
-    wire_put(&wire, 1, root->clean ? FLAG_CLEAN : 0);
+    wire_put(&wire, 1, (root->clean ? FLAG_CLEAN : 0) | (root->ledger.width ? FLAG_LEDGER : 0));
     wire_put(&wire, 1, root->copies);
     wire_put(&wire, 8, root->journal_id);
     wire_put(&wire, 4, root->journal_end);
     counters_encode(&root->counters, &wire);
-    wire_put(&wire, 4, root->top.pages);
-    for (unsigned i = 0; i < tree_branches_for(root->top.pages); i++)
-        wire_put(&wire, 8, root->top.branches[i]);
+    encode_top(&root->top, &wire);
 
     unsigned members = MAX_NODES;
     while (members && root->members[members - 1].role == ROLE_VACANT)
@@ -143,6 +164,8 @@ int root_encode(const struct root *root, const struct label *label, struct envel
         encode_member(&root->members[i], &wire);
     encode_mirrors(&root->journal, &wire);
     encode_mirrors(&root->pages, &wire);
+    if (root->ledger.width)
+        encode_ledger(&root->ledger, &wire);
 
     if (wire.overrun) {
         buffer_release(out->buffer);
@@ -182,12 +205,10 @@ static int decode(const struct envelope *envelope, const struct label *label, st
     root->journal_id = wire_get(&wire, 8);
     root->journal_end = wire_get(&wire, 4);
     counters_decode(&root->counters, &wire);
-    root->top.pages = wire_get(&wire, 4);
-    if (flags & ~FLAG_CLEAN || root->copies == 0 || root->copies > MIRROR_MOST_WANTED ||
-        root->top.pages > ROOT_MAX_PAGES)
+    decode_top(&root->top, flags & FLAG_LEDGER ? TREE_MAX_PAGES : ROOT_MAX_PAGES, &wire);
+    if (flags & ~(FLAG_CLEAN | FLAG_LEDGER) || root->copies == 0 ||
+        root->copies > MIRROR_MOST_WANTED)
         return -EUCLEAN;
-    for (unsigned i = 0; i < tree_branches_for(root->top.pages); i++)
-        root->top.branches[i] = wire_get(&wire, 8);
 
     unsigned members = wire_get(&wire, 1);
     if (members > MAX_NODES)
@@ -198,6 +219,8 @@ static int decode(const struct envelope *envelope, const struct label *label, st
     int result = decode_mirrors(root, label, &root->journal, &wire);
     if (result == 0)
         result = decode_mirrors(root, label, &root->pages, &wire);
+    if (flags & FLAG_LEDGER)
+        decode_ledger(&root->ledger, root->copies, &wire);
     if (result == 0 && (wire.overrun || root->journal.count == 0 ||
                         root->journal.count * label->column_bytes > LONGEST_JOURNAL))
         result = -EUCLEAN;
@@ -219,8 +242,8 @@ int root_decode(const struct envelope *envelope, const struct label *label, stru
 void root_free(struct root *root)
 {
     if (root) {
-        free(root->journal.items);
-        free(root->pages.items);
+        free(root->journal.entries);
+        free(root->pages.entries);
     }
     free(root);
 }

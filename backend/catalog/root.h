@@ -31,6 +31,13 @@ struct counters {
     uint64_t values[COUNTERS];
 };
 
+/* The part of the ledger that the root holds: see ledger.h. */
+struct ledger_top {
+    unsigned width;   /* the copies that an entry has room for; 0 if there is no ledger */
+    uint32_t mirrors; /* that it lists */
+    struct tree_top tree;
+};
+
 struct root {
     struct lineage lineage;
     bool clean;      /* the journal is empty */
@@ -40,11 +47,13 @@ struct root {
     struct counters counters;
     struct tree_top top;
     struct member members[MAX_NODES];
-    mirror_list journal, pages;
+    struct mirror_list journal;
+    struct mirror_list pages; /* or the ledger's own, if there is one */
+    struct ledger_top ledger;
 };
 
-/* Whether a root with this many mirrors fits its place, however many nodes there are. */
-bool root_has_room(size_t mirrors, unsigned copies);
+/* How many mirrors a root has room for, however many nodes there are. */
+size_t root_most_mirrors(unsigned copies);
 
 /* Gives a sealed envelope, whose buffer the caller releases. */
 int root_encode(const struct root *root, const struct label *label, struct envelope *out);

@@ -12,6 +12,15 @@ static struct vfs *vfs_of(sqlite3_file *file)
     return ((struct file *)file)->vfs;
 }
 
+/* In SQLite's file format, the length of the free list is a big-endian u32 at byte 36. */
+static void note_header(struct vfs *vfs, const uint8_t *page)
+{
+    uint32_t big;
+
+    memcpy(&big, page + 36, sizeof big);
+    vfs->free_pages = be32toh(big);
+}
+
 static int file_read(sqlite3_file *file, void *out, int length, sqlite3_int64 offset)
 {
     struct vfs *vfs = vfs_of(file);
@@ -31,6 +40,8 @@ static int file_read(sqlite3_file *file, void *out, int length, sqlite3_int64 of
         vfs->error = result;
         return SQLITE_IOERR_READ;
     }
+    if (offset < BLOCK_BYTES)
+        note_header(vfs, whole ? out : page);
     if (!whole)
         memcpy(out, page + within, length);
     return SQLITE_OK;
@@ -43,6 +54,8 @@ static int file_write(sqlite3_file *file, const void *bytes, int length, sqlite3
                      ? pages_write(vfs->pages, offset / BLOCK_BYTES, bytes)
                      : -EUCLEAN;
     vfs->writes++;
+    if (result == 0 && offset == 0)
+        note_header(vfs, bytes);
     if (result == 0)
         return SQLITE_OK;
     vfs->error = result;

@@ -12,8 +12,9 @@ struct vfs {
     sqlite3_vfs base; /* first, so that callbacks find the rest */
     char name[40];
     struct pages *pages;
-    int error;       /* of the last read or write that failed */
-    uint64_t writes; /* counts changes to the pages */
+    int error;              /* of the last read or write that failed */
+    uint64_t writes;        /* counts changes to the pages */
+    atomic_uint free_pages; /* as SQLite's header says, after the last transaction */
 };
 
 int vfs_register(struct vfs *vfs, struct pages *pages);

@@ -1,6 +1,18 @@
 /* The codes that a pool uses, and the number of copies of the catalog that they call for. */
 #include "backend/pool/internal.h"
 #include "backend/pool/redundancy.h"
+#include "backend/stripe/space.h"
+
+/* More copies are new data like any other, and must leave the reserve alone. */
+static bool has_room_for(struct pool *pool, unsigned copies)
+{
+    const struct codec *codec = stripes_default_codec(&pool->stripes);
+    uint64_t stripes = space_for(&pool->stripes, codec).available / codec->capacity;
+    size_t mirrors =
+        pages_mirror_count(pool->pages) + mirrors_count(pages_ledger(pool->pages)->journal);
+
+    return mirrors * excess(copies, pages_copies(pool->pages)) <= stripes * codec->shape->columns;
+}
 
 int pool_set_copies(struct pool *pool, unsigned copies)
 {
@@ -8,10 +20,11 @@ int pool_set_copies(struct pool *pool, unsigned copies)
         return 0;
 
     pthread_mutex_lock(&pool->commit_lock);
-    pages_set_copies(pool->pages, copies);
+    int result = has_room_for(pool, copies) ? pages_set_copies(pool->pages, copies) : -ENOSPC;
+    if (result == 0 && ledger_is_new(pages_ledger(pool->pages)))
+        result = commit_checkpoint(pool, false);
     pthread_mutex_unlock(&pool->commit_lock);
 
-    int result = 0;
     for (size_t i = 0; result == 0 && i < pages_mirror_count(pool->pages); i++)
         result = pool_mend_mirror(pool, i, false, &(struct mend_report){0});
     return result < 0 ? result : pool_checkpoint(pool);

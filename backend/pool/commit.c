@@ -93,7 +93,9 @@ static void forget_rollbacks(struct roster *roster)
 
 static int write_checkpoint(struct pool *pool, struct commit *commit)
 {
-    int result = pages_write_checkpoint(pool->pages, &commit->freeze);
+    int result = overdraft_cover(pool, commit->freeze.page_count);
+    if (result == 0)
+        result = pages_write_checkpoint(pool->pages, &commit->freeze);
     if (result == 0 && pool->roster.version != commit->roster_version)
         result = -EAGAIN;
     if (result < 0)

@@ -40,6 +40,12 @@ struct pool {
     bool owes_root;                 /* the current checkpoint's root may not be durable */
     atomic_bool more_dead, failing; /* after the last commit */
 
+    /* admit.c */
+    atomic_bool cramped; /* there were free stripes, but the last mirror found no place */
+
+    /* overdraft.c */
+    bool unrooted_loans; /* slots have changed hands, and the next root would not say so */
+
     /* timer.c */
     struct service committer;
     struct commit_timer timer;
@@ -55,7 +61,7 @@ struct pool {
     /* watch.c */
     struct service monitor;
     unsigned watched_version;
-    bool was_suspended;
+    bool was_suspended, catalog_was_full;
     uint64_t checksum_faults[MAX_NODES];
     pthread_mutex_t hook_lock;
     void (*hook)(void *);
@@ -79,6 +85,14 @@ uint64_t options_deadline(const struct pool_options *options);
 int commit_checkpoint(struct pool *pool, bool last);
 int commit_now(struct pool *pool); /* even if no transaction is waiting */
 bool commit_is_owed(const struct pool *pool);
+
+/*
+ * overdraft.c, with the commit lock held. Both get mirrors for `count` pages, whatever it takes.
+ * The first is for a checkpoint, which must start again after -EAGAIN. The second commits by
+ * itself.
+ */
+int overdraft_cover(struct pool *pool, uint32_t count);
+int overdraft_take(struct pool *pool, uint32_t count);
 
 /* timer.c */
 uint64_t commit_round(void *context);

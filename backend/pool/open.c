@@ -29,6 +29,7 @@ static void attach(struct pool *pool, const struct candidate *candidate)
     }
     roster_attach(roster, index, candidate->found.store, labels->place);
     roster->nodes[index].label_flaws = labels->flaws;
+    roster->nodes[index].features = labels->label.features;
     rollback_note(roster, index, labels);
 }
 
@@ -96,8 +97,11 @@ static int open_pages(struct pool *pool, struct root *root, struct error *error)
     for (unsigned i = 0; i < pool->roster.count; i++)
         if (roster_member(&pool->roster, i).rolled_back)
             pages_distrust(pool->pages, i);
+
+    /* With every node there, what cannot be found is part of the ledger. */
+    struct node_set absent = roster_absent(&pool->roster);
     if (!pool->options.salvage && pages_fewest_copies(pool->pages, false) == 0)
-        return refuse_past_tolerance(pool, error);
+        return bitset_count(absent.bits, MAX_NODES) ? refuse_past_tolerance(pool, error) : -EIO;
 
     result = pages_replay(pool->pages);
     if (result != -EIO && result != -EUCLEAN)

@@ -96,16 +96,34 @@ int pool_checkpoint(struct pool *pool);
 /* Commits, and waits until the slots of dead stripes and moved columns are free. */
 int pool_drain_retired(struct pool *pool);
 
+/* The later its place here, the longer a change goes on working as the pool fills. */
 enum intent {
-    INTENT_GROW,
-    INTENT_SHRINK, /* must work in a full pool too */
+    INTENT_GROW,   /* makes or writes a file */
+    INTENT_ALTER,  /* changes what is there: a name, an attribute, a hole */
+    INTENT_SHRINK, /* frees space or repairs */
+    INTENT_DELETE, /* removes a name */
 };
 
 /*
- * Comes before each change, with no lock held. Fails if the pool cannot be written or the catalog
- * cannot grow, and waits if too much of it is in memory.
+ * Comes before each change, with no lock held. Fails if the pool cannot be written, and waits if
+ * too much of the catalog is in memory. -ENOSPC means that the catalog cannot grow until room is
+ * made. That stops only INTENT_GROW: a change that alters may well need no page.
  */
 int pool_admit(struct pool *pool, enum intent intent);
+
+/* Has the current transaction fail with -ENOSPC if it takes pages that others must have. */
+void pool_confine(struct pool *pool, enum intent intent);
+
+/* catalog_begin(), then pool_confine(). */
+int pool_begin(struct pool *pool, enum intent intent);
+
+/* In bytes, without copies. The limit is where changes that grow stop, if nothing else is written.
+ */
+struct catalog_space {
+    uint64_t used, limit;
+};
+
+struct catalog_space pool_catalog_space(struct pool *pool);
 
 /* Registers a code that files may then be written in. Takes over `code`. */
 int pool_add_code(struct pool *pool, struct code *code, const struct codec **out,

@@ -1,6 +1,7 @@
 /* The watch: once a second, looks for nodes that have gone and for work that reads have found. */
 #include "backend/pool/internal.h"
 #include "backend/pool/redundancy.h"
+#include "base/text.h"
 
 void watch_check_identity(struct pool *pool, unsigned index)
 {
@@ -54,6 +55,20 @@ static void announce_suspension(struct pool *pool)
     pool->was_suspended = suspended;
 }
 
+/* At nine tenths of its limit, and not again until it has been under eight. */
+static void announce_full_catalog(struct pool *pool)
+{
+    struct catalog_space space = pool_catalog_space(pool);
+    bool full = 10 * space.used >= (pool->catalog_was_full ? 8 : 9) * space.limit;
+
+    if (full && !pool->catalog_was_full && pool->roster.writable)
+        roster_announce(&pool->roster, "catalog-full", true, -1,
+                        "the catalog takes %s of the %s that it has room for; at that limit no "
+                        "files can be made or written, so delete some or add a node",
+                        size_text(space.used).text, size_text(space.limit).text);
+    pool->catalog_was_full = full;
+}
+
 uint64_t watch_round(void *context)
 {
     struct pool *pool = context;
@@ -65,6 +80,8 @@ uint64_t watch_round(void *context)
     bool resuming = pool->was_suspended;
     announce_suspension(pool);
     resuming &= !pool->was_suspended;
+    if (!pool->was_suspended)
+        announce_full_catalog(pool);
 
     bool alarm = pages_take_alarm(pool->pages);
     alarm |= atomic_exchange(&pool->stripes.alarm, false);

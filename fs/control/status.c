@@ -128,6 +128,16 @@ static json_t *describe_codes(struct stripes *stripes)
     return out;
 }
 
+static json_t *describe_catalog(struct pool *pool)
+{
+    struct catalog_space space = pool_catalog_space(pool);
+    json_t *out = json_object();
+
+    json_set_count(out, "used_bytes", space.used);
+    json_set_count(out, "limit_bytes", space.limit);
+    return out;
+}
+
 static void add_space(json_t *out, struct fs *fs)
 {
     struct stripes *stripes = pool_stripes(fs_pool(fs));
@@ -139,6 +149,7 @@ static void add_space(json_t *out, struct fs *fs)
     json_set_count(out, "dead_bytes", space.dead);
     json_set_count(out, "cleaned_bytes", cleaner_moved_bytes(fs_cleaner(fs)));
     json_set_count(out, "files", catalog_peek(stripes->catalog, COUNTER_INODES));
+    json_object_set_new(out, "catalog", describe_catalog(fs_pool(fs)));
     json_set_count(out, "last_scrub", catalog_peek(stripes->catalog, COUNTER_SCRUB_TIME));
     json_object_set_new(out, "scrub_unfinished",
                         json_boolean(catalog_peek(stripes->catalog, COUNTER_SCRUB_CURSOR)));

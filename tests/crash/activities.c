@@ -81,6 +81,16 @@ static void swell(struct trial *trial)
     checkpoint(trial);
 }
 
+/* As when the root has no room for another mirror. The pool keeps its ledger from then on. */
+static void begin_ledger(struct trial *trial)
+{
+    struct pages *pages = pool_pages(fs_pool(trial->fs));
+
+    must(ledger_begin(pages_ledger(pages), pages_copies(pages)));
+    work(trial);
+    checkpoint(trial);
+}
+
 /* Then it overwrites here and there, which only the cleaner can make room for. */
 static void fill(struct trial *trial)
 {
@@ -217,6 +227,7 @@ const struct activity ACTIVITIES[ACTIVITY_KINDS] = {
     [CHECKPOINT] = {"a checkpoint", checkpoint, 10, 10},
     [CLEAN] = {"cleaning", clean, 12, 6},
     [SWELL] = {"growth of the catalog", swell, 2, 30},
+    [LEDGER] = {"the start of a ledger", begin_ledger, 3, 10},
     [FILL] = {"writes to a full pool", fill, 1, 200},
     [CONVERT] = {"a change of code", convert, 2, 20},
     [REMOUNT] = {"a remount", remount, 3, 30},

@@ -11,6 +11,7 @@ enum activity_kind {
     CHECKPOINT,
     CLEAN,
     SWELL,
+    LEDGER,
     FILL,
     CONVERT,
     REMOUNT,

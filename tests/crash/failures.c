@@ -95,6 +95,7 @@ static void run_workload(struct run *run)
     if (succeeded(run, "sync", fs_sync(worker->fs, true)))
         worker_note_durable(worker);
     end_outage(run);
+    succeeded(run, "ledger", ledger_begin(pages_ledger(pool_pages(fs_pool(worker->fs))), 2));
     if (succeeded(run, "checkpoint", pool_checkpoint(fs_pool(worker->fs))))
         worker_note_durable(worker);
     end_outage(run);

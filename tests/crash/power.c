@@ -24,9 +24,9 @@ static void print_tally(const struct tally *tally)
 static void a_cut_at_any_flush_loses_nothing(uint64_t seed)
 {
     static const enum activity_kind SCRIPT[] = {
-        WORK,     COMMIT, STREAM, COMMIT, WORK,   CHECKPOINT, STREAM,  WORK,
-        COMMIT,   CLEAN,  SHRED,  WORK,   COMMIT, WORK,       CRASH,   SWELL,
-        CATCH_UP, STREAM, CLEAN,  HEAL,   WORK,   REBUILD,    CONVERT, REMOUNT};
+        WORK,   COMMIT, STREAM, COMMIT, WORK,    CHECKPOINT, STREAM, WORK,  COMMIT,
+        CLEAN,  SHRED,  WORK,   COMMIT, WORK,    CRASH,      LEDGER, SWELL, CATCH_UP,
+        STREAM, CLEAN,  HEAL,   WORK,   REBUILD, CONVERT,    REMOUNT};
     struct tally total = {0};
 
     for (uint64_t i = 0; i < effort(1, 2, LENGTH(LAYOUTS)); i++) {
@@ -35,6 +35,8 @@ static void a_cut_at_any_flush_loses_nothing(uint64_t seed)
 
         trial_begin(&trial, layout, seed + i);
         for (size_t step = 0; step < LENGTH(SCRIPT); step++) {
+            if (SCRIPT[step] == LEDGER && (seed + i) % 2)
+                continue;
             trial_perform(&trial, &ACTIVITIES[SCRIPT[step]], 0);
             trial_examine(&trial, 1);
         }

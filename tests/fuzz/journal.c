@@ -19,9 +19,9 @@ static uint64_t block_sum(uint32_t number, const uint8_t *block)
 
 static void read_block(uint32_t number, uint8_t *block)
 {
-    const struct mirror *mirror = specimen_get()->root->journal.items;
+    struct mirror mirror = mirror_list_get(&specimen_get()->root->journal, 0);
 
-    disk_read(specimen_get()->rack, mirror->places[0].node, specimen_offset(mirror, 0, number),
+    disk_read(specimen_get()->rack, mirror.places[0].node, specimen_offset(&mirror, 0, number),
               BLOCK_BYTES, block);
 }
 
@@ -38,7 +38,7 @@ static uint32_t count_used_blocks(void)
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    const struct mirror *mirror = specimen_get()->root->journal.items;
+    struct mirror mirror = mirror_list_get(&specimen_get()->root->journal, 0);
     struct input input = input_from(data, size);
     struct rack *rack = rack_copy(specimen_get()->rack);
     size_t span = input.choices & HEADS_ONLY ? HEAD_BYTES : BLOCK_BYTES;
@@ -54,8 +54,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         if (memcmp(before, block, BLOCK_BYTES) == 0)
             continue;
         store64(block, block_sum(number, block));
-        for (unsigned copy = 0; copy < (input.choices & ONE_COPY_ONLY ? 1 : mirror->count); copy++)
-            disk_write(rack, mirror->places[copy].node, specimen_offset(mirror, copy, number),
+        for (unsigned copy = 0; copy < (input.choices & ONE_COPY_ONLY ? 1 : mirror.count); copy++)
+            disk_write(rack, mirror.places[copy].node, specimen_offset(&mirror, copy, number),
                        BLOCK_BYTES, block);
     }
     specimen_exercise(rack, input);

@@ -1,17 +1,19 @@
 # With clang and -Dc_args=-fsanitize=fuzzer-no-link these are libFuzzer's programs. In any other
 # build they replay the inputs that are named, which is handy under a debugger.
 fuzzing = '-fsanitize=fuzzer-no-link' in get_option('c_args')
-specimen = static_library('specimen', 'specimen.c', fuzzing ? [] : 'replay.c',
-                          dependencies: support)
+targets = {'label': 'label.c', 'root': 'root.c', 'journal': 'journal.c', 'pagemap': 'pagemap.c',
+           'codename': 'codename.c', 'control': 'control.c',
+           'ledger': 'pagemap.c', 'ledger-root': 'root.c'}
 
 fuzzers = []
-foreach name : ['label', 'root', 'journal', 'pagemap', 'codename', 'control']
+foreach name, source : targets
   link_args = fuzzing ? ['-fsanitize=fuzzer'] : []
   if name == 'control'
     link_args += '-Wl,--wrap=path_is_same,--wrap=path_is_within'
   endif
-  fuzzer = executable('fuzz-' + name, name + '.c', link_with: specimen, link_args: link_args,
-                      dependencies: support)
+  fuzzer = executable('fuzz-' + name, source, 'specimen.c', fuzzing ? [] : 'replay.c',
+                      c_args: name.startswith('ledger') ? '-DWITH_LEDGER=1' : [],
+                      link_args: link_args, dependencies: support)
   fuzzers += fuzzer
   if fuzzing
     test('fuzz-' + name, find_program('run'), args: [fuzzer, '4'], suite: 'fuzz', timeout: 300)

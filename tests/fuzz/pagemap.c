@@ -1,6 +1,8 @@
 /*
  * The tree that maps the catalog's pages, and the pages beneath it. The specimen's has one branch,
  * which is unit 0, and one leaf, which is unit 1. Its top is patched as if it were one more unit.
+ *
+ * With a ledger, the root lists the mirrors of that, so it is the ledger's tree that is patched.
  */
 #include "tests/fuzz/specimen.h"
 
@@ -20,6 +22,11 @@ struct patching {
     uint32_t units;
 };
 
+static struct tree_top *top_of(struct root *root)
+{
+    return WITH_LEDGER ? &root->ledger.tree : &root->top;
+}
+
 static void patch(const struct patching *patching, uint32_t unit, uint8_t *block)
 {
     uint8_t choices = patching->input.choices;
@@ -34,20 +41,20 @@ static uint64_t patch_unit(const struct patching *patching, uint32_t unit, uint6
 {
     const struct specimen *specimen = specimen_get();
     uint32_t per_mirror = specimen->label.column_bytes / BLOCK_BYTES / 2;
-    const struct mirror *mirror = &specimen->root->pages.items[unit / per_mirror];
+    struct mirror mirror = mirror_list_get(&specimen->root->pages, unit / per_mirror);
     uint32_t home = (entry & 1) * per_mirror + unit % per_mirror;
-    uint32_t children = unit == BRANCH ? 1 : unit == LEAF ? specimen->root->top.pages : 0;
+    uint32_t children = unit == BRANCH ? 1 : unit == LEAF ? top_of(specimen->root)->pages : 0;
     uint8_t block[BLOCK_BYTES];
 
     if (!entry)
         return 0;
-    disk_read(patching->rack, mirror->places[0].node, specimen_offset(mirror, 0, home), BLOCK_BYTES,
+    disk_read(patching->rack, mirror.places[0].node, specimen_offset(&mirror, 0, home), BLOCK_BYTES,
               block);
     for (uint32_t i = 0; i < children; i++)
         store64(block + 8 * i, patch_unit(patching, unit + 1 + i, load64(block + 8 * i)));
     patch(patching, unit, block);
-    for (unsigned copy = 0; copy < mirror->count; copy++)
-        disk_write(patching->rack, mirror->places[copy].node, specimen_offset(mirror, copy, home),
+    for (unsigned copy = 0; copy < mirror.count; copy++)
+        disk_write(patching->rack, mirror.places[copy].node, specimen_offset(&mirror, copy, home),
                    BLOCK_BYTES, block);
 
     uint64_t seed = checksum_seed(label_pool_seed(&specimen->label), UINT64_MAX, unit);
@@ -62,18 +69,19 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     static struct root root;
     const struct specimen *specimen = specimen_get();
     struct patching patching = {rack_copy(specimen->rack), input_from(data, size),
-                                2 + specimen->root->top.pages};
+                                2 + top_of(specimen->root)->pages};
+    struct tree_top *tree = top_of(&root);
     uint8_t top[BLOCK_BYTES] = {0};
     struct envelope envelope;
 
     root = *specimen->root;
     root.clean = !(patching.input.choices & KEEP_THE_JOURNAL);
-    store64(top, root.top.pages);
-    store64(top + 8, patch_unit(&patching, BRANCH, root.top.branches[0]));
+    store64(top, tree->pages);
+    store64(top + 8, patch_unit(&patching, BRANCH, tree->branches[0]));
     patch(&patching, patching.units, top);
-    root.top.pages = load64(top) % (ROOT_MAX_PAGES + 1);
-    for (unsigned i = 0; i < tree_branches_for(root.top.pages); i++)
-        root.top.branches[i] = load64(top + 8 + 8 * i);
+    tree->pages = load64(top) % (ROOT_MAX_PAGES + 1);
+    for (unsigned i = 0; i < tree_branches_for(tree->pages); i++)
+        tree->branches[i] = load64(top + 8 + 8 * i);
 
     must(root_encode(&root, &specimen->label, &envelope));
     specimen_plant_root(patching.rack, &envelope);

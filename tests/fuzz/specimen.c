@@ -46,6 +46,8 @@ const struct specimen *specimen_get(void)
     specimen.rack = rig_create("rs:2+1", SPECIMEN_DISKS, SMALL_DISK);
     struct fs *fs = rig_open(specimen.rack, &options);
     populate(fs, "sealed");
+    if (WITH_LEDGER)
+        must(ledger_begin(pages_ledger(pool_pages(fs_pool(fs))), 2));
     must(pool_checkpoint(fs_pool(fs)));
     populate(fs, "open");
     fs_abandon(fs);

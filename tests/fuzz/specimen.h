@@ -14,6 +14,11 @@
 
 #define SPECIMEN_DISKS 3
 
+/* Some targets are built twice: the second time, the specimen's mirrors are in a ledger. */
+#ifndef WITH_LEDGER
+#define WITH_LEDGER 0
+#endif
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
 /* A small pool with a file of each kind, which stopped with commits in its journal. */
