@@ -9,6 +9,8 @@ import struct
 
 BLOCK, MIB = 4096, 2**20
 PLACES = (8192, 528384)
+LEDGER_FEATURE = 1
+CLEAN_FLAG, LEDGER_FLAG = 1, 2
 
 xxh3 = ctypes.CDLL("libxxhash.so.0").XXH3_64bits_withSeed
 xxh3.argtypes = ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint64
@@ -56,11 +58,16 @@ class Fields:
             self.bytes(self.number(2))
         return uuid
 
+    def mirror(self):
+        return [struct.unpack("<BxI", self.bytes(6)) for _ in range(self.number(1))]
+
     def mirrors(self):
-        return [
-            [struct.unpack("<BxI", self.bytes(6)) for _ in range(self.number(1))]
-            for _ in range(self.number(4))
-        ]
+        return [self.mirror() for _ in range(self.number(4))]
+
+    def top(self):
+        """The number of pages under a tree, and the entries of its branches."""
+        count = self.number(4)
+        return count, [self.number(8) for _ in range(-(-count // 2**18))]
 
 
 class Node:
@@ -71,7 +78,7 @@ class Node:
         version, self.column_bytes, features, self.size, pool, self.uuid = struct.unpack_from(
             "<IIQQ16s16s", header, 16
         )
-        assert (version, features) == (1, 0)
+        assert version == 1 and features & ~LEDGER_FEATURE == 0
         self.seed = checksum(pool, 0)
         self.ends = 0, self.size - MIB
 
@@ -121,16 +128,18 @@ class Reader:
         body = Fields(max(roots, key=lambda root: struct.unpack_from("<QI", root, 16)), 32 + 16)
 
         body.bytes(16 * body.number(1))
-        self.clean, _, journal_id, journal_end = struct.unpack("<BBQI", body.bytes(14))
+        flags, _, journal_id, journal_end = struct.unpack("<BBQI", body.bytes(14))
+        self.clean, self.has_ledger = flags & CLEAN_FLAG, flags & LEDGER_FLAG
         self.counters = body.counters()
-        count = body.number(4)
-        branches = [body.number(8) for _ in range(-(-count // 2**18))]
+        count, branches = body.top()
         by_uuid = {node.uuid: node for node in nodes}
         self.nodes = [by_uuid.get(body.member()) for _ in range(body.number(1))]
         journal, self.page_mirrors = body.mirrors(), body.mirrors()
+        if self.has_ledger:
+            self.page_mirrors = self.ledger(self.page_mirrors, body)
         assert body.at == len(body.data)
 
-        self.pages = [bytearray(self.page(branches, page)) for page in range(count)]
+        self.pages = [bytearray(self.page(self.page_mirrors, branches, page)) for page in range(count)]
         self.tails, self.records = {}, 0
         for record in () if self.clean else self.journal(journal, journal_id, journal_end):
             self.apply(Fields(record))
@@ -140,20 +149,27 @@ class Reader:
     def copies(self, mirror, block):
         return (self.nodes[node].read_slot(slot, block * BLOCK, BLOCK) for node, slot in mirror)
 
-    def unit(self, unit, entry):
+    def unit(self, mirrors, unit, entry):
         if not entry:
             return bytes(BLOCK)
         half, seed = self.blocks // 2, derive(self.seed, 2**64 - 1, unit)
-        copies = self.copies(self.page_mirrors[unit // half], entry % 2 * half + unit % half)
+        copies = self.copies(mirrors[unit // half], entry % 2 * half + unit % half)
         return next(copy for copy in copies if checksum(copy, seed) & ~3 | 2 == entry & ~1)
 
-    def page(self, branches, page):
+    def page(self, mirrors, branches, page):
         unit = page // 2**18 * (1 + 512 * 513)
-        block = self.unit(unit, branches[page // 2**18])
+        block = self.unit(mirrors, unit, branches[page // 2**18])
         for child, units in ((page // 512 % 512, 513), (page % 512, 1)):
             unit += 1 + child * units
-            block = self.unit(unit, Fields(block, 8 * child).number(8))
+            block = self.unit(mirrors, unit, Fields(block, 8 * child).number(8))
         return block
+
+    def ledger(self, own_mirrors, body):
+        length, mirrors = 1 + 6 * body.number(1), body.number(4)
+        count, branches = body.top()
+        blocks = [self.page(own_mirrors, branches, block) for block in range(count)]
+        places = (divmod(i, BLOCK // length) for i in range(mirrors))
+        return [Fields(blocks[block], entry * length).mirror() for block, entry in places]
 
     def journal(self, mirrors, journal_id, end):
         first, record = 0, b""
