@@ -18,8 +18,9 @@ be lost. Every block is verified when it is read. A lost node is rebuilt with
 the least reading that the code allows.
 
 After a crash, a pool mounts without a check, as of its last commit. It commits
-at *fsync*(2), and at least every 5 seconds. The kernel does not pass *sync*(1)
-on to FUSE, so use *mendfs sync*.
+at *fsync*(2), when changes pause, and at least every 5 seconds. *sync*(1)
+commits on Linux 6.18 and later, if root mounted the pool. *syncfs*(2) never
+does; *mendfs sync* always does.
 
 # ARGUMENTS
 
@@ -75,12 +76,13 @@ unmount.
 
 ## unmount MOUNTPOINT
 
-Returns once everything is durable. *umount*(8) works too, but returns before
-the last commit, which the next *mendfs* command waits for.
+Returns once everything is durable. *umount*(8) does the same, through
+*umount.fuse.mendfs*(8).
 
 ## sync MOUNTPOINT
 
-Returns once everything written so far is durable.
+Returns once everything written so far is durable, including what programs have
+changed through *mmap*(2).
 
 ## status [--json | --prometheus] [--watch] POOL
 
@@ -282,4 +284,5 @@ systemctl enable --now mendfs-scrub@srv-photos.timer
 
 # SEE ALSO
 
-*mkfs.mendfs*(8), *mount.mendfs*(8), *fsck.mendfs*(8), *nbdkit*(1)
+*mkfs.mendfs*(8), *mount.mendfs*(8), *umount.fuse.mendfs*(8), *fsck.mendfs*(8),
+*nbdkit*(1)
