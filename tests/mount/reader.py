@@ -139,7 +139,8 @@ class Reader:
             self.page_mirrors = self.ledger(self.page_mirrors, body)
         assert body.at == len(body.data)
 
-        self.pages = [bytearray(self.page(self.page_mirrors, branches, page)) for page in range(count)]
+        pages = (self.page(self.page_mirrors, branches, page) for page in range(count))
+        self.pages = [bytearray(page) for page in pages]
         self.tails, self.records = {}, 0
         for record in () if self.clean else self.journal(journal, journal_id, journal_end):
             self.apply(Fields(record))
