@@ -5,6 +5,7 @@ import errno
 import fcntl
 import mmap
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -115,9 +116,10 @@ def test_the_daemon_asks_to_be_spared_when_memory_is_short(rig):
 
 def hook_of(pool):
     """Returns a function that says whether the daemon's loop device is still attached."""
-    infos = (path.read_text() for path in Path(f"/proc/{pool.daemon.pid}/fdinfo").iterdir())
-    numbers = [int(info.split("fuse_connection:")[1].split()[0]) for info in infos
-               if "fuse_connection:" in info]
+    numbers = []
+    for info in Path(f"/proc/{pool.daemon.pid}/fdinfo").iterdir():
+        with contextlib.suppress(FileNotFoundError):
+            numbers += map(int, re.findall(r"fuse_connection:\s*(\d+)", info.read_text()))
     [minor] = [number & 0xfffff for number in numbers if number >> 20 == 7]
     device = Path(f"/sys/dev/block/7:{minor}")
     sequence = (device / "diskseq").read_text()

@@ -62,7 +62,7 @@ class Computer:
                 os.close(self.descriptors.pop())
 
     def cut_power(self):
-        """Returns the mount point, with the pool mounted again."""
+        """Returns the mount point, with the pool mounted again but for one node."""
         for process in self.pool.daemon, *(server.process for server in self.servers):
             if process:
                 process.kill()
@@ -71,7 +71,7 @@ class Computer:
         for server in self.servers:
             server.kill()
             erase_heartbeat(server)
-        return self.pool.mount("ro", [server.image for server in self.servers]).path
+        return self.pool.mount("ro", [server.image for server in self.servers[1:]]).path
 
 
 @pytest.fixture
@@ -115,10 +115,12 @@ def send_file(computer):
     os.sendfile(computer.open(os.O_WRONLY | os.O_SYNC), computer.open(name="other"), 0, len(NEW))
 
 
-def map_and_msync(computer):
-    with mmap.mmap(computer.open(os.O_RDWR), 0) as mapped:
-        mapped[:] = NEW
-        mapped.flush()
+def map_and(sync):
+    def way(computer):
+        with mmap.mmap(file := computer.open(os.O_RDWR), 0) as mapped:
+            mapped[:] = NEW
+            sync(file, mapped)
+    return way
 
 
 def punch(computer, flags=0):
@@ -130,10 +132,11 @@ WRITES = {
     "fdatasync": (None, write_and(os.fdatasync)),
     "fsync of another file": (None, write_and(os.fsync, "other")),
     "fsync of a directory": (None, write_and(os.fsync, "directory")),
-    "msync": (None, map_and_msync),
+    "msync": (None, map_and(lambda _, mapped: mapped.flush())),
+    "fsync of a mapped file": (None, map_and(lambda file, _: os.fsync(file))),
     "O_SYNC": (None, write_with(os.O_SYNC)),
     "O_DSYNC": (None, write_with(os.O_DSYNC)),
-    "RWF_DSYNC": (None, write_with(call_flags=os.RWF_DSYNC)),
+    "RWF_SYNC": (None, write_with(call_flags=os.RWF_SYNC)),
     "direct, O_DSYNC": (None, write_with(os.O_DIRECT | os.O_DSYNC)),
     "queued, O_SYNC": (None, queue_with(os.O_SYNC)),
     "queued, O_DSYNC": (None, queue_with(os.O_DSYNC)),
