@@ -260,7 +260,8 @@ struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline)
 
     int copies = (int)pages_fewest_copies(pool->pages, true);
     int shortfall = shortfall_for_new(pool, codec);
-    out.tolerates = MIN(result < 0 ? search.worst_case : search.weakest, copies - 1);
+    out.of_stripes = result < 0 ? search.worst_case : search.weakest;
+    out.tolerates = MIN(out.of_stripes, copies - 1);
     out.tolerates = MIN(out.tolerates, (int)codec->shape->tolerates - shortfall);
     out.complete = bitset_count(out.affected.bits, MAX_NODES) == 0 && shortfall == 0 &&
                    copies >= (int)pages_copies(pool->pages) &&

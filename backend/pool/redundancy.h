@@ -18,8 +18,9 @@ int pool_set_copies(struct pool *pool, unsigned copies);
 struct redundancy {
     bool suspended;
     int tolerates; /* more node losses, for the weakest stripe or mirror; negative if one is lost */
-    int intended;  /* what that is when nothing is wrong */
-    bool complete; /* every stripe and mirror has all of its columns and copies */
+    int of_stripes;           /* the same for the stripes alone */
+    int intended;             /* what that is when nothing is wrong */
+    bool complete;            /* every stripe and mirror has all of its columns and copies */
     bool suspicion;           /* some stripes await a scrub */
     struct node_set affected; /* the nodes on which some stripe lacks its column */
 };

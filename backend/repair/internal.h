@@ -46,7 +46,8 @@ struct repairer {
     /* sweep.c */
     unsigned node; /* whose columns are being visited */
     int margin;    /* stripes with more redundancy than this wait for a later sweep */
-    int next_margin;
+    int last_margin, next_margin;  /* of the sweeps before and after */
+    unsigned counted;              /* stripes, by the first sweep */
     bool making_room, passed_over; /* for stripes that have none */
 
     /* room.c */

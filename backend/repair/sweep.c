@@ -10,6 +10,10 @@
 /* A visit stops at a stripe that room is to be made for: no slot is freed while it is held. */
 #define NEEDS_ROOM 1
 
+/* The count stops here, and an estimate takes its place: counting millions would take minutes. */
+#define MOST_COUNTED 1024
+#define TOO_MANY 2
+
 static void run_task(void *argument)
 {
     struct task *task = argument;
@@ -98,10 +102,12 @@ static int consider(void *context, struct stripe *stripe)
             become_active(repairer);
         repairer->status.total += __builtin_popcountll(columns);
         pthread_mutex_unlock(&repairer->lock);
+        if (++repairer->counted > MOST_COUNTED)
+            return TOO_MANY;
     }
     if (margin > repairer->margin)
         repairer->next_margin = MIN(repairer->next_margin, margin);
-    if (margin != repairer->margin)
+    if (margin > repairer->margin || margin <= repairer->last_margin)
         return 0;
 
     if (work.without_room) {
@@ -148,6 +154,30 @@ static int sweep(struct repairer *repairer, bool making_room)
     return result;
 }
 
+/* Gives a total from the nodes' accounts, and the least margin that any stripe may have. */
+static int estimate_work(struct repairer *repairer)
+{
+    struct roster *roster = repairer->roster;
+    uint64_t columns = 0;
+
+    for (unsigned i = 0; i < roster->count; i++) {
+        int64_t count = 0;
+        if (roster_role(roster, i) == ROLE_LEAVING || bitset_has(repairer->rebuild.overdue.bits, i))
+            count = (int64_t)slots_used(roster, i);
+        else if (node_is_online(roster, i) && (count = pool_count_missing(repairer->pool, i)) < 0)
+            return (int)count;
+        columns += count;
+    }
+    pthread_mutex_lock(&repairer->lock);
+    repairer->status.total = MAX(repairer->status.total, repairer->status.done + columns);
+    pthread_mutex_unlock(&repairer->lock);
+
+    uint64_t deadline = clock_now() + 100 * MILLISECOND;
+    repairer->next_margin =
+        MIN(repairer->next_margin, pool_redundancy(repairer->pool, deadline).of_stripes);
+    return 0;
+}
+
 /*
  * The first sweep only counts. Each later one takes the stripes with the least redundancy left.
  * Making room is slow, so those of them that have a place go first.
@@ -160,10 +190,14 @@ int sweep_stripes(struct repairer *repairer)
     repairer->status.total = repairer->status.done;
     pthread_mutex_unlock(&repairer->lock);
 
+    repairer->counted = 0;
+    repairer->last_margin = INT_MIN;
     for (repairer->margin = INT_MIN; result == 0 && repairer->margin < INT_MAX;
-         repairer->margin = repairer->next_margin) {
+         repairer->last_margin = repairer->margin, repairer->margin = repairer->next_margin) {
         repairer->next_margin = INT_MAX;
         result = sweep(repairer, false);
+        if (result == TOO_MANY)
+            result = estimate_work(repairer);
         if (result == 0 && repairer->passed_over && !repairer->room.exhausted)
             result = sweep(repairer, true);
     }
