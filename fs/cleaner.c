@@ -332,25 +332,36 @@ static int append_rescued(void *cleaner, const struct codec *codec, const void *
     return cleaner_append(cleaner, codec, bytes, length, flags, out);
 }
 
+/* 1 if some extent lies in a gap between the stripe's damaged ranges. */
+static int has_sound_bytes(struct stripes *stripes, uint64_t id)
+{
+    extent_list found = {0};
+    int result = 0;
+
+    for (uint32_t gap = 0, start, end; result == 0 && !found.count && gap < UINT32_MAX; gap = end) {
+        if ((result = damage_next_range(stripes, id, gap, &start, &end)) < 0)
+            break;
+        catalog_lock(stripes->catalog);
+        if (gap < start)
+            result = extents_of_stripe(stripes->catalog, id, gap, start, 1, &found);
+        catalog_unlock(stripes->catalog);
+    }
+    free(found.items);
+    return result < 0 ? result : found.count > 0;
+}
+
 /* 1 if any of its live bytes lay outside its damage. */
 static int rescue_stripe(struct cleaner *cleaner, uint64_t id)
 {
-    struct catalog *catalog = cleaner->stripes->catalog;
-    int64_t code = 0;
+    struct stripe *stripe;
+    int result = has_sound_bytes(cleaner->stripes, id);
+    if (result <= 0)
+        return result;
+    if ((result = stripes_fetch(cleaner->stripes, id, &stripe)) < 0)
+        return result == -ENOENT || result == -EUCLEAN ? 0 : result;
 
-    catalog_lock(catalog);
-    int result = catalog_get(
-        catalog,
-        "SELECT code FROM stripe WHERE id = ?1 AND live > (SELECT total("
-        "  min(e.position + e.length, d.position + d.length) - max(e.position, d.position))"
-        " FROM damage AS d JOIN extent AS e USING (stripe) WHERE d.stripe = ?1"
-        " AND e.position < d.position + d.length AND d.position < e.position + e.length)",
-        ARGS(id), &code);
-    catalog_unlock(catalog);
-
-    const struct codec *codec = codecs_get(&cleaner->stripes->codecs, code);
-    if (result < 0 || !codec)
-        return result == -ENOENT ? 0 : result;
+    const struct codec *codec = stripe->codec;
+    stripe_release(stripe);
     result = move_out(cleaner, id, &(struct destination){codec, append_rescued, cleaner});
     return result < 0 ? result : 1;
 }

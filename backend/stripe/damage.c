@@ -74,6 +74,27 @@ int damage_next(struct stripes *stripes, uint64_t *id)
     return next(stripes, NEXT_DAMAGED, id);
 }
 
+int damage_next_range(struct stripes *stripes, uint64_t id, uint32_t position, uint32_t *start,
+                      uint32_t *end)
+{
+    int64_t row[2] = {UINT32_MAX, 1};
+
+    catalog_lock(stripes->catalog);
+    int result = catalog_get(stripes->catalog,
+                             "SELECT position, length FROM damage WHERE stripe = ?1 AND position "
+                             ">= ?2 ORDER BY position",
+                             ARGS(id, position), row);
+    catalog_unlock(stripes->catalog);
+    if (result < 0 && result != -ENOENT)
+        return result;
+    if (row[0] < position || row[0] > UINT32_MAX || row[1] <= 0)
+        return -EUCLEAN;
+
+    *start = row[0];
+    *end = MIN((uint64_t)row[0] + row[1], UINT32_MAX);
+    return 0;
+}
+
 /* Looks before it deletes, so that a clean scrub leaves nothing to commit. */
 static int clear(struct catalog *catalog, uint64_t id, bool suspicion)
 {

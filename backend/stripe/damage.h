@@ -18,6 +18,10 @@ int damage_reconsider(struct stripes *stripes);
 int damage_next_suspect(struct stripes *stripes, uint64_t *id);
 int damage_next(struct stripes *stripes, uint64_t *id);
 
+/* The stripe's first damage that starts at or after `position`. If there is none, at UINT32_MAX. */
+int damage_next_range(struct stripes *stripes, uint64_t id, uint32_t position, uint32_t *start,
+                      uint32_t *end);
+
 /*
  * Records as the stripe's damage the data that an obtained image lacks, and clears its suspicion
  * if `cleared`. Returns the bytes lost.
