@@ -29,6 +29,7 @@ struct catalog {
     atomic_uint_least64_t settled[COUNTERS];
     atomic_uint_least64_t version;
     atomic_bool broken;
+    bool spilling;
 };
 
 static int translate(struct catalog *catalog, int code)
@@ -40,7 +41,11 @@ static int translate(struct catalog *catalog, int code)
         return 0;
     case SQLITE_NOMEM:
         return -ENOMEM;
+    case SQLITE_CANTOPEN:
+        return catalog->spilling ? -ENOSPC : -EUCLEAN;
     case SQLITE_IOERR:
+        if (catalog->spilling && code != SQLITE_IOERR_NOMEM && !catalog->vfs.error)
+            return -ENOSPC;
         return code == SQLITE_IOERR_NOMEM || catalog->vfs.error == -ENOMEM ? -ENOMEM : -EIO;
     case SQLITE_FULL:
         return -ENOSPC;
@@ -52,6 +57,13 @@ static int translate(struct catalog *catalog, int code)
 int catalog_script(struct catalog *catalog, const char *sql)
 {
     return translate(catalog, sqlite3_exec(catalog->database, sql, NULL, NULL, NULL));
+}
+
+int catalog_allow_spilling(struct catalog *catalog, bool allowed)
+{
+    catalog->spilling = allowed;
+    return catalog_script(catalog,
+                          allowed ? "PRAGMA temp_store = FILE" : "PRAGMA temp_store = MEMORY");
 }
 
 static int connect_database(struct catalog *catalog)

@@ -89,6 +89,12 @@ typedef ARRAY(int64_t) number_list;
 int catalog_list(struct catalog *catalog, const char *sql, struct arguments arguments,
                  number_list *out);
 
+/*
+ * Outside a transaction: lets large sorts use temporary files, in place of memory. A query then
+ * fails with -ENOSPC if those cannot be written.
+ */
+int catalog_allow_spilling(struct catalog *catalog, bool allowed);
+
 /* Runs several statements, which are not remembered. */
 int catalog_script(struct catalog *catalog, const char *sql);
 

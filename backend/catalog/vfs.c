@@ -131,7 +131,11 @@ static const sqlite3_io_methods METHODS = {
 
 static int vfs_open(sqlite3_vfs *vfs, const char *name, sqlite3_file *file, int flags, int *granted)
 {
-    (void)name;
+    sqlite3_vfs *standard = vfs->pAppData;
+
+    /* Only a temporary file has no name. */
+    if (!name)
+        return standard->xOpen(standard, NULL, file, flags, granted);
     file->pMethods = NULL;
     if (!(flags & SQLITE_OPEN_MAIN_DB))
         return SQLITE_CANTOPEN;
@@ -173,8 +177,8 @@ int vfs_register(struct vfs *vfs, struct pages *pages)
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, configure_sqlite);
 
-    /* The default VFS lends its clock and its randomness. */
-    const sqlite3_vfs *standard = sqlite3_vfs_find(NULL);
+    /* The default VFS lends its clock, its randomness and its temporary files. */
+    sqlite3_vfs *standard = sqlite3_vfs_find(NULL);
     if (!standard)
         return -ENOMEM;
 
@@ -182,9 +186,10 @@ int vfs_register(struct vfs *vfs, struct pages *pages)
     vfs->pages = pages;
     vfs->base = (sqlite3_vfs){
         .iVersion = 1,
-        .szOsFile = sizeof(struct file),
+        .szOsFile = MAX((int)sizeof(struct file), standard->szOsFile),
         .mxPathname = 64,
         .zName = vfs->name,
+        .pAppData = standard,
         .xOpen = vfs_open,
         .xDelete = vfs_delete,
         .xAccess = vfs_access,

@@ -341,9 +341,16 @@ static int attempt(struct catalog *catalog, struct audit *audit)
 int audit_catalog(struct catalog *catalog, struct audit *audit)
 {
     catalog_lock(catalog);
-    int result = attempt(catalog, audit);
+    int result = catalog_allow_spilling(catalog, true);
+    if (result == 0)
+        result = attempt(catalog, audit);
+
+    /* A rescue system may have memory, but nowhere to put a file. */
+    int reset = catalog_allow_spilling(catalog, false);
+    if (result == -ENOSPC && reset == 0)
+        result = attempt(catalog, audit);
     catalog_unlock(catalog);
-    return result;
+    return result < 0 ? result : reset;
 }
 
 void audit_clear(struct audit *audit)
