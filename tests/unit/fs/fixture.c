@@ -3,6 +3,12 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 
+struct fs *open_defaults(struct rack *rack)
+{
+    struct fs_options options = rig_options();
+    return rig_open(rack, &options);
+}
+
 static uint8_t *contents_of(uint64_t id, size_t size)
 {
     struct dice dice = {id};

@@ -8,12 +8,19 @@
         .name = #function, .run = (function) \
     }
 
+/* With the default options. */
+struct fs *open_defaults(struct rack *rack);
+
 /* Its bytes follow from its inode number, which is returned. */
 uint64_t make_file(struct fs *fs, uint64_t parent, const char *name, size_t size);
 uint64_t make_directory(struct fs *fs, uint64_t parent, const char *name);
 
 void expect_range(struct fs *fs, uint64_t id, uint64_t offset, size_t length);
 void expect_file(struct fs *fs, uint64_t id, size_t size);
+
+/* Starts a statement, and gives it a table n of the numbers i from 1 to the limit. */
+#define COUNT_UP(limit) \
+    "WITH n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < " #limit ") "
 
 void run_sql(struct fs *fs, const char *sql);
 
