@@ -12,6 +12,11 @@
 /* What a file takes of the catalog, with one extent and a name of 40 bytes: only for statfs(). */
 #define BYTES_PER_INODE 256
 
+static int reclaim(void *cleaner, uint64_t *moved)
+{
+    return cleaner_reclaim(cleaner, moved);
+}
+
 /* Takes over the pool. */
 static int wrap(struct pool *pool, const struct fs_options *options, struct fs **out)
 {
@@ -30,6 +35,7 @@ static int wrap(struct pool *pool, const struct fs_options *options, struct fs *
         fs_abandon(fs);
         return -ENOMEM;
     }
+    repairer_set_reclaimer(fs->repairer, (struct reclaimer){reclaim, fs->cleaner});
     *out = fs;
     return 0;
 }
@@ -93,8 +99,8 @@ static struct pool *unwrap(struct fs *fs)
 {
     struct pool *pool = fs->pool;
 
-    cleaner_free(fs->cleaner);
     repairer_free(fs->repairer);
+    cleaner_free(fs->cleaner);
     holds_clear(&fs->holds);
     free(fs);
     return pool;
