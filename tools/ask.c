@@ -118,6 +118,8 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
 
     options.pool.read_only = options.pool.salvage = question->read_only;
     options.pool.degraded = question->degraded;
+    options.pool.reclaim = question->reclaim;
+    options.pool.reclaim_count = question->reclaim_count;
     int result = nodes_resolve(invocation->operands, invocation->count, (struct node_search){0},
                                &nodes, &error);
     bool malformed = result == -EINVAL;

@@ -10,6 +10,8 @@ struct question {
     bool read_only;       /* how an unmounted pool is opened */
     bool degraded;
     bool pardons; /* the nodes that kept failing, if it cannot be opened without them */
+    const char *const *reclaim; /* as in `struct pool_options` */
+    size_t reclaim_count;
 
     /* Prints the result, if there is one, and returns an exit status. NULL prints nothing. */
     int (*show)(const json_t *result, const json_t *request);

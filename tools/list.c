@@ -83,8 +83,12 @@ static void print_pool(const struct found_pool *pool)
 static void print_pools(const struct discovery *discovery, bool as_json)
 {
     json_t *pools = json_array(), *out = json_pack("{so}", "pools", pools);
+    bool any = false;
 
     for (size_t i = 0; i < discovery->pools.count; i++) {
+        if (discovery->pools.items[i].abandoned)
+            continue;
+        any = true;
         if (as_json)
             json_array_append_new(pools, describe(&discovery->pools.items[i]));
         else
@@ -92,7 +96,7 @@ static void print_pools(const struct discovery *discovery, bool as_json)
     }
     if (as_json)
         print_json(out);
-    else if (discovery->pools.count == 0)
+    else if (!any)
         puts("No pool was found on this machine's block devices.");
     json_decref(out);
 }

@@ -114,11 +114,13 @@ static int add_devices(struct resolution *resolution, const struct tag *tag,
 
     for (size_t i = 0; i < discovery->pools.count; i++) {
         const struct found_pool *other = &discovery->pools.items[i];
-        if (pool && matches(tag, &other->label))
+        if (!matches(tag, &other->label) || (pool && other->abandoned))
+            continue;
+        if (pool && !pool->abandoned)
             return fail(resolution->error, -ENOTUNIQ,
                         "two pools have the name %s; say UUID=%s or UUID=%s", tag->name,
                         uuid_text(pool->label.pool).text, uuid_text(other->label.pool).text);
-        pool = matches(tag, &other->label) ? other : pool;
+        pool = other;
     }
     resolution->incomplete |= !pool || pool->awaits_device;
     if (!pool)

@@ -224,13 +224,20 @@ static void explain_node(const json_t *status, const json_t *node)
 
     if (is(node, "slow"))
         printf("Node %ju is slow. Reads go around it, and it is failed if it hangs.\n", id);
-    if (!is_absent(node))
+    if (!is_absent(node) && !*json_word(node, "unfit"))
         return;
 
-    printf("Node %ju is out%s", id, *json_word(node, "cause") ? ": " : "");
+    printf("Node %ju is %s%s", id, is_absent(node) ? "out" : "only read",
+           *json_word(node, "cause") ? ": " : "");
     print_member(node, "cause");
     puts(".");
-    if (json_flag(node, "barred")) {
+    if (strcmp(json_word(node, "unfit"), "foreign") == 0) {
+        printf("To erase that, and take the node back:\n  mendfs online --force --node %ju", id);
+        if (is_mounted_read_only(status))
+            puts(" NODE...");
+        else
+            print_pool_operand(status);
+    } else if (json_flag(node, "barred")) {
         printf("To let it back in:\n  mendfs online --node %ju", id);
         print_pool_operand(status);
     }

@@ -1,5 +1,4 @@
 /* A block device or an image file as a store. */
-#include <blkid/blkid.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <glob.h>
@@ -16,6 +15,7 @@
 
 #include "backend/node/ballast.h"
 #include "backend/node/file.h"
+#include "backend/node/signature.h"
 #include "base/buffer.h"
 
 struct device {
@@ -122,25 +122,12 @@ static bool backs_loop_device(const struct device *device)
 }
 
 /* libblkid reads unaligned, so it gets a descriptor without O_DIRECT. */
-static blkid_probe start_probe(const struct store *store, int flags, int *fd)
+static int open_buffered(const struct store *store, int flags)
 {
-    blkid_probe probe = NULL;
-
-    *fd = open(store->path, flags | O_CLOEXEC);
-    if (*fd >= 0) {
-        posix_fadvise(*fd, 0, 0, POSIX_FADV_DONTNEED);
-        probe = blkid_new_probe();
-    }
-    if (!probe || blkid_probe_set_device(probe, *fd, 0, 0) < 0) {
-        blkid_free_probe(probe);
-        if (*fd >= 0)
-            close(*fd);
-        return NULL;
-    }
-    blkid_probe_set_superblocks_flags(probe, BLKID_SUBLKS_TYPE | BLKID_SUBLKS_MAGIC);
-    blkid_probe_enable_partitions(probe, 1);
-    blkid_probe_set_partitions_flags(probe, BLKID_PARTS_MAGIC);
-    return probe;
+    int fd = open(store->path, flags | O_CLOEXEC);
+    if (fd >= 0)
+        posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
+    return fd;
 }
 
 /* A wiped disk is full of leftovers, but a file that starts with anything is somebody's file. */
@@ -162,22 +149,14 @@ static int inspect(struct store *store, struct error *error)
     if (!device->store.block && backs_loop_device(device))
         return fail(error, -EBUSY, "it is in use by a loop device");
 
-    int fd, result = 0;
-    blkid_probe probe = start_probe(store, O_RDONLY, &fd);
-    if (!probe)
-        return fail(error, -EIO, "it cannot be searched for other data");
-
-    const char *type;
-    if (blkid_do_probe(probe) == 0) {
-        if (blkid_probe_lookup_value(probe, "TYPE", &type, NULL) == 0)
-            result = fail(error, -EEXIST, "data of type %s", type);
-        else if (blkid_probe_lookup_value(probe, "PTTYPE", &type, NULL) == 0)
-            result = fail(error, -EEXIST, "a %s partition table", type);
-    }
-    if (result == 0 && !device->store.block && !starts_blank(fd))
-        result = fail(error, -EEXIST, "data");
-    blkid_free_probe(probe);
-    close(fd);
+    char what[SIGNATURE_MAX_TEXT];
+    int fd = open_buffered(store, O_RDONLY), result = 0;
+    if (fd < 0 || signature_in_file(fd, what) < 0)
+        result = fail(error, -EIO, "it cannot be searched for other data");
+    else if (*what || (!device->store.block && !starts_blank(fd)))
+        result = fail(error, -EEXIST, "%s", *what ? what : "data");
+    if (fd >= 0)
+        close(fd);
     return result;
 }
 
@@ -199,15 +178,13 @@ static int prepare_image(const struct device *device)
 static int prepare(struct store *store, struct error *error)
 {
     const struct device *device = (struct device *)store;
-    int fd, result = 0;
-    blkid_probe probe = start_probe(store, O_RDWR, &fd);
-    if (!probe)
+    int fd = open_buffered(store, O_RDWR);
+    if (fd < 0)
         return fail(error, -EIO, "it cannot be searched for other data");
 
-    while (result == 0 && blkid_do_probe(probe) == 0)
-        if (blkid_do_wipe(probe, 0) < 0)
-            result = fail(error, -EIO, "an old signature on it cannot be erased");
-    blkid_free_probe(probe);
+    int result = signatures_erase(fd);
+    if (result < 0)
+        fail(error, result, "an old signature on it cannot be erased");
     close(fd);
 
     if (result == 0 && !store->block && (result = prepare_image(device)) < 0)
@@ -257,6 +234,7 @@ static int describe(struct device *device, struct error *error)
         return fail(error, -errno, "%m");
     device->store.block = S_ISBLK(status.st_mode);
     store->rotating = block_is_rotating(device->store.block ? status.st_rdev : status.st_dev);
+    store->sector_bytes = block_sector_bytes(device->store.block ? status.st_rdev : status.st_dev);
     store->identity[0] = device->store.block ? status.st_rdev : status.st_dev;
     store->identity[1] = device->store.block ? 0 : status.st_ino;
 

@@ -233,6 +233,7 @@ static int describe(struct directory *directory, struct error *error)
     }
     store->elastic = true;
     store->rotating = block_is_rotating(status.st_dev);
+    store->sector_bytes = block_sector_bytes(status.st_dev);
     store->host = host.id;
     store->host_free = (uint64_t)totals.f_bavail * totals.f_frsize;
     store->host_size = host.size;

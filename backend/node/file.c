@@ -9,6 +9,16 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
+#include "base/buffer.h"
+
+static bool has_large_sectors(int fd)
+{
+    struct stat status;
+    return fstat(fd, &status) == 0 &&
+           block_sector_bytes(S_ISBLK(status.st_mode) ? status.st_rdev : status.st_dev) >
+               BLOCK_BYTES;
+}
+
 int file_open(int directory, const char *name, int flags)
 {
     int fd = openat(directory, name, flags | O_CLOEXEC, 0600);
@@ -16,7 +26,7 @@ int file_open(int directory, const char *name, int flags)
         return -errno;
 
     /* Without direct I/O, at least forget what a failed write may have left in the cache. */
-    if (fcntl(fd, F_SETFL, O_DIRECT) < 0) {
+    if (has_large_sectors(fd) || fcntl(fd, F_SETFL, O_DIRECT) < 0) {
         fcntl(fd, F_SETFL, 0);
         posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
     }
@@ -81,6 +91,12 @@ long block_attribute(dev_t device, const char *name, long otherwise)
     long value = fgets(text, sizeof text, file) ? strtol(text, NULL, 10) : otherwise;
     fclose(file);
     return value;
+}
+
+uint32_t block_sector_bytes(dev_t device)
+{
+    long of_whole_disk = block_attribute(device, "../queue/logical_block_size", 0);
+    return block_attribute(device, "queue/logical_block_size", of_whole_disk);
 }
 
 bool block_is_rotating(dev_t device)

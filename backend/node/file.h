@@ -5,7 +5,8 @@
 
 #include "backend/node/store.h"
 
-/* Like openat(), with O_DIRECT where the filesystem has it. Returns a descriptor or an error. */
+/* Like openat(), with O_DIRECT where that works for single blocks. Returns a descriptor or an
+ * error. */
 int file_open(int directory, const char *name, int flags);
 
 /* Reads or writes all of a request at `offset`. -ENODATA if a read meets the end of the file. */
@@ -27,3 +28,6 @@ int file_still_at(int fd, const char *path);
 long block_attribute(dev_t device, const char *name, long otherwise);
 
 bool block_is_rotating(dev_t device);
+
+/* The least that it can write, or 0 if it is no block device. */
+uint32_t block_sector_bytes(dev_t device);

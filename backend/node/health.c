@@ -21,6 +21,11 @@ void node_request(struct roster *roster, struct batch *batch, unsigned index, st
     bool allowed = roster->writable || io.kind == IO_READ || io.kind == IO_CHECK;
     struct store *store = allowed ? roster_store(roster, index) : NULL;
 
+
+    if (store && io.kind == IO_WRITE && !store_holds(store, io.offset, io.length)) {
+        store_release(store);
+        return;
+    }
     if (store && (io.kind == IO_WRITE || io.kind == IO_DISCARD))
         heartbeat_guard(roster->heartbeat, index, store);
     io.tag = io.tag * MAX_NODES + index;

@@ -9,7 +9,10 @@
 
 #include "backend/node/roster.h"
 
-/* Adds a request to a batch. Its tag becomes the node's index, plus `tag` * MAX_NODES. */
+/*
+ * Adds a request to a batch. Its tag becomes the node's index, plus `tag` * MAX_NODES. A write to a
+ * back label that has been cut off its store is left out; slots never lie there.
+ */
 void node_request(struct roster *roster, struct batch *batch, unsigned index, struct io io);
 
 static inline unsigned request_node(const struct batch *batch, size_t i)

@@ -78,7 +78,7 @@ static int check_labels(struct heartbeat *heartbeat, unsigned index, struct stor
     buffer_release(labels.newest.buffer);
     if (result < 0)
         return result == -EBADMSG ? 0 : result;
-    if (memcmp(labels.label.node, member.uuid, UUID_BYTES) != 0)
+    if (memcmp(labels.label.node, member.uuid, UUID_BYTES) != 0 || *labels.foreign)
         return -ENODEV;
     return labels.newest.generation >> 32 > heartbeat->beat.epoch ? -EUSERS : 0;
 }

@@ -11,6 +11,10 @@
 #define BEAT_OFFSET BLOCK_BYTES
 #define KNOWN_FEATURES FEATURE_LEDGER
 
+/* A store may lack this much of its node, or this share if that is more. */
+#define TOLERATED_LOSS (4 * MIB)
+#define TOLERATED_SHARE 16
+
 enum {
     ENDS = 2,
     PLACES = 2
@@ -34,6 +38,11 @@ uint64_t slot_bytes_for(uint32_t column_bytes)
 uint32_t slots_in(uint64_t node_size, uint32_t column_bytes)
 {
     return MIN(excess(node_size, 2 * LABEL_BYTES) / slot_bytes_for(column_bytes), INT32_MAX);
+}
+
+bool label_suits_store(uint64_t node_size, uint64_t store_size)
+{
+    return excess(node_size, store_size) <= MAX(TOLERATED_LOSS, node_size / TOLERATED_SHARE);
 }
 
 static uint64_t end_offset(uint64_t node_size, unsigned end)
@@ -103,6 +112,9 @@ int label_decode(const uint8_t block[BLOCK_BYTES], struct label *label, struct e
 static int read_range(struct store *store, uint64_t offset, size_t length, uint64_t patience,
                       struct buffer **out)
 {
+    if (!store_holds(store, offset, length))
+        return -ENODATA;
+
     struct buffer *buffer = buffer_new(length);
     if (!buffer)
         return -ENOMEM;
@@ -146,29 +158,34 @@ static int read_headers(struct store *store, uint64_t patience, struct labels *o
         return front;
     if (front == 0 && store->elastic && store->size != out->label.size)
         store->size = out->label.size;
-    if (front == 0 && store->size < out->label.size)
-        return fail(error, -ENODEV, "it has shrunk from %s to %s", size_text(out->label.size).text,
-                    size_text(store->size).text);
+    if (front == 0 && !label_suits_store(out->label.size, store->size))
+        return fail(error, -ENODEV,
+                    "it has shrunk from %s to %s; give it its size back, or use `mendfs replace`",
+                    size_text(out->label.size).text, size_text(store->size).text);
+    if (front == 0 && !store->elastic)
+        store->node_size = out->label.size;
 
     struct label other;
     struct error other_error;
-    uint64_t size = front == 0 ? out->label.size : store->size;
+    uint64_t size = store->node_size ? store->node_size : store->size;
     int back = read_header(store, end_offset(size, 1), patience, &other, &other_error);
     if (is_final(back))
         return fail(error, back, "%s", other_error.text);
     if (front == 0) {
-        out->flaws += back < 0 || memcmp(other.node, out->label.node, UUID_BYTES) != 0;
+        out->flaws += store_holds(store, end_offset(size, 1), BLOCK_BYTES) &&
+                      (back < 0 || memcmp(other.node, out->label.node, UUID_BYTES) != 0);
         return 0;
     }
 
     /* A label at the end of a disk may be that of its last partition. */
     if (front == -ENODATA && back == -EBADMSG)
         return fail(error, back, "%s", other_error.text);
-    if (back < 0 || (!store->elastic && other.size != store->size))
+    if (back < 0 || (!store->elastic && other.size != size))
         return front;
     out->label = other;
     out->flaws++;
-    if (store->size != other.size)
+    out->front_lost = true;
+    if (store->elastic && store->size != other.size)
         store->size = other.size;
     return 0;
 }
@@ -197,14 +214,11 @@ int beat_read(struct store *store, const struct label *label, uint64_t patience,
     return 0;
 }
 
-int beat_request(struct batch *batch, struct store *store, const struct label *label,
-                 const struct beat *beat)
+static void beat_encode(const struct beat *beat, const struct label *label,
+                        uint8_t block[BLOCK_BYTES])
 {
-    struct buffer *block = buffer_zeroed(BLOCK_BYTES);
-    if (!block)
-        return -ENOMEM;
+    struct wire wire = wire_over(block, BLOCK_BYTES);
 
-    struct wire wire = wire_over(block->data, BLOCK_BYTES);
     wire_put_bytes(&wire, BEAT_MAGIC, 8);
     wire_put(&wire, 8, 0);
     wire_put(&wire, 8, beat->pulse);
@@ -213,11 +227,26 @@ int beat_request(struct batch *batch, struct store *store, const struct label *l
     wire_put(&wire, 4, beat->lease / MILLISECOND);
     wire_put(&wire, 4, beat->process);
     wire_put_text(&wire, beat->host);
-    store64(block->data + 8, sum_after_prefix(block->data, BLOCK_BYTES, label_pool_seed(label)));
+    store64(block + 8, sum_after_prefix(block, BLOCK_BYTES, label_pool_seed(label)));
+}
+
+int beat_request(struct batch *batch, struct store *store, const struct label *label,
+                 const struct beat *beat)
+{
+    struct buffer *block = buffer_zeroed(BLOCK_BYTES);
+    if (!block)
+        return -ENOMEM;
+
+    beat_encode(beat, label, block->data);
     batch_add(batch, store,
               &(struct io){IO_WRITE, BEAT_OFFSET, BLOCK_BYTES, block, block->data, 0});
     buffer_release(block);
     return 0;
+}
+
+static size_t envelope_bytes(const struct envelope *envelope)
+{
+    return round_up(ROOT_ENVELOPE_BYTES + envelope->body_length, BLOCK_BYTES);
 }
 
 static int read_root(struct store *store, const struct label *label, uint64_t offset,
@@ -234,7 +263,7 @@ static int read_root(struct store *store, const struct label *label, uint64_t of
     if (memcmp(root->buffer->data, ROOT_MAGIC, 8) != 0 || root->body_length > ROOT_MAX_BODY)
         return -ENODATA;
 
-    size_t length = round_up(ROOT_ENVELOPE_BYTES + root->body_length, BLOCK_BYTES);
+    size_t length = envelope_bytes(root);
     if (length > BLOCK_BYTES) {
         struct buffer *whole;
         if ((result = read_range(store, offset, length, patience, &whole)) < 0)
@@ -255,7 +284,13 @@ static int compare_roots(const struct envelope *a, const struct envelope *b)
     return (a->promise > b->promise) - (a->promise < b->promise);
 }
 
-static int read_roots(struct store *store, uint64_t patience, struct labels *out)
+static void note_own(struct signature_area *area, uint64_t offset, uint64_t length)
+{
+    area->own[area->own_count++] = (struct byte_range){offset, length};
+}
+
+static int read_roots(struct store *store, uint64_t patience, struct labels *out,
+                      struct signature_area *area)
 {
     unsigned copies = 0;
 
@@ -265,6 +300,8 @@ static int read_roots(struct store *store, uint64_t patience, struct labels *out
         int result = read_root(store, &out->label, offset, patience, &root);
         int order = result < 0 ? -1 : out->newest.buffer ? compare_roots(&root, &out->newest) : 1;
 
+        if (result == 0 && offset < LABEL_BYTES)
+            note_own(area, offset, envelope_bytes(&root));
         if (order > 0) {
             buffer_release(out->newest.buffer);
             out->newest = root;
@@ -277,8 +314,31 @@ static int read_roots(struct store *store, uint64_t patience, struct labels *out
         if (is_final(result))
             return result;
     }
-    out->flaws += excess(ENDS, copies);
+
+    bool back_fits = store_holds(store, place_offset(out->label.size, 1, out->place),
+                                 envelope_bytes(&out->newest));
+    out->flaws += excess(back_fits ? ENDS : 1, copies);
     return 0;
+}
+
+static uint64_t end_of_slots(const struct label *label)
+{
+    return LABEL_BYTES +
+           slots_in(label->size, label->column_bytes) * slot_bytes_for(label->column_bytes);
+}
+
+static int read_foreign(struct store *store, uint64_t patience, struct labels *out,
+                        struct signature_area *area)
+{
+    if (store->elastic || !store->ops->inspect)
+        return 0;
+
+    area->slots_end = end_of_slots(&out->label);
+    if (!out->front_lost)
+        note_own(area, 0, BLOCK_BYTES);
+    if (out->beat.pulse)
+        note_own(area, BEAT_OFFSET, BLOCK_BYTES);
+    return signature_on_node(store, area, patience, out->foreign);
 }
 
 int labels_read(struct store *store, uint64_t patience, struct labels *out, struct error *error)
@@ -292,9 +352,12 @@ int labels_read(struct store *store, uint64_t patience, struct labels *out, stru
         return result;
 
     /* The beat comes first: if its writer had let go by then, the roots are its last. */
+    struct signature_area area = {0};
     result = beat_read(store, &out->label, patience, &out->beat);
     if (result == 0)
-        result = read_roots(store, patience, out);
+        result = read_roots(store, patience, out, &area);
+    if (result == 0)
+        result = read_foreign(store, patience, out, &area);
     if (result < 0) {
         buffer_release(out->newest.buffer);
         out->newest.buffer = NULL;
@@ -303,18 +366,33 @@ int labels_read(struct store *store, uint64_t patience, struct labels *out, stru
     return 0;
 }
 
+/* Writes as much as the store has room for, and flushes. */
+static int write_durably(struct store *store, uint64_t offset, struct buffer *buffer, size_t length,
+                         uint64_t patience)
+{
+    length = MIN(length, excess(store->size, offset));
+    if (length == 0)
+        return 0;
+
+    struct batch *batch = batch_new();
+    batch_add(batch, store, &(struct io){IO_WRITE, offset, length, buffer, buffer->data, 0});
+    int result = batch_finish(batch, patience);
+    if (result < 0)
+        return result;
+
+    batch = batch_new();
+    batch_add(batch, store, &(struct io){.kind = IO_FLUSH});
+    return batch_finish(batch, patience);
+}
+
 /* Takes the buffer. One end at a time, so that a power cut cannot tear both. */
 static int write_ends(struct store *store, uint64_t size, struct buffer *buffer, size_t length,
                       uint64_t patience)
 {
     int result = buffer ? 0 : -ENOMEM;
 
-    for (unsigned i = 0; result == 0 && i < 2 * ENDS; i++) {
-        struct io write = {IO_WRITE, end_offset(size, i / 2), length, buffer, buffer->data, 0};
-        struct batch *batch = batch_new();
-        batch_add(batch, store, i % 2 ? &(struct io){.kind = IO_FLUSH} : &write);
-        result = batch_finish(batch, patience);
-    }
+    for (unsigned end = 0; result == 0 && end < ENDS; end++)
+        result = write_durably(store, end_offset(size, end), buffer, length, patience);
     buffer_release(buffer);
     return result;
 }
@@ -332,6 +410,48 @@ int labels_write(struct store *store, const struct label *label, bool fresh, uin
     if (block)
         label_encode(label, block->data);
     return write_ends(store, label->size, block, BLOCK_BYTES, patience);
+}
+
+/* What lies past the node, or past the slots of one whose back label is cut off. */
+static int clear_tail(struct store *store, const struct label *label, uint64_t patience)
+{
+    bool has_back = store_holds(store, end_offset(label->size, 1), BLOCK_BYTES);
+    uint64_t start = MAX(has_back ? label->size : end_of_slots(label), store->size - LABEL_BYTES);
+    struct buffer *zeros = buffer_zeroed(LABEL_BYTES);
+
+    int result = zeros ? write_durably(store, start, zeros, LABEL_BYTES, patience) : -ENOMEM;
+    buffer_release(zeros);
+    return result;
+}
+
+static int rewrite_end(struct store *store, const struct labels *labels, unsigned end,
+                       uint64_t patience)
+{
+    const struct label *label = &labels->label;
+    struct buffer *whole = buffer_zeroed(LABEL_BYTES);
+    if (!whole)
+        return -ENOMEM;
+
+    label_encode(label, whole->data);
+    if (end == 0 && labels->beat.pulse)
+        beat_encode(&labels->beat, label, whole->data + BEAT_OFFSET);
+    if (labels->newest.buffer)
+        memcpy(whole->data + place_offset(label->size, 0, labels->place),
+               labels->newest.buffer->data, envelope_bytes(&labels->newest));
+    int result = write_durably(store, end_offset(label->size, end), whole, LABEL_BYTES, patience);
+    buffer_release(whole);
+    return result;
+}
+
+int labels_reclaim(struct store *store, const struct labels *labels, uint64_t patience)
+{
+    /* The end by which the node was known goes last, when the other one can stand in for it. */
+    unsigned known = labels->front_lost;
+    int result = clear_tail(store, &labels->label, patience);
+
+    if (result == 0)
+        result = rewrite_end(store, labels, !known, patience);
+    return result < 0 ? result : rewrite_end(store, labels, known, patience);
 }
 
 int labels_erase(struct store *store, const struct label *label, uint64_t patience)
@@ -361,7 +481,7 @@ struct io envelope_write(const struct envelope *envelope, uint64_t node_size, un
     return (struct io){
         .kind = IO_WRITE,
         .offset = place_offset(node_size, end, place),
-        .length = round_up(ROOT_ENVELOPE_BYTES + envelope->body_length, BLOCK_BYTES),
+        .length = envelope_bytes(envelope),
         .buffer = envelope->buffer,
         .data = envelope->buffer->data,
     };

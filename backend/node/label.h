@@ -8,6 +8,7 @@
 
 #include "backend/node/batch.h"
 #include "backend/node/checksum.h"
+#include "backend/node/signature.h"
 #include "base/clock.h"
 
 #define FORMAT_VERSION 1
@@ -61,6 +62,10 @@ struct labels {
     struct envelope newest; /* the caller releases its buffer */
     unsigned place;         /* where `newest` is */
     unsigned flaws;         /* headers, and copies of the newest root, that are not as written */
+    bool front_lost;        /* the header is the back label's */
+
+    /* What another program has put on the store, or "". If so, only labels_reclaim() may write. */
+    char foreign[SIGNATURE_MAX_TEXT];
 };
 
 /* The seed of every checksum in a pool. */
@@ -71,6 +76,12 @@ uint64_t slot_bytes_for(uint32_t column_bytes);
 uint64_t table_bytes_for(uint32_t column_bytes);
 uint32_t slots_in(uint64_t node_size, uint32_t column_bytes);
 
+/*
+ * Whether a node can be on a store of this size. Some enclosures and firmware keep the last sectors
+ * for themselves, so a little may be missing. A label then has only the parts that still fit.
+ */
+bool label_suits_store(uint64_t node_size, uint64_t store_size);
+
 /* -ENODATA if the block is no header, -EBADMSG if a damaged one, -EPROTO if a later release's. */
 int label_decode(const uint8_t block[BLOCK_BYTES], struct label *label, struct error *error);
 
@@ -79,6 +90,9 @@ int labels_read(struct store *store, uint64_t patience, struct labels *out, stru
 
 /* Writes both headers and flushes. With `fresh`, clears the rest of both labels as well. */
 int labels_write(struct store *store, const struct label *label, bool fresh, uint64_t patience);
+
+/* Rewrites both labels from what was read of them, and clears every place of a signature. */
+int labels_reclaim(struct store *store, const struct labels *labels, uint64_t patience);
 
 /* Clears both headers, so that the store is no longer taken for a node. */
 int labels_erase(struct store *store, const struct label *label, uint64_t patience);

@@ -4,12 +4,17 @@
 
 #include "backend/node/heartbeat.h"
 #include "backend/pool/internal.h"
+#include "backend/pool/search.h"
+#include "backend/pool/unfit.h"
 #include "base/text.h"
 
 #define MOST_PATHS (2 * MAX_NODES)
 
 /* After a plain umount the daemon is still making its last commit, and may wait for a hung node. */
 #define LOCK_PATIENCE (3 * DEFAULT_DEADLINE)
+
+/* How much of all the paths is searched for a label, unless the user asks for more. */
+#define BRIEF_SEARCH GIB
 
 void candidates_probe(struct candidate *candidates, size_t count, enum store_mode mode,
                       const struct pool_options *options)
@@ -51,6 +56,11 @@ static const struct label *label_of(const struct candidate *candidate)
     return &candidate->found.labels.label;
 }
 
+static bool is_foreign(const struct candidate *candidate)
+{
+    return is_node(candidate) && *candidate->found.labels.foreign;
+}
+
 static void tell(const struct pool_options *options, const char *name, const char *text)
 {
     if (options->listener.hear)
@@ -86,6 +96,60 @@ static const struct candidate *find_beating(struct assembly *assembly,
     return NULL;
 }
 
+/* Returns the first node, after a search if there is none. NULL if that is in vain too. */
+static const struct candidate *find_any_node(struct assembly *assembly,
+                                             const struct pool_options *options)
+{
+    struct candidate *first = assembly->candidates, *end = first + assembly->count;
+    bool thorough = options->reclaim_count || (options->salvage && options->pardon);
+    uint64_t patience = options_deadline(options);
+
+    for (const struct candidate *a = first; a < end; a++)
+        if (is_node(a) && a->found.labels.newest.buffer)
+            return a;
+    for (struct candidate *a = first; a < end; a++)
+        if (search_backwards(&a->found, BRIEF_SEARCH / assembly->count, patience))
+            return a;
+    for (struct candidate *a = first; thorough && a < end; a++) {
+        struct error notice;
+        if (!search_may_help(&a->found))
+            continue;
+        fail(&notice, 0, "searching all of %s for a label, from its end", a->path);
+        tell(options, "waiting", notice.text);
+        if (search_backwards(&a->found, UINT64_MAX, patience))
+            return a;
+    }
+    return NULL;
+}
+
+/* One node's root has the sizes of the others, and so the places of their back labels. */
+static void find_resized_nodes(struct assembly *assembly, const struct pool_options *options)
+{
+    bool wanted = false;
+    struct root *root;
+
+    for (size_t i = 0; i < assembly->count; i++)
+        wanted |= search_may_help(&assembly->candidates[i].found);
+    const struct candidate *guide = wanted ? find_any_node(assembly, options) : NULL;
+    if (!guide || !guide->found.labels.newest.buffer ||
+        root_decode(&guide->found.labels.newest, label_of(guide), &root) < 0)
+        return;
+    for (size_t i = 0; i < assembly->count; i++)
+        search_by_root(&assembly->candidates[i].found, root, options_deadline(options));
+    root_free(root);
+}
+
+/* One that holds something else may be mounted as that, for good. */
+static const struct candidate *find_locked_by_others(const struct assembly *assembly)
+{
+    for (size_t i = assembly->count; i-- > 0;) {
+        const struct candidate *candidate = &assembly->candidates[i];
+        if (is_node(candidate) && !is_foreign(candidate) && !candidate->found.locked)
+            return candidate;
+    }
+    return NULL;
+}
+
 static int lock_nodes(struct assembly *assembly, const struct pool_options *options,
                       struct error *error)
 {
@@ -95,11 +159,10 @@ static int lock_nodes(struct assembly *assembly, const struct pool_options *opti
     for (unsigned round = 0;; round++) {
         candidates_probe(assembly->candidates, assembly->count, mode, options);
         int result = candidates_check_distinct(assembly->candidates, assembly->count, error);
+        if (result == 0)
+            find_resized_nodes(assembly, options);
 
-        const struct candidate *busy = NULL;
-        for (size_t i = 0; i < assembly->count; i++)
-            if (is_node(&assembly->candidates[i]) && !assembly->candidates[i].found.locked)
-                busy = &assembly->candidates[i];
+        const struct candidate *busy = find_locked_by_others(assembly);
         if (result == 0 && !busy && (busy = find_beating(assembly, options)) &&
             !beat_is_from_here(&busy->found.labels.beat))
             return fail(error, -EBUSY, "%s; nothing was written. Unmount the pool there first",
@@ -128,8 +191,52 @@ static bool same_pool(const struct candidate *a, const struct candidate *b)
            label_of(a)->column_bytes == label_of(b)->column_bytes;
 }
 
-/* The pool is the one that most of the nodes belong to. */
-static int choose_pool(struct assembly *assembly, struct error *error)
+/* A label that is left under other data makes no store a clone, or a node of a second pool. */
+static void disregard_leftovers(struct assembly *assembly, const struct candidate *best)
+{
+    struct candidate *first = assembly->candidates, *end = first + assembly->count;
+
+    for (struct candidate *a = first; a < end; a++) {
+        if (!is_foreign(a))
+            continue;
+        bool leftover = !same_pool(a, best);
+        for (const struct candidate *b = first; b < end; b++)
+            leftover |= is_node(b) && !is_foreign(b) &&
+                        memcmp(label_of(a)->node, label_of(b)->node, UUID_BYTES) == 0;
+        if (leftover)
+            a->found.result =
+                fail(&a->found.error, -EEXIST, "it holds %s", a->found.labels.foreign);
+    }
+}
+
+/* A brief search has found nothing, but a thorough one might. */
+static void advise_searching(const struct assembly *assembly, const struct pool_options *options,
+                             struct error *error)
+{
+    struct error flags = {0}, operands = {0};
+    bool whole = true, unsearched = false;
+
+    for (size_t i = 0; i < assembly->count; i++) {
+        const struct candidate *candidate = &assembly->candidates[i];
+        whole &= command_append_path(&operands, candidate->path);
+        if (!search_may_help(&candidate->found))
+            continue;
+        unsearched |= candidate->found.store->size > BRIEF_SEARCH / assembly->count;
+        error_append(&flags, " --node");
+        whole &= command_append_path(&flags, candidate->path);
+    }
+    if (!unsearched || options->reclaim_count || options->pardon)
+        return;
+    error_append(error,
+                 ". If these are nodes that have grown and then lost their start, -o ro,salvage "
+                 "searches them whole and writes nothing. To search, erase what else they hold and "
+                 "take them back, run `mendfs online --force%s%s`",
+                 whole ? flags.text : " --node NODE...", whole ? operands.text : " NODE...");
+}
+
+/* The pool is the one that most of the nodes belong to. Those under other data only break ties. */
+static int choose_pool(struct assembly *assembly, const struct pool_options *options,
+                       struct error *error)
 {
     const struct candidate *first = assembly->candidates, *end = first + assembly->count,
                            *best = NULL;
@@ -140,15 +247,19 @@ static int choose_pool(struct assembly *assembly, struct error *error)
         if (a->found.result == -EPROTO)
             return fail(error, -EPROTO, "%s: %s", a->path, a->found.error.text);
         for (const struct candidate *b = first; b < end; b++)
-            fellows += same_pool(a, b);
-        if (fellows > most) {
+            fellows += same_pool(a, b) ? (is_foreign(b) ? 1 : MOST_PATHS) : 0;
+        if (fellows > most || (fellows && fellows == most && is_foreign(best))) {
             most = fellows;
             best = a;
         }
     }
-    if (!best)
-        return fail(error, -ENODATA, "%s: %s%s", first->path, first->found.error.text,
-                    assembly->count > 1 ? "; nor is any other path a node of a pool" : "");
+    if (!best) {
+        fail(error, 0, "%s: %s%s", first->path, first->found.error.text,
+             assembly->count > 1 ? "; nor is any other path a node of a pool" : "");
+        advise_searching(assembly, options, error);
+        return -ENODATA;
+    }
+    disregard_leftovers(assembly, best);
     assembly->label = label_of(best);
 
     for (const struct candidate *a = first; a < end; a++) {
@@ -270,7 +381,7 @@ int assemble(const char *const *paths, size_t count, const struct pool_options *
     if (result == 0)
         result = lock_nodes(out, options, error);
     if (result == 0)
-        result = choose_pool(out, error);
+        result = choose_pool(out, options, error);
 
     for (size_t i = 0; result == 0 && i < count; i++) {
         struct error warning;

@@ -52,8 +52,8 @@ static int measure_nodes(const struct handover *handover, uint64_t cap, struct l
         uint64_t size = fillable_size(handover, i, cap);
         if (size < SMALLEST_NODE)
             return fail(error, -ENOSPC, "%s has room for %s, and a node needs at least %s",
-                        handover->candidates[i].path, size_text(size).text,
-                        size_text(SMALLEST_NODE).text);
+                        handover->candidates[i].path, size_text_beside(size, SMALLEST_NODE).text,
+                        size_text_beside(SMALLEST_NODE, size).text);
         layout->smallest = MIN(layout->smallest, size);
     }
     return 0;
@@ -172,7 +172,8 @@ int pool_create(const struct pool_spec *spec, const struct pool_options *options
     int result = check_name(spec->name ? spec->name : "", error);
     if (result == 0 && spec->size && spec->size < SMALLEST_NODE)
         result = fail(error, -EINVAL, "the size %s is too small: a node needs at least %s",
-                      size_text(spec->size).text, size_text(SMALLEST_NODE).text);
+                      size_text_beside(spec->size, SMALLEST_NODE).text,
+                      size_text_beside(SMALLEST_NODE, spec->size).text);
     if (result == 0)
         result = handover_open(&handover, spec->nodes, spec->count, options, error);
     if (result == 0)

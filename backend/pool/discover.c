@@ -1,7 +1,7 @@
 #include "backend/pool/discover.h"
 
 #include "backend/catalog/root.h"
-#include "backend/node/probe.h"
+#include "backend/pool/search.h"
 
 struct sighting {
     struct block_device device;
@@ -11,6 +11,7 @@ struct sighting {
 
 struct scan {
     ARRAY(struct sighting) sightings;
+    uint64_t patience;
     int result;
 };
 
@@ -34,14 +35,39 @@ static bool is_of(const struct sighting *sighting, const struct label *label)
            memcmp(sighting->found.labels.label.pool, label->pool, UUID_BYTES) == 0;
 }
 
-static bool was_seen(const struct scan *scan, const struct member *member)
+static const struct labels *find_labels(const struct scan *scan, const struct member *member)
 {
     for (size_t i = 0; i < scan->sightings.count; i++) {
         const struct probe_result *found = &scan->sightings.items[i].found;
         if (found->result == 0 && memcmp(found->labels.label.node, member->uuid, UUID_BYTES) == 0)
-            return true;
+            return &found->labels;
     }
-    return false;
+    return NULL;
+}
+
+/* If a pool lacks a node, that may be on a device that has changed its size and lost its start. */
+static void find_resized_nodes(struct scan *scan, const struct labels *guide)
+{
+    struct root *root;
+    bool lacks = false;
+    if (!guide->newest.buffer || root_decode(&guide->newest, &guide->label, &root) < 0)
+        return;
+
+    for (unsigned i = 0; i < MAX_NODES; i++)
+        lacks |= root->members[i].role != ROLE_VACANT && !find_labels(scan, &root->members[i]);
+    for (size_t i = 0; lacks && i < scan->sightings.count; i++)
+        search_by_root(&scan->sightings.items[i].found, root, scan->patience);
+    root_free(root);
+}
+
+static bool is_first_of_its_pool(const struct scan *scan, size_t index)
+{
+    const struct sighting *all = scan->sightings.items;
+    bool first = all[index].found.result == 0;
+
+    for (size_t i = 0; first && i < index; i++)
+        first = !is_of(&all[i], &all[index].found.labels.label);
+    return first;
 }
 
 static void count_nodes(const struct scan *scan, const struct envelope *newest,
@@ -55,9 +81,9 @@ static void count_nodes(const struct scan *scan, const struct envelope *newest,
          member++) {
         if (member->role == ROLE_VACANT || member->role == ROLE_LEAVING)
             continue;
-        bool seen = was_seen(scan, member);
+        const struct labels *seen = find_labels(scan, member);
         pool->nodes++;
-        pool->present += seen;
+        pool->present += seen && !*seen->foreign;
         pool->awaits_device |= !seen && strncmp(member->path, "/dev/", 5) == 0;
     }
     root_free(root);
@@ -67,7 +93,7 @@ static int add_pool(const struct scan *scan, const struct label *label, struct d
 {
     const struct envelope *newest = NULL;
 
-    if (array_push(&out->pools, (struct found_pool){.label = *label}) < 0)
+    if (array_push(&out->pools, (struct found_pool){.label = *label, .abandoned = true}) < 0)
         return -ENOMEM;
     struct found_pool *pool = &out->pools.items[out->pools.count - 1];
     for (size_t i = 0; i < scan->sightings.count; i++) {
@@ -77,6 +103,7 @@ static int add_pool(const struct scan *scan, const struct label *label, struct d
             continue;
         if (array_push(&pool->devices, sighting->device) < 0)
             return -ENOMEM;
+        pool->abandoned &= *sighting->found.labels.foreign != 0;
         if (root->buffer && (!newest || root->generation > newest->generation))
             newest = root;
     }
@@ -86,7 +113,7 @@ static int add_pool(const struct scan *scan, const struct label *label, struct d
 
 int discover(uint64_t patience, struct discovery *out)
 {
-    struct scan scan = {0};
+    struct scan scan = {.patience = patience};
 
     *out = (struct discovery){0};
     devices_visit(note_device, &scan);
@@ -99,13 +126,12 @@ int discover(uint64_t patience, struct discovery *out)
     for (size_t i = 0; i < count; i++)
         out->forbidden += probe_finish(all[i].probe, &all[i].found) == -EACCES;
 
-    for (size_t i = 0; scan.result == 0 && i < count; i++) {
-        bool first = all[i].found.result == 0;
-        for (size_t j = 0; first && j < i; j++)
-            first = !is_of(&all[j], &all[i].found.labels.label);
-        if (first)
+    for (size_t i = 0; i < count; i++)
+        if (is_first_of_its_pool(&scan, i))
+            find_resized_nodes(&scan, &all[i].found.labels);
+    for (size_t i = 0; scan.result == 0 && i < count; i++)
+        if (is_first_of_its_pool(&scan, i))
             scan.result = add_pool(&scan, &all[i].found.labels.label, out);
-    }
     for (size_t i = 0; i < count; i++)
         probe_result_clear(&all[i].found);
     free(all);
@@ -127,5 +153,7 @@ int discover_label(const char *path, uint64_t patience, struct label *out, struc
 
     *out = found.labels.label;
     probe_result_clear(&found);
+    if (result == 0 && *found.labels.foreign)
+        return fail(error, -EEXIST, "%s: it holds %s", path, found.labels.foreign);
     return result < 0 ? fail(error, result, "%s: %s", path, found.error.text) : 0;
 }

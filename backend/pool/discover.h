@@ -10,8 +10,9 @@ struct found_pool {
     ARRAY(struct block_device) devices;
 
     /* By the newest root on those devices: its nodes, and how many of them are among them. */
-    unsigned nodes, present;
-    bool awaits_device; /* a node that was last seen on a device is not */
+    unsigned nodes, present; /* a node under other data is among the devices, but not present */
+    bool abandoned;          /* every device has other data on it */
+    bool awaits_device;      /* a node that was last seen on a device is not */
 };
 
 struct discovery {
@@ -23,5 +24,5 @@ struct discovery {
 int discover(uint64_t patience, struct discovery *out);
 void discovery_clear(struct discovery *discovery);
 
-/* The label of one store. */
+/* The label of one store. -EEXIST if the store holds other data by now. */
 int discover_label(const char *path, uint64_t patience, struct label *out, struct error *error);

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "backend/node/heartbeat.h"
+#include "backend/pool/unfit.h"
 #include "base/path.h"
 #include "base/text.h"
 
@@ -95,6 +96,8 @@ static int find_contents(const struct probe_result *found, struct error *what)
 
     if (result < 0 && result != -EEXIST)
         return result;
+    if (found->result == 0 && *found->labels.foreign)
+        return fail(what, -EEXIST, "%s", found->labels.foreign);
     if (found->result == 0)
         return fail(what, -EEXIST, "a node of the mendfs pool %s",
                     uuid_text(found->labels.label.pool).text);
@@ -117,6 +120,9 @@ int handover_check_unused(const struct handover *handover, const struct heartbea
         if (!candidate->found.locked)
             return fail(error, -EBUSY, "%s is in use: it is mounted, or part of a running pool",
                         candidate->path);
+        if (unfit_judge(candidate->found.store, &candidate->found.labels, &what) == UNFIT_SECTORS)
+            return fail(error, -ENOTSUP, "%s: %s; nothing was changed. %s", candidate->path,
+                        what.text, unfit_remedy(UNFIT_SECTORS));
         int result =
             force && candidate->found.result == 0
                 ? heartbeat_await_silence(own, candidate->found.store, &candidate->found.labels,
@@ -199,6 +205,7 @@ int handover_label(const struct handover *handover, size_t index, const struct r
 
     memcpy(label.node, member->uuid, UUID_BYTES);
     store->size = label.size = member->size;
+    store->node_size = 0;
     result = store->ops->prepare ? store->ops->prepare(store, &cause) : 0;
     if (result < 0)
         return fail(error, result == -EINVAL ? -EIO : result, "%s: %s", store->path, cause.text);

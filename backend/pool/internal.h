@@ -100,7 +100,7 @@ uint64_t commit_round(void *context);
 /* watch.c */
 uint64_t watch_round(void *context);
 
-/* Takes a node offline if its store no longer has its label. */
+/* Takes a node offline if its store no longer has its label, or has a foreign signature. */
 void watch_check_identity(struct pool *pool, unsigned index);
 
 /* rejoin.c */
@@ -114,7 +114,7 @@ bool rejoin_has_diverged(const struct lineage *lineage, const struct labels *lab
 
 /*
  * Lets an absent node back in, from a locked probe whose beat has been the same since `since`.
- * Needs neither of the pool's locks.
+ * `force` erases a foreign signature on it. Needs neither of the pool's locks.
  */
-int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since,
+int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, bool force,
                  struct error *error);

@@ -5,16 +5,17 @@
 #include "backend/pool/handover.h"
 #include "backend/pool/internal.h"
 #include "backend/pool/redundancy.h"
+#include "backend/pool/search.h"
 #include "backend/stripe/space.h"
 #include "base/path.h"
 #include "base/text.h"
 
-static bool is_named(const struct member *member, const char *name, const char *path)
+bool members_name_means(const char *name, unsigned id, const char *path)
 {
-    char id[16];
-    snprintf(id, sizeof id, "%u", member->id);
-    return strcmp(id, name) == 0 || strcmp(member->path, path) == 0 ||
-           (!is_uri(path) && path_is_same(member->path, path));
+    char number[16];
+    snprintf(number, sizeof number, "%u", id);
+    return strcmp(number, name) == 0 || strcmp(path, name) == 0 ||
+           (*name == '/' && path_is_same(path, name));
 }
 
 int members_find(struct pool *pool, const char *name, struct error *error)
@@ -29,7 +30,9 @@ int members_find(struct pool *pool, const char *name, struct error *error)
     for (unsigned i = 0; i < pool->roster.count; i++) {
         struct member member = roster_member(&pool->roster, i);
         int rank = 1 + 2 * (member.role != ROLE_LEAVING) + !node_is_online(&pool->roster, i);
-        if (member.role != ROLE_VACANT && rank > best && is_named(&member, name, path)) {
+        if (member.role != ROLE_VACANT && rank > best &&
+            (members_name_means(name, member.id, member.path) ||
+             members_name_means(path, member.id, member.path))) {
             found = (int)i;
             best = rank;
         }
@@ -42,7 +45,11 @@ int members_find(struct pool *pool, const char *name, struct error *error)
 
 static int check_writable(struct pool *pool, struct error *error)
 {
+    /* A node that was wiped or formatted in place is still held, until its labels are read. */
     nodes_check(&pool->roster, IMPATIENT);
+    for (unsigned i = 0; i < pool->roster.count; i++)
+        watch_check_identity(pool, i);
+
     if (!pool->roster.writable)
         return fail(error, -EROFS, "the pool is mounted read-only");
     if (pool_is_suspended(pool))
@@ -103,7 +110,7 @@ static int check_stores(struct pool *pool, const struct handover *handover, bool
                               candidate->path, member.id);
             else if (store)
                 result = handover_check_apart(candidate->path, store->path, error);
-            else if (!force && has_label)
+            else if (!force && has_label && !*found->labels.foreign)
                 result = fail(error, -EEXIST,
                               "%s still holds node %u of this pool. `mendfs online` lets it back "
                               "in; --force erases it",
@@ -122,9 +129,11 @@ static int check_size(struct pool *pool, const struct member *member, uint64_t n
     needed_slots = MAX(needed_slots, LEAST_SLOTS / 2);
     if (slots_in(member->size, pool->roster.label.column_bytes) >= needed_slots)
         return 0;
+
+    uint64_t needed = needed_slots * pool->roster.slot_bytes + 2 * LABEL_BYTES;
     return fail(error, -ENOSPC, "%s is too small: it has %s, and needs at least %s", member->path,
-                size_text(member->size).text,
-                size_text(needed_slots * pool->roster.slot_bytes + 2 * LABEL_BYTES).text);
+                size_text_beside(member->size, needed).text,
+                size_text_beside(needed, member->size).text);
 }
 
 /* With the commit lock held. Returns the index. */
@@ -214,13 +223,10 @@ int members_replace(struct pool *pool, const struct replacement *replacements, s
     struct member *members = calloc(count, sizeof *members);
     struct handover handover = {0};
 
-    /* A node that was wiped in place is still held, until its labels are missed. */
     int result =
         specs && members ? check_writable(pool, error) : fail(error, -ENOMEM, "out of memory");
-    for (size_t k = 0; result == 0 && k < count; k++) {
+    for (size_t k = 0; result == 0 && k < count; k++)
         specs[k] = replacements[k].with;
-        watch_check_identity(pool, replacements[k].old);
-    }
 
     pthread_mutex_lock(&pool->lookout_lock);
     if (result == 0)
@@ -253,7 +259,7 @@ static int check_not_a_clone(struct roster *roster, int index, const struct stor
 }
 
 /* With the lookout lock held. */
-static int readmit(struct pool *pool, struct probe_result *found, struct error *error)
+static int readmit(struct pool *pool, struct probe_result *found, bool force, struct error *error)
 {
     struct roster *roster = &pool->roster;
     int index = roster_find(roster, found->labels.label.node);
@@ -264,7 +270,7 @@ static int readmit(struct pool *pool, struct probe_result *found, struct error *
 
     int result = rejoin_watch_path(pool, found->store->path);
     if (result == 0)
-        result = rejoin_admit(pool, found, clock_now(), error);
+        result = rejoin_admit(pool, found, clock_now(), force, error);
     if (result < 0)
         return result;
 
@@ -277,12 +283,28 @@ static int readmit(struct pool *pool, struct probe_result *found, struct error *
     return index;
 }
 
-int members_online(struct pool *pool, const char *name, struct error *error)
+static int bring_online(struct pool *pool, const char *name, struct probe_result *found, bool force,
+                        struct error *error)
+{
+    search_by_roster(found, &pool->roster);
+    if (found->result < 0)
+        return fail(error, -ENODATA, "%s: %s", found->store->path, found->error.text);
+
+    /* The last path of the node that was named may lead to another one by now. */
+    int index = roster_find(&pool->roster, found->labels.label.node);
+    bool named = index >= 0 && members_name_means(name, roster_member(&pool->roster, index).id,
+                                                  found->store->path);
+    return readmit(pool, found, force && named, error);
+}
+
+int members_online(struct pool *pool, const char *name, bool force, struct error *error)
 {
     struct member member = {0};
     struct handover handover;
 
     int index = members_find(pool, name, NULL);
+    if (index >= 0)
+        watch_check_identity(pool, index);
     if (index >= 0 && node_is_online(&pool->roster, index))
         return index;
     if (index >= 0)
@@ -291,10 +313,8 @@ int members_online(struct pool *pool, const char *name, struct error *error)
     pthread_mutex_lock(&pool->lookout_lock);
     struct node_spec spec = {.path = index >= 0 ? member.path : name};
     int result = handover_open(&handover, &spec, 1, &pool->options, error);
-    if (result == 0 && handover.candidates->found.result < 0)
-        result = fail(error, -ENODATA, "%s: %s", spec.path, handover.candidates->found.error.text);
     if (result == 0)
-        result = readmit(pool, &handover.candidates->found, error);
+        result = bring_online(pool, name, &handover.candidates->found, force, error);
     pthread_mutex_unlock(&pool->lookout_lock);
     handover_clear(&handover);
     return result;
@@ -339,10 +359,11 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
     int result = handover_open(&handover, spec, 1, &pool->options, error);
     if (result == 0) {
         struct probe_result *found = &handover.candidates->found;
+        search_by_roster(found, &pool->roster);
         int own = found->result == 0 ? roster_find(&pool->roster, found->labels.label.node) : -1;
         bool absent = own >= 0 && !options->force && !node_is_online(&pool->roster, own);
         if (absent)
-            result = readmit(pool, found, error);
+            result = readmit(pool, found, false, error);
         else if (own >= 0 && !options->force)
             result = check_not_a_clone(&pool->roster, own, found->store, error);
         if (result >= 0 && !absent && (result = check_writable(pool, error)) == 0)
@@ -466,6 +487,8 @@ static int drop(struct pool *pool, unsigned index)
     struct roster *roster = &pool->roster;
     struct member member = roster_member(roster, index);
     struct label label = roster_label(roster, index);
+
+    watch_check_identity(pool, index);
     struct store *store = roster_store(roster, index);
 
     roster_drop(roster, index);

@@ -8,6 +8,9 @@ struct handover_options {
     uint64_t size; /* the most that a directory may take, or 0 for as much as its peers */
 };
 
+/* Whether `name`, an id or an absolute path, means the node with this id at this path. */
+bool members_name_means(const char *name, unsigned id, const char *path);
+
 /* The index of the node with this id or last path. */
 int members_find(struct pool *pool, const char *name, struct error *error);
 
@@ -27,8 +30,11 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
 /* Fails if the other nodes cannot hold what this one has. */
 int members_remove(struct pool *pool, unsigned index, struct error *error);
 
-/* Lets a node back in, by its id or any path to it, even one that kept failing. */
-int members_online(struct pool *pool, const char *name, struct error *error);
+/*
+ * Lets a node back in, by its id or any path to it, even one that kept failing. `force` erases a
+ * foreign signature on it, and the caller then scrubs the pool.
+ */
+int members_online(struct pool *pool, const char *name, bool force, struct error *error);
 
 /* Puts spares in the place of absent nodes. Returns how many. */
 int members_use_spares(struct pool *pool);

@@ -1,6 +1,7 @@
 /* Mending what lies outside the stripes: the catalog's mirrors, and the labels. */
 #include "backend/pool/internal.h"
 #include "backend/pool/redundancy.h"
+#include "backend/pool/unfit.h"
 
 int pool_mend_mirror(struct pool *pool, size_t mirror, bool thorough, struct mend_report *report)
 {
@@ -33,6 +34,8 @@ static int count_flaws(struct pool *pool, unsigned index, struct store *store)
         node_fail(&pool->roster, index, store, result < 0 ? result : -ENODEV);
         return 0;
     }
+    if (unfit_expel(&pool->roster, index, store, &labels))
+        return 0;
     return (int)labels.flaws + (labels.newest.buffer && labels.newest.generation < member.seen);
 }
 

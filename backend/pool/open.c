@@ -2,9 +2,26 @@
 #include "backend/node/heartbeat.h"
 #include "backend/pool/assemble.h"
 #include "backend/pool/internal.h"
+#include "backend/pool/members.h"
 #include "backend/pool/redundancy.h"
 #include "backend/pool/rollback.h"
+#include "backend/pool/unfit.h"
 #include "backend/stripe/damage.h"
+
+/* Whether the user has named this node, to take it back from whatever else is on it. */
+static bool is_reclaimed(struct pool *pool, const struct candidate *candidate)
+{
+    const struct probe_result *found = &candidate->found;
+    int index = found->result == 0 ? roster_find(&pool->roster, found->labels.label.node) : -1;
+    if (index < 0 || unfit_judge(found->store, &found->labels, NULL) != UNFIT_FOREIGN)
+        return false;
+
+    unsigned id = roster_member(&pool->roster, index).id;
+    for (size_t i = 0; i < pool->options.reclaim_count; i++)
+        if (members_name_means(pool->options.reclaim[i], id, candidate->path))
+            return true;
+    return false;
+}
 
 static void attach(struct pool *pool, const struct candidate *candidate)
 {
@@ -17,7 +34,16 @@ static void attach(struct pool *pool, const struct candidate *candidate)
                         "%s is left out: it has been replaced or removed", candidate->path);
         return;
     }
-    roster->nodes[index].member.barred &= !pool->options.pardon;
+    bool reclaimed = is_reclaimed(pool, candidate);
+    struct error why;
+    enum unfitness unfit =
+        reclaimed ? UNFIT_NOT : unfit_judge(candidate->found.store, labels, &why);
+    if (unfit && !pool->options.reads_unfit) {
+        unfit_note(roster, index, candidate->found.store, unfit, &why);
+        return;
+    }
+
+    roster->nodes[index].member.barred &= !pool->options.pardon && !reclaimed;
     struct member member = roster_member(roster, index);
     if (member.barred) {
         roster->nodes[index].failed = true;
@@ -31,6 +57,19 @@ static void attach(struct pool *pool, const struct candidate *candidate)
     roster->nodes[index].label_flaws = labels->flaws;
     roster->nodes[index].features = labels->label.features;
     rollback_note(roster, index, labels);
+    if (unfit)
+        unfit_note(roster, index, candidate->found.store, unfit, &why);
+}
+
+/* For a store that is no node, at the last path of one. */
+static void note_cause(struct pool *pool, const struct candidate *candidate)
+{
+    struct roster *roster = &pool->roster;
+
+    for (unsigned i = 0; candidate->found.store && i < roster->count; i++)
+        if (!node_is_online(roster, i) && !roster->nodes[i].unfit &&
+            strcmp(roster->nodes[i].member.path, candidate->path) == 0)
+            roster_note_cause(roster, i, candidate->path, UNFIT_NOT, candidate->found.error.text);
 }
 
 static int enrol(struct pool *pool, const struct assembly *assembly)
@@ -43,6 +82,8 @@ static int enrol(struct pool *pool, const struct assembly *assembly)
     for (size_t i = 0; result == 0 && i < assembly->count; i++) {
         if (assembly->candidates[i].found.result == 0)
             attach(pool, &assembly->candidates[i]);
+        else
+            note_cause(pool, &assembly->candidates[i]);
         result = rejoin_watch_path(pool, assembly->candidates[i].path);
     }
     return result;
@@ -58,11 +99,32 @@ static int refuse_absences(struct pool *pool, const char *consequence, struct er
     fail(error, 0, "%zu of %zu nodes %s missing: ", count, total, count == 1 ? "is" : "are");
     roster_name_nodes(&pool->roster, &absent, error);
     error_append(error, ". %s", consequence);
+    if (unfit_any(&pool->roster)) {
+        error_append(error, ". ");
+        unfit_explain(pool, error);
+    }
     return -ENXIO;
+}
+
+static bool any_lacked_room(struct roster *roster)
+{
+    bool any = false;
+
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++)
+        any |= strcmp(roster->nodes[i].cause, strerror(ENOSPC)) == 0;
+    pthread_mutex_unlock(&roster->lock);
+    return any;
 }
 
 static int refuse_past_tolerance(struct pool *pool, struct error *error)
 {
+    if (any_lacked_room(&pool->roster))
+        return fail(error, -ENOSPC,
+                    "the filesystems that hold the nodes are full. Nothing is lost: free some "
+                    "space on them, or mount with -o ro");
+    if (unfit_any(&pool->roster))
+        return refuse_absences(pool, "That is more than the pool tolerates", error);
     return refuse_absences(pool,
                            "That is more than the pool tolerates. Nothing was written, and nothing "
                            "is lost if they come back. If they will not, mount with -o ro,salvage "
@@ -132,6 +194,24 @@ static int check_features(struct pool *pool, struct error *error)
     return 0;
 }
 
+/* Comes between loading the slots that are taken and taking any more. */
+static void fit_shrunk_nodes(struct pool *pool)
+{
+    struct roster *roster = &pool->roster;
+
+    for (unsigned i = 0; i < roster->count; i++) {
+        struct store *store = roster_store(roster, i);
+        struct error why;
+
+        if (store && unfit_judge_slots(roster, i, store, &why)) {
+            if (!pool->options.reads_unfit)
+                node_fail(roster, i, store, -ENODEV);
+            unfit_note(roster, i, store, UNFIT_CUT, &why);
+        }
+        store_release(store);
+    }
+}
+
 static int load(struct pool *pool, struct error *error)
 {
     int result = check_features(pool, error);
@@ -142,8 +222,10 @@ static int load(struct pool *pool, struct error *error)
         result = pool->options.inspect(pool->options.inspect_context, pool->catalog);
     if (result == 0)
         result = stripes_load(&pool->stripes, error);
-    if (result == 0)
+    if (result == 0) {
+        fit_shrunk_nodes(pool);
         result = pool_open_data_path(pool);
+    }
     if (result == 0)
         result = rollback_begin_marking(pool);
 
@@ -175,6 +257,19 @@ static int check_tolerance(struct pool *pool, struct error *error)
     return 0;
 }
 
+static int reclaim_nodes(struct pool *pool, const struct assembly *assembly, struct error *error)
+{
+    int result = 0;
+
+    for (size_t i = 0; result == 0 && i < assembly->count; i++) {
+        const struct probe_result *found = &assembly->candidates[i].found;
+        if (is_reclaimed(pool, &assembly->candidates[i]) &&
+            node_is_online(&pool->roster, roster_find(&pool->roster, found->labels.label.node)))
+            result = unfit_reclaim(found, pool->roster.deadline, error);
+    }
+    return result;
+}
+
 static int begin_writing(struct pool *pool, uint32_t promised, struct error *error)
 {
     struct roster *roster = &pool->roster;
@@ -202,8 +297,9 @@ static int begin_writing(struct pool *pool, uint32_t promised, struct error *err
     return result < 0 ? result : damage_reconsider(&pool->stripes);
 }
 
-int pool_open(const char *const *paths, size_t count, const struct pool_options *options,
-              struct pool **out, struct error *error)
+/* Sets `wants_unfit` if it failed for want of nodes, and unfit ones were left out. */
+static int try_open(const char *const *paths, size_t count, const struct pool_options *options,
+                    struct pool **out, bool *wants_unfit, struct error *error)
 {
     struct assembly assembly;
     struct error cause = {0};
@@ -219,6 +315,8 @@ int pool_open(const char *const *paths, size_t count, const struct pool_options 
     if (result == 0)
         result = check_tolerance(pool, &cause);
     if (result == 0 && !options->read_only)
+        result = reclaim_nodes(pool, &assembly, &cause);
+    if (result == 0 && !options->read_only)
         result = begin_writing(pool, assembly.promised, &cause);
     assembly_clear(&assembly);
 
@@ -226,6 +324,7 @@ int pool_open(const char *const *paths, size_t count, const struct pool_options 
         *out = pool;
         return 0;
     }
+    *wants_unfit = result == -ENXIO && pool && unfit_any(&pool->roster);
     pool_abandon(pool);
     if (*cause.text)
         return fail(error, result, "%s", cause.text);
@@ -236,4 +335,19 @@ int pool_open(const char *const *paths, size_t count, const struct pool_options 
     if (result == -EUCLEAN || result == -EIO)
         return fail(error, result, "the pool's catalog is damaged or cannot be read");
     return fail(error, result, "the pool cannot be opened: %s", strerror(-result));
+}
+
+int pool_open(const char *const *paths, size_t count, const struct pool_options *options,
+              struct pool **out, struct error *error)
+{
+    struct pool_options chosen = *options;
+    bool wants_unfit = false;
+
+    /* `status` and fsck salvage too, but pardon nothing: they show what a writer would find. */
+    chosen.reads_unfit = options->read_only && options->salvage && options->pardon;
+    int result = try_open(paths, count, &chosen, out, &wants_unfit, error);
+    if (!wants_unfit || !options->read_only || options->salvage)
+        return result;
+    chosen.reads_unfit = true;
+    return try_open(paths, count, &chosen, out, &wants_unfit, error);
 }

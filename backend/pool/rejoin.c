@@ -1,6 +1,6 @@
 /*
  * Nodes that come back. While one is absent, the paths that the user listed are tried every second,
- * and so is any block device that appears. A store is let in by its label alone.
+ * and so is any block device that appears. A store is let in by its label, unless it is unfit.
  */
 #include <stdio.h>
 
@@ -8,6 +8,8 @@
 #include "backend/node/heartbeat.h"
 #include "backend/pool/internal.h"
 #include "backend/pool/rollback.h"
+#include "backend/pool/search.h"
+#include "backend/pool/unfit.h"
 #include "backend/stripe/damage.h"
 #include "base/text.h"
 
@@ -52,6 +54,35 @@ static int check_return(struct pool *pool, const struct probe_result *found, str
     return index;
 }
 
+/* With `force`, a foreign signature is no obstacle. */
+static int check_fit(struct pool *pool, unsigned index, const struct probe_result *found,
+                     bool force, struct error *error)
+{
+    struct roster *roster = &pool->roster;
+    struct error why;
+
+    enum unfitness unfit = unfit_judge(found->store, &found->labels, &why);
+    if (!unfit || (unfit == UNFIT_FOREIGN && force))
+        unfit = unfit_judge_slots(roster, index, found->store, &why);
+    if (!unfit)
+        return 0;
+    unfit_note(roster, index, found->store, unfit, &why);
+    return fail(error, -EEXIST, "node %u (%s) stays out: %s. Nothing was written. %s",
+                roster_member(roster, index).id, found->store->path, why.text, unfit_remedy(unfit));
+}
+
+/* Rewriting the headers proves that it takes writes, before the pool relies on it. */
+static int write_labels(struct pool *pool, const struct probe_result *found, struct error *error)
+{
+    if (*found->labels.foreign)
+        return unfit_reclaim(found, pool->roster.deadline, error);
+
+    int result = labels_write(found->store, &found->labels.label, false, pool->roster.deadline);
+    return result < 0 ? fail(error, result, "%s cannot be written: %s", found->store->path,
+                             strerror(-result))
+                      : 0;
+}
+
 static int admit_locked(struct pool *pool, const struct probe_result *found, struct error *error)
 {
     struct roster *roster = &pool->roster;
@@ -81,7 +112,8 @@ static int check_unclaimed(struct pool *pool, struct probe_result *found, uint64
     return result == -EBUSY ? -ESTALE : result;
 }
 
-int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, struct error *error)
+int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, bool force,
+                 struct error *error)
 {
     int result = check_unclaimed(pool, found, since, error);
     if (result < 0)
@@ -89,17 +121,13 @@ int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, 
 
     pthread_mutex_lock(&pool->commit_lock);
     int index = check_return(pool, found, error);
+    result = index < 0 ? index : check_fit(pool, index, found, force, error);
     pthread_mutex_unlock(&pool->commit_lock);
-    if (index < 0)
-        return index;
-
-    /* Rewriting the headers proves that it takes writes, before the pool relies on it. */
-    result = pool->roster.writable
-                 ? labels_write(found->store, &found->labels.label, false, pool->roster.deadline)
-                 : 0;
+    if (result == 0 && pool->roster.writable)
+        result = write_labels(pool, found, error);
     if (result < 0)
-        return fail(error, result, "%s cannot be written: %s", found->store->path,
-                    strerror(-result));
+        return result;
+
     if ((result = rollback_mark_returning(pool, index, &found->labels)) < 0)
         return fail(error, result, "the catalog cannot be updated: %s", strerror(-result));
 
@@ -158,10 +186,12 @@ static void consider_device(void *context, const struct block_device *device)
     if (known && known->count == device->incarnation)
         return;
 
-    for (unsigned i = 0; i < pool->roster.count; i++)
-        if (is_wanted(pool, i) &&
-            round_down(device->size, BLOCK_BYTES) == roster_member(&pool->roster, i).size)
+    uint64_t size = round_down(device->size, BLOCK_BYTES);
+    for (unsigned i = 0; i < pool->roster.count; i++) {
+        uint64_t node_size = roster_member(&pool->roster, i).size;
+        if (is_wanted(pool, i) && size <= node_size && label_suits_store(node_size, size))
             add_lookout(pool, device->path, false);
+    }
 }
 
 static bool is_in_use(struct pool *pool, const char *path)
@@ -177,10 +207,18 @@ static bool is_in_use(struct pool *pool, const char *path)
     return used;
 }
 
-static bool is_welcome(struct pool *pool, const struct probe_result *found)
+static bool is_welcome(struct pool *pool, struct probe_result *found)
 {
+    search_by_roster(found, &pool->roster);
     int index = found->result == 0 ? find_absent(pool, &found->labels) : -1;
-    return index >= 0 && is_wanted(pool, index);
+    if (index < 0 || !is_wanted(pool, index))
+        return false;
+
+    pthread_mutex_lock(&pool->commit_lock);
+    bool fit = find_absent(pool, &found->labels) == index &&
+               check_fit(pool, index, found, false, NULL) == 0;
+    pthread_mutex_unlock(&pool->commit_lock);
+    return fit;
 }
 
 /* A beat is watched from round to round, so that the nodes of one host wait together. */
@@ -200,12 +238,12 @@ static void try_lookout(struct pool *pool, struct lookout *lookout)
     struct probe_result found;
     struct error error;
 
-    int result = probe_finish(lookout->probe, &found);
+    probe_finish(lookout->probe, &found);
     bool welcome = is_welcome(pool, &found);
     lookout->probe = NULL;
     probe_result_clear(&found);
     if (!welcome) {
-        if (result == 0 || !lookout->listed)
+        if (found.result == 0 || !lookout->listed)
             lookout->retry_at = clock_now() + 5 * SECOND;
         return;
     }
@@ -217,7 +255,7 @@ static void try_lookout(struct pool *pool, struct lookout *lookout)
                     roster->writable ? STORE_WRITE : STORE_READ, true, roster->deadline);
     probe_finish(probe, &found);
     if (found.locked && is_welcome(pool, &found) && is_silent(pool, lookout, &found.labels.beat) &&
-        rejoin_admit(pool, &found, lookout->pulse_since, &error) == -ESTALE) {
+        rejoin_admit(pool, &found, lookout->pulse_since, false, &error) == -ESTALE) {
         roster_announce(roster, "node-diverged", true, -1, "%s", error.text);
         lookout->retry_at = clock_now() + LONG_RETRY;
     }

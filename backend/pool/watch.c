@@ -1,6 +1,7 @@
 /* The watch: once a second, looks for nodes that have gone and for work that reads have found. */
 #include "backend/pool/internal.h"
 #include "backend/pool/redundancy.h"
+#include "backend/pool/unfit.h"
 #include "base/text.h"
 
 void watch_check_identity(struct pool *pool, unsigned index)
@@ -15,6 +16,8 @@ void watch_check_identity(struct pool *pool, unsigned index)
         if (result == -ENODATA ||
             (result == 0 && memcmp(labels.label.node, member.uuid, UUID_BYTES) != 0))
             node_fail(&pool->roster, index, store, -ENODEV);
+        else if (result == 0)
+            unfit_expel(&pool->roster, index, store, &labels);
     }
     store_release(store);
 }

@@ -28,7 +28,7 @@ _NODE_
 	A directory, a block device, an image file, or an NBD URI such as
 	nbd://host/export, nbds://user@host?tls-psk-file=FILE or
 	nbd+unix:///?socket=FILE. A node is known by its label, so its name and
-	its place in a list may change.
+	its place in a list may change. Its sectors are 4 KiB at most.
 
 _DOMAIN_
 	Nodes that may fail together, such as those of a shelf. Stripes are
@@ -142,11 +142,15 @@ place of a failed node.
 Copies a node's columns to the others, and takes it out. It refuses if they
 cannot hold them.
 
-## online --node NODE [--wait] POOL
+## online --node NODE... [--force] [--wait] POOL
 
 Lets a node back in that kept failing, or whose path has changed. NODE is its id
 or its path now. Other nodes return by themselves. Each is sent only what it
-missed.
+missed. *--node* may be repeated.
+
+A node on which a filesystem, partition table or the like has been put stays
+out, and is not written. *--force* erases that on the nodes that are named, and
+then scrubs the pool. A pool that needs such nodes can be mounted with *-o ro*.
 
 ## policy [--code CODE] [--rewrite] [--json] PATH
 
@@ -222,7 +226,8 @@ its environment. It is killed after a minute.
 
 The events are *state*, for a change of state; *node-missing*, *node-failed*,
 *node-returned*, *node-removed*, *node-rolled-back*, *node-diverged*,
-*not-a-node* and *spare-used*; *healed*, *damaged*, *repaired* and *scrubbed*;
+*node-unfit*, *not-a-node* and *spare-used*;
+*healed*, *damaged*, *repaired* and *scrubbed*;
 *suspended* and *resumed*; *stalled* and *stall-ended*; and *waiting* and
 *taken-over*, when another program or host has the pool.
 

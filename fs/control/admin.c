@@ -277,18 +277,6 @@ static int run_add(struct call *call)
     return settle_node(call, result, &meter);
 }
 
-static int run_online(struct call *call)
-{
-    struct meter meter = meter_start(call);
-    char name[STORE_MAX_PATH];
-
-    if (!json_to_bytes(json_object_get(call->request, "node"), name, sizeof name))
-        return misuse(call, "the node's name is missing or too long");
-    if (!pool_roster(call->pool)->writable)
-        return -EROFS;
-    return settle_node(call, members_online(call->pool, name, &call->error), &meter);
-}
-
 /* A directory may ask for a code that no stripe has yet. */
 static int check_policies(struct call *call, const struct member *leaving)
 {
@@ -390,6 +378,56 @@ static int run_scrub(struct call *call)
         return fail(
             &call->error, -EIO,
             "some files cannot be recovered whole. Restore them from a backup, or delete them");
+    return result;
+}
+
+/* Returns the node's index, and adds it to `done`. */
+static int online_one(struct call *call, const json_t *node, json_t *done)
+{
+    char name[STORE_MAX_PATH];
+    if (!json_to_bytes(node, name, sizeof name))
+        return misuse(call, "the node's name is missing or too long");
+
+    int index = members_online(call->pool, name, json_flag(call->request, "force"), &call->error);
+    if (index >= 0)
+        json_array_append_new(done, name_node(call, index));
+    return index;
+}
+
+/* Nobody knows which blocks the other program wrote, so an unfinished scrub does not count. */
+static int scrub_whole(struct call *call)
+{
+    uint64_t healed = 0;
+    bool again = true;
+    int result = 0;
+
+    for (unsigned round = 0; result == 0 && again && round < 2; round++) {
+        json_decref(call->result);
+        call->result = NULL;
+        result = run_scrub(call);
+        again = json_flag(call->result, "resumed");
+        healed += json_count(call->result, "healed_blocks");
+    }
+    json_set_count(call->result, "healed_blocks", healed);
+    return result;
+}
+
+static int run_online(struct call *call)
+{
+    const json_t *nodes = json_object_get(call->request, "nodes");
+    struct meter meter = meter_start(call);
+    if (!pool_roster(call->pool)->writable)
+        return -EROFS;
+
+    json_t *done = json_array();
+    int result = nodes ? -EINVAL : online_one(call, json_object_get(call->request, "node"), done);
+    for (size_t i = 0; i < json_array_size(nodes); i++)
+        if ((result = online_one(call, json_array_get(nodes, i), done)) < 0)
+            break;
+    result = settle_node(call, result, &meter);
+    if (result == 0 && json_flag(call->request, "force"))
+        result = scrub_whole(call);
+    json_object_set_new(call->result, "nodes", done);
     return result;
 }
 

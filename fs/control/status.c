@@ -49,6 +49,11 @@ static const char *node_state(const struct roster *roster, unsigned index, bool 
     return behind || has_predecessor(roster, index) ? "rebuilding" : "online";
 }
 
+static const char *const UNFITNESS[] = {[UNFIT_NOT] = "",
+                                        [UNFIT_FOREIGN] = "foreign",
+                                        [UNFIT_SECTORS] = "sectors",
+                                        [UNFIT_CUT] = "cut"};
+
 static json_t *describe_node(const struct roster *roster, unsigned index, bool behind)
 {
     const struct node *node = &roster->nodes[index];
@@ -70,7 +75,8 @@ static json_t *describe_node(const struct roster *roster, unsigned index, bool b
     json_object_set_new(out, "latency_seconds", json_real((double)node->latency / SECOND));
     json_object_set_new(out, "rotating", json_boolean(member->rotating));
     json_object_set_new(out, "barred", json_boolean(member->barred));
-    json_object_set_new(out, "cause", json_bytes(node->online ? "" : node->cause));
+    json_object_set_new(out, "cause", json_bytes(node->online && !node->unfit ? "" : node->cause));
+    json_object_set_new(out, "unfit", json_string(UNFITNESS[node->unfit]));
     return out;
 }
 

@@ -41,8 +41,9 @@ static void read_labels(struct rack *rack)
         const struct label *label = &labels.label;
         uint64_t slots = slots_in(label->size, label->column_bytes);
 
-        expect(2 * LABEL_BYTES + slots * slot_bytes_for(label->column_bytes) <= store->size,
-               "a label describes slots beyond its store");
+        expect(2 * LABEL_BYTES + slots * slot_bytes_for(label->column_bytes) <= label->size,
+               "a label describes slots beyond its node");
+        expect(label_suits_store(label->size, store->size), "a node lies far beyond its store");
         expect(strlen(label->name) < POOL_MAX_NAME, "a pool's name has no end");
         if (labels.newest.buffer)
             root_decode_lineage(&labels.newest, &lineage);
