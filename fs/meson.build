@@ -12,8 +12,8 @@ fs = declare_dependency(
 
 fuse_sources = files(
   'fuse/caller.c', 'fuse/detached.c', 'fuse/direct.c', 'fuse/durability.c', 'fuse/holes.c',
-  'fuse/loop.c', 'fuse/mapped.c', 'fuse/operations.c', 'fuse/session.c', 'fuse/sync_hook.c',
-  'fuse/trail.c', 'fuse/tuning.c', 'fuse/writeback.c')
+  'fuse/loop.c', 'fuse/mapped.c', 'fuse/operations.c', 'fuse/reply.c', 'fuse/session.c',
+  'fuse/sync_hook.c', 'fuse/trail.c', 'fuse/tuning.c', 'fuse/writeback.c')
 
 # 3.13 brought fuse_session_custom_io(), but it garbles every setxattr request.
 libfuse = dependency('fuse3', version: '>= 3.14')

@@ -58,6 +58,7 @@ uint64_t commit_round(void *context)
     struct pool *pool = context;
     uint64_t pause = time_to_pause(&pool->timer), wait = time_to_commit(pool);
 
+    /* A pause has nothing to commit if an fsync came first. */
     if (pause || commit_is_owed(pool))
         wait = MIN(wait, pause);
     if (wait) {

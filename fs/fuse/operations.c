@@ -5,115 +5,8 @@
 #include "fs/acl.h"
 #include "fs/fuse/caller.h"
 #include "fs/fuse/holes.h"
+#include "fs/fuse/reply.h"
 #include "fs/fuse/tuning.h"
-
-/* Every change comes through this kernel, so what it has cached stays true. */
-#define CACHE_SECONDS 86400.0
-
-/* What stat() advises programs to read and write at a time. Each request has a fixed cost. */
-#define PREFERRED_IO (128 * KIB)
-
-static struct served *served_of(fuse_req_t request)
-{
-    return fuse_req_userdata(request);
-}
-
-static struct fs *fs_of(fuse_req_t request)
-{
-    return served_of(request)->fs;
-}
-
-/* Every change passes its result through here, and is committed if it has to be `durable`. */
-static int64_t conclude(const struct served *served, bool durable, int64_t result)
-{
-    if (result < 0)
-        return result;
-    pool_note_change(fs_pool(served->fs));
-    return durable && fs_sync(served->fs, false) < 0 ? -EIO : result;
-}
-
-static void reply_status(fuse_req_t request, int64_t result)
-{
-    fuse_reply_err(request, result == -EUCLEAN ? EIO : (int)-result);
-}
-
-static struct stat stat_of(const struct inode *inode)
-{
-    return (struct stat){.st_ino = inode->id,
-                         .st_mode = inode->mode,
-                         .st_nlink = inode->links,
-                         .st_uid = inode->uid,
-                         .st_gid = inode->gid,
-                         .st_rdev = inode->device,
-                         .st_size = (off_t)(S_ISDIR(inode->mode) ? BLOCK_BYTES : inode->size),
-                         .st_blksize = S_ISREG(inode->mode) ? PREFERRED_IO : BLOCK_BYTES,
-                         .st_blocks = (blkcnt_t)divide_up(inode->mapped, 512),
-                         .st_atim = inode->atime,
-                         .st_mtim = inode->mtime,
-                         .st_ctim = inode->ctime};
-}
-
-static struct fuse_entry_param entry_of(const struct inode *inode)
-{
-    return (struct fuse_entry_param){.ino = inode->id,
-                                     .generation = inode->generation,
-                                     .attr = stat_of(inode),
-                                     .attr_timeout = CACHE_SECONDS,
-                                     .entry_timeout = CACHE_SECONDS};
-}
-
-/* The kernel holds the inode only if the reply reaches it. With `file`, the reply is create's. */
-static void reply_entry(fuse_req_t request, int result, const struct inode *inode,
-                        const struct fuse_file_info *file)
-{
-    struct fs *fs = fs_of(request);
-    if (result < 0) {
-        reply_status(request, result);
-        return;
-    }
-    struct fuse_entry_param entry = entry_of(inode);
-    if (file ? fuse_reply_create(request, &entry, file) : fuse_reply_entry(request, &entry))
-        fs_forget(fs, inode->id, 1);
-}
-
-/*
- * Concludes a change of names, and answers it: with `inode` as reply_entry() does, if there is one.
- * False if the change was made but could not be committed, so that the kernel thinks it undone.
- */
-static bool reply_named(fuse_req_t request, int result, const struct inode *inode,
-                        const struct fuse_file_info *file)
-{
-    const struct served *served = served_of(request);
-    int outcome = (int)conclude(served, durability_of_name(served->durability), result);
-
-    if (inode && outcome != result)
-        fs_forget(served->fs, inode->id, 1);
-    if (inode)
-        reply_entry(request, outcome, inode, file);
-    else
-        reply_status(request, outcome);
-    return outcome == result;
-}
-
-static void reply_attributes(fuse_req_t request, int result, const struct inode *inode)
-{
-    if (result < 0) {
-        reply_status(request, result == -ENOENT ? -ESTALE : result);
-        return;
-    }
-    struct stat attributes = stat_of(inode);
-    fuse_reply_attr(request, &attributes, CACHE_SECONDS);
-}
-
-static int conclude_attributes(fuse_req_t request, fuse_ino_t id, int result)
-{
-    struct served *served = served_of(request);
-    int outcome = (int)conclude(served, served->durability.sync, result);
-
-    if (outcome != result)
-        fuse_lowlevel_notify_inval_inode(served->mapped.session, id, -1, 0); /* drops no pages */
-    return outcome;
-}
 
 static void on_init(void *served, struct fuse_conn_info *connection)
 {
@@ -127,7 +20,7 @@ static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
     int result = fs_lookup(fs_of(request), parent, name, &inode);
 
     if (result == -ENOENT)
-        fuse_reply_entry(request, &(struct fuse_entry_param){.entry_timeout = CACHE_SECONDS});
+        reply_no_entry(request);
     else
         reply_entry(request, result, &inode, NULL);
 }
@@ -209,7 +102,7 @@ static void on_readlink(fuse_req_t request, fuse_ino_t id)
     int result = fs_readlink(fs_of(request), id, target);
 
     if (result < 0)
-        reply_status(request, result);
+        reply_result(request, result);
     else
         fuse_reply_readlink(request, target);
 }
@@ -309,18 +202,10 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
                                       file->flags & O_NOATIME ? READ_NO_ATIME : 0)
                             : -ENOMEM;
     if (result < 0)
-        reply_status(request, result);
+        reply_result(request, result);
     else
         fuse_reply_buf(request, (const char *)buffer->data, result);
     buffer_release(buffer);
-}
-
-static void reply_written(fuse_req_t request, ssize_t result)
-{
-    if (result < 0)
-        reply_status(request, result);
-    else
-        fuse_reply_write(request, result);
 }
 
 static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_t size,
@@ -347,7 +232,7 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_
 static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *file)
 {
     (void)id, (void)data_only, (void)file;
-    reply_status(request, fs_sync(fs_of(request), false));
+    reply_result(request, fs_sync(fs_of(request), false));
 }
 
 static void on_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
@@ -361,7 +246,7 @@ static void on_releasedir(fuse_req_t request, fuse_ino_t id, struct fuse_file_in
 {
     (void)id;
     writeback_note_release(&served_of(request)->writeback, (pid_t)file->fh);
-    reply_status(request, 0);
+    reply_result(request, 0);
 }
 
 struct page {
@@ -394,7 +279,7 @@ static void list(fuse_req_t request, fuse_ino_t id, size_t size, off_t cookie, b
     int result = page.bytes ? fs_readdir(fs_of(request), id, cookie, &listing) : -ENOMEM;
 
     if (result < 0)
-        reply_status(request, result);
+        reply_result(request, result);
     else
         fuse_reply_buf(request, page.bytes, page.used);
     free(page.bytes);
@@ -424,7 +309,7 @@ static void on_statfs(fuse_req_t request, fuse_ino_t id)
 
     (void)id;
     if (caller_is_named(fuse_req_ctx(request)->pid, "umount")) {
-        reply_status(request, -EOPNOTSUPP);
+        reply_result(request, -EOPNOTSUPP);
         return;
     }
     fs_statfs(fs_of(request), &space);
@@ -438,7 +323,7 @@ static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, con
     if (strcmp(name, ACL_ACCESS) == 0 && is_outsider(request, id))
         flags |= XATTR_OUTSIDER;
     int result = fs_setxattr(fs_of(request), id, name, value, size, flags);
-    reply_status(request, conclude_attributes(request, id, result));
+    reply_result(request, conclude_attributes(request, id, result));
 }
 
 /* With no name, lists the names. */
@@ -450,7 +335,7 @@ static void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, siz
                  : name ? fs_getxattr(fs, id, name, bytes, size)
                         : fs_listxattr(fs, id, fuse_req_ctx(request)->uid == 0, bytes, size);
     if (result < 0)
-        reply_status(request, result);
+        reply_result(request, result);
     else if (size)
         fuse_reply_buf(request, bytes, result);
     else
@@ -465,20 +350,8 @@ static void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
 
 static void on_removexattr(fuse_req_t request, fuse_ino_t id, const char *name)
 {
-    reply_status(request,
+    reply_result(request,
                  conclude_attributes(request, id, fs_removexattr(fs_of(request), id, name)));
-}
-
-/* The kernel drops what it has cached of a changed range only after a success. */
-static int64_t conclude_range(fuse_req_t request, fuse_ino_t id, int64_t result)
-{
-    struct served *served = served_of(request);
-    bool durable = durability_of_range(served->durability, fuse_req_ctx(request)->pid, id);
-    int64_t outcome = conclude(served, durable, result);
-
-    if (outcome != result)
-        mapped_collect(&served->mapped, id, 0, 0);
-    return outcome;
 }
 
 static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offset, off_t length,
@@ -486,7 +359,7 @@ static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offs
 {
     (void)file;
     int result = fs_fallocate(fs_of(request), id, mode, offset, length);
-    reply_status(request, conclude_range(request, id, result));
+    reply_result(request, conclude_range(request, id, result));
 }
 
 static void on_copy_file_range(fuse_req_t request, fuse_ino_t from, off_t from_offset,
@@ -505,7 +378,7 @@ static void on_lseek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence
 
     (void)file;
     if (result < 0)
-        reply_status(request, result);
+        reply_result(request, result);
     else
         fuse_reply_lseek(request, result);
 }
