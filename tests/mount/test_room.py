@@ -1,4 +1,4 @@
-"""A nearly full pool that loses a node: repair finds room, writes go on, and the size comes back."""
+"""A nearly full pool loses a node: repair finds room, writes go on, and the size comes back."""
 
 import ctypes
 import os
