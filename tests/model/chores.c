@@ -101,7 +101,7 @@ void chore_bring_back(struct fs *fs, struct rack *rack, unsigned bay)
 
     disk_set(rack, bay, DISK_WORKING);
     nodes_check(pool_roster(fs_pool(fs)), PATIENT);
-    expect(members_online(fs_pool(fs), rack_path(rack, bay), &error) >= 0, "online: %s",
+    expect(members_online(fs_pool(fs), rack_path(rack, bay), false, &error) >= 0, "online: %s",
            error.text);
 }
 

@@ -42,7 +42,7 @@ static bool await_return(struct crew *crew, unsigned bay)
         if (node_is_online(roster_of(crew), node))
             return true;
         if (roster_member(roster_of(crew), node).barred &&
-            members_online(fs_pool(crew->fs), rack_path(crew->rack, bay), NULL) >= 0)
+            members_online(fs_pool(crew->fs), rack_path(crew->rack, bay), false, NULL) >= 0)
             return false;
         expect(clock_now() - start < PATIENCE, "the disk in bay %u is not let back in", bay);
     }

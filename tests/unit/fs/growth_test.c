@@ -267,7 +267,7 @@ static void a_rolled_back_node_returns_in_bounded_memory(uint64_t seed)
     disk_set(rack, 0, DISK_ABSENT);
     struct fs *fs = open_defaults(rack);
     disk_set(rack, 0, DISK_WORKING);
-    expect(members_online(fs_pool(fs), rack_path(rack, 0), &error) == 0, "%s", error.text);
+    expect(members_online(fs_pool(fs), rack_path(rack, 0), false, &error) == 0, "%s", error.text);
     size_t held = pages_held_bytes(pool_pages(fs_pool(fs)));
     expect(held < 36 * MIB, "%zu bytes of pages are in memory", held);
     expect_marked_and_free(rack, fs);

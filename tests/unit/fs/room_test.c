@@ -80,7 +80,7 @@ static void set_disk(const struct scene *scene, unsigned bay, enum condition con
     disk_set(scene->rack, bay, condition);
     nodes_check(pool_roster(fs_pool(scene->fs)), PATIENT);
     if (condition == DISK_WORKING)
-        must(members_online(fs_pool(scene->fs), rack_path(scene->rack, bay), NULL));
+        must(members_online(fs_pool(scene->fs), rack_path(scene->rack, bay), false, NULL));
 }
 
 /* Returns how many columns it moved. */
