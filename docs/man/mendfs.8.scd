@@ -228,28 +228,57 @@ The events are *state*, for a change of state; *node-missing*, *node-failed*,
 *node-returned*, *node-removed*, *node-rolled-back*, *node-diverged*,
 *node-unfit*, *not-a-node* and *spare-used*;
 *healed*, *damaged*, *repaired* and *scrubbed*;
+*catalog-full* and *catalog-overdrawn*;
 *suspended* and *resumed*; *stalled* and *stall-ended*; and *waiting* and
 *taken-over*, when another program or host has the pool.
 
 # LIMITS
 
-Input past a limit is refused.
+A pool holds files until its nodes are full. Metadata, the *catalog*, takes its
+room from the same free space as data, so its limit grows with the pool. *status*
+shows that limit, and *df -i* shows it as files of 256 bytes each. A byte of the
+catalog takes 2(M+1) on the nodes, where M is the losses tolerated.
+
+```
+             takes of the catalog           most in any pool
+a file       150 to 700 bytes, by its name  16 billion, at 256 bytes
+an extent    about 50 bytes                 70 billion
+data         under 1/3000 of its columns    over 10 PiB
+the catalog                                 3.9 TiB
+```
+
+The first extent is counted with its file, and a file gains one for each write
+that does not follow the last. The sizes are the growth of *catalog.used_bytes*
+over thousands of each. A pool that began on nodes under 512 MiB and tolerates
+more than two losses has a lower ceiling: 2.4 TiB or more at four, and a billion
+files at fifteen.
+
+```
+when                      what happens
+the catalog is at 90%     status says so, and the event catalog-full
+data or catalog is full   making or writing a file gives ENOSPC
+half the reserve is used  so does a rename, a change of attributes or
+                          a hole, if it makes the catalog larger
+always                    deleting, add and replace work, and what is
+                          freed counts at once
+```
+
+Input past one of these limits is refused before anything is written:
 
 ```
 nodes in a pool                 128
-size of a node                  16 MiB or more
+size of a node                  16 MiB or more; 2^31 columns are used
 size of a directory node        under 16 TiB
 columns in a stripe             64
 losses that a code tolerates    15
 symbols in a column (α)         4096
-codes in a pool                 24
+codes ever in a pool            24
 size of a file                  2^63 - 1 bytes
 name of a file                  255 bytes
 value of an extended attribute  64 KiB
-metadata, with a 4+2 code       28 GiB on nodes from 1 GiB,
-                                56 GiB on nodes from 1 TiB
 name of a pool or domain        63 bytes
 path or URI of a node           1023 bytes
+paths on a command line         256
 request to a daemon             1 MiB
 clients of a daemon             64 at once
 ```
