@@ -6,7 +6,7 @@ import signal
 
 import pytest
 from machine import Machine
-from rig import MENDFS, MIB, opened, write_random
+from rig import MENDFS, MIB, opened, run, write_random
 
 
 @pytest.fixture
@@ -63,3 +63,10 @@ def test_a_silent_daemon_does_not_keep_the_mount(machine, number, flags):
         with contextlib.suppress(ProcessLookupError):
             os.kill(machine.daemon, signal.SIGCONT)
     assert "no daemon answers" in done.stderr and not machine.is_mounted()
+
+
+def test_the_helper_enters_the_namespace_that_it_is_given(machine):
+    namespace = f"/proc/{machine.holder.pid}/ns/mnt"
+    run("umount.fuse.mendfs", machine.mountpoint, "-N", namespace, executable=MENDFS)
+    assert not machine.is_mounted()
+    check_after_a_kill(machine)
