@@ -5,7 +5,6 @@
 
 #define MEMBER_ROTATING 1
 #define MEMBER_BARRED 2
-#define MEMBER_FILLING 4
 
 #define LONGEST_JOURNAL (256 * MIB)
 
@@ -42,9 +41,7 @@ static void encode_member(const struct member *member, struct wire *wire)
     if (member->role == ROLE_VACANT)
         return;
 
-    wire_put(wire, 1,
-             member->rotating * MEMBER_ROTATING | member->barred * MEMBER_BARRED |
-                 member->filling * MEMBER_FILLING);
+    wire_put(wire, 1, member->rotating * MEMBER_ROTATING | member->barred * MEMBER_BARRED);
     wire_put(wire, 2, member->id);
     wire_put_bytes(wire, member->uuid, UUID_BYTES);
     wire_put(wire, 8, member->size);
@@ -67,7 +64,6 @@ static void decode_member(struct member *member, struct wire *wire)
     member->role = role;
     member->rotating = flags & MEMBER_ROTATING;
     member->barred = flags & MEMBER_BARRED;
-    member->filling = flags & MEMBER_FILLING;
     member->id = wire_get(wire, 2);
     wire_get_bytes(wire, member->uuid, UUID_BYTES);
     member->size = wire_get(wire, 8);

@@ -40,8 +40,7 @@ struct member {
     uint64_t rolled_back; /* if not 0, what it got from this generation on may be gone */
     uint64_t faults[FAULT_KINDS];
     bool rotating;
-    bool barred;  /* it kept failing, and stays out until the user lets it in */
-    bool filling; /* it was added, and columns are to be moved onto it */
+    bool barred; /* it kept failing, and stays out until the user lets it in */
     char domain[DOMAIN_MAX_NAME];
     char path[STORE_MAX_PATH];
 };

@@ -76,15 +76,6 @@ static int publish(struct pool *pool, struct error *error)
                       : 0;
 }
 
-static uint64_t used_slots(struct roster *roster, unsigned index)
-{
-    pthread_mutex_lock(&roster->lock);
-    const struct node *node = &roster->nodes[index];
-    uint64_t used = node->slots - node->free - node->retiring;
-    pthread_mutex_unlock(&roster->lock);
-    return used;
-}
-
 static int check_stores(struct pool *pool, const struct handover *handover, bool force,
                         struct error *error)
 {
@@ -158,7 +149,7 @@ static uint64_t seat_slots(struct roster *roster, unsigned id)
     for (unsigned i = 0; i < roster->count; i++) {
         struct member member = roster_member(roster, i);
         if (member.role != ROLE_VACANT && member.id == id)
-            slots += used_slots(roster, i);
+            slots += slots_used(roster, i);
     }
     return slots;
 }
@@ -334,7 +325,6 @@ static int add(struct pool *pool, const struct handover *handover, bool spare,
     struct member member = handover_member(handover, 0, options->size ? options->size : largest);
     member.id = next_id;
     member.role = spare ? ROLE_SPARE : ROLE_ACTIVE;
-    member.filling = !spare;
 
     int result = check_stores(pool, handover, options->force, error);
     if (result == 0)
@@ -521,15 +511,4 @@ int members_drop_drained(struct pool *pool)
     }
     pthread_mutex_unlock(&pool->commit_lock);
     return result < 0 ? result : remaining;
-}
-
-int members_stop_filling(struct pool *pool, unsigned index)
-{
-    pthread_mutex_lock(&pool->commit_lock);
-    pthread_mutex_lock(&pool->roster.lock);
-    pool->roster.nodes[index].member.filling = false;
-    pthread_mutex_unlock(&pool->roster.lock);
-    int result = commit_checkpoint(pool, false);
-    pthread_mutex_unlock(&pool->commit_lock);
-    return result;
 }

@@ -41,6 +41,3 @@ int members_use_spares(struct pool *pool);
 
 /* Drops the leaving nodes that hold nothing any more. Returns how many leaving ones remain. */
 int members_drop_drained(struct pool *pool);
-
-/* Ends the moving of columns onto a node that was added. */
-int members_stop_filling(struct pool *pool, unsigned index);
