@@ -187,16 +187,20 @@ static int clean(struct cleaner *cleaner, unsigned most_live)
     return result < 0 ? result : gained > 0;
 }
 
-static int shrink_catalog(struct cleaner *cleaner, uint32_t least)
+/* If it has `least` unused pages. 1 if it has stopped at the deadline, and may have more. */
+static int shrink_catalog(struct cleaner *cleaner, uint32_t least, uint64_t deadline)
 {
     int result, shrunk = 0;
 
     while ((result = pool_admit(cleaner->pool, INTENT_SHRINK)) == 0 && !cleaner->service.stopping &&
            (result = catalog_shrink(cleaner->stripes->catalog, shrunk ? 1 : least)) > 0) {
         shrunk = 1;
+        if (clock_now() > deadline)
+            break;
         deletion_give_way();
     }
-    return result == 0 && shrunk ? pool_checkpoint(cleaner->pool) : result;
+    int saved = result >= 0 && shrunk ? pool_checkpoint(cleaner->pool) : 0;
+    return saved < 0 ? saved : result;
 }
 
 int cleaner_await_deletions(struct cleaner *cleaner, const struct codec *codec, uint64_t length)
@@ -216,13 +220,20 @@ int cleaner_await_deletions(struct cleaner *cleaner, const struct codec *codec, 
     }
 }
 
-/* Frees whatever can be freed without moving anything. */
+static bool is_beyond_cleaning(struct cleaner *cleaner, const struct codec *codec, uint32_t length)
+{
+    struct space space = space_for(cleaner->stripes, codec);
+    return space.available < length || space.free_stripes < CLEANER_SLOTS;
+}
+
+/* Frees some of what can be freed without moving anything: all of it, if less is not enough. */
 static int collect(struct cleaner *cleaner, const struct codec *codec, uint32_t length)
 {
+    uint32_t least = codec->capacity / BLOCK_BYTES / 4;
     int result = cleaner_await_deletions(cleaner, codec, length);
 
-    if (result == 0 && space_for(cleaner->stripes, codec).available < length)
-        result = shrink_catalog(cleaner, codec->capacity / BLOCK_BYTES / 4);
+    for (bool more = result == 0; more && is_beyond_cleaning(cleaner, codec, length); least = 1)
+        more = (result = shrink_catalog(cleaner, least, clock_now() + DELETION_SLICE)) > 0;
     return result < 0 ? result : pool_drain_retired(cleaner->pool);
 }
 
@@ -423,7 +434,7 @@ static uint64_t run_round(void *context)
     }
     if (cleaner->shrink_due && start > cleaner->last_deletion + 2 * SECOND) {
         cleaner->shrink_due = false;
-        shrink_catalog(cleaner, MAX(1024, pages_count(pool_pages(cleaner->pool)) / 4));
+        shrink_catalog(cleaner, MAX(1024, pages_count(pool_pages(cleaner->pool)) / 4), NEVER);
     }
     if (atomic_exchange(&cleaner->stripes->new_damage, false) || start >= cleaner->next_rescue)
         cleaner->next_rescue = cleaner_rescue(cleaner) < 0 ? clock_now() + RESCUE_RETRY : NEVER;
