@@ -1,6 +1,7 @@
 #include "backend/catalog/tree.h"
 
 #include "backend/catalog/page_cache.h"
+#include "backend/catalog/scatter.h"
 #include "base/wire.h"
 
 #define FANOUT 512
@@ -9,6 +10,8 @@
 #define BRANCH_PAGES (FANOUT * FANOUT)
 #define CACHED_UNITS 1024
 #define SCAN_PAGES (FANOUT / 2) /* read at once for a scan; no leaf lies between them */
+#define LONGEST_PAD 16          /* blocks of zeros that are written to save a seek */
+#define MOST_PADDING 2048       /* in one checkpoint */
 #define SEED_PAGES UINT64_MAX   /* in place of a stripe's id */
 
 struct tree {
@@ -16,6 +19,7 @@ struct tree {
     struct roster *roster;
     uint32_t units_per_mirror;
     struct page_cache *pages;
+    uint32_t seeks;           /* of the last tree_write() */
     atomic_uint next_miss[2]; /* for each home, the page at which a scan would go on */
 
     /* Branches and leaves. An entry names one content for ever, so nothing here goes stale. */
@@ -302,12 +306,8 @@ struct update {
     const struct page_image *next, *end;
     uint32_t pages;
     bool shrinking;
-    ARRAY(struct placed {
-        uint64_t position; /* the mirror, then the block in it */
-        const uint8_t *bytes;
-        struct buffer *owned;
-    })
-    placed;
+    size_t padding;
+    ARRAY(struct scattered) placed;
 };
 
 /* Gives a unit its other home, and updates its entry. Takes `owned`. */
@@ -317,9 +317,9 @@ static int place(struct update *update, uint32_t unit, uint64_t *entry, const ui
     struct tree *tree = update->tree;
 
     *entry = entry_for(tree, unit, bytes, *entry ? !(*entry & 1) : 0);
-    uint64_t position =
-        (uint64_t)(unit / tree->units_per_mirror) << 32 | home_block(tree, unit, *entry);
-    int result = array_push(&update->placed, (struct placed){position, bytes, owned});
+    int result = array_push(&update->placed,
+                            (struct scattered){unit / tree->units_per_mirror,
+                                               home_block(tree, unit, *entry), bytes, owned});
     if (result < 0)
         buffer_release(owned);
     else if (owned)
@@ -335,6 +335,44 @@ static int place_page(struct update *update, uint64_t *entry)
     if (page_cache_admit(update->tree->pages, image->number))
         page_cache_put(update->tree->pages, image->number, *entry, image->bytes);
     return result;
+}
+
+/* The home that a leaf gives its `child`, or -1. */
+static int home_in(const struct buffer *leaf, unsigned child)
+{
+    uint64_t entry = leaf ? load64(leaf->data + 8 * child) : 0;
+    return entry ? (int)(entry & 1) : -1;
+}
+
+/*
+ * Joins a page that has just moved to the last one that moved the same way, by filling the homes
+ * between them with zeros. Invariant 1 allows that only if the `old` leaf uses none of those.
+ */
+static int pad(struct update *update, uint32_t page, const struct buffer *old,
+               const struct buffer *new)
+{
+    const struct tree *tree = update->tree;
+    uint32_t unit = page_unit(page), child = page % FANOUT, gap = 0;
+    uint32_t reach = MIN(MIN(child, unit % tree->units_per_mirror), LONGEST_PAD + 1);
+    int home = home_in(new, child);
+
+    if (home < 0 || home == home_in(old, child))
+        return 0;
+    for (; gap < reach && home_in(new, child - 1 - gap) != home; gap++)
+        if (home_in(old, child - 1 - gap) == home)
+            return 0;
+    if (gap == reach || home_in(old, child - 1 - gap) == home ||
+        update->padding + gap > MOST_PADDING)
+        return 0;
+
+    update->padding += gap;
+    for (; gap > 0; gap--) {
+        struct scattered zeros = {.mirror = unit / tree->units_per_mirror,
+                                  .block = home_block(tree, unit - gap, home)};
+        if (array_push(&update->placed, zeros) < 0)
+            return -ENOMEM;
+    }
+    return 0;
 }
 
 /* Rewrites whatever changes among the `span` pages from `first` on. Recurses twice. */
@@ -359,6 +397,8 @@ static int rewrite(struct update *update, uint32_t first, uint32_t span, uint64_
             uint64_t child = old ? load64(old->data + 8 * i) : 0;
             result = rewrite(update, first + i * (span / FANOUT), span / FANOUT, &child);
             store64(block->data + 8 * i, child);
+            if (result == 0 && span == FANOUT)
+                result = pad(update, first + i, old, block);
         }
         buffer_release(old);
     }
@@ -368,67 +408,28 @@ static int rewrite(struct update *update, uint32_t first, uint32_t span, uint64_
     return result;
 }
 
-static int by_position(const void *a, const void *b)
-{
-    uint64_t left = ((const struct placed *)a)->position;
-    uint64_t right = ((const struct placed *)b)->position;
-    return (left > right) - (left < right);
-}
-
-/* Neighbours go out in one request. */
-static int write_placed(struct tree *tree, struct placed *placed, size_t count)
-{
-    struct buffer *staging = buffer_new(count * BLOCK_BYTES);
-    if (!staging)
-        return -ENOMEM;
-    qsort(placed, count, sizeof *placed, by_position);
-
-    struct batch *batch = batch_new();
-    struct node_set nodes = {0};
-    for (size_t start = 0, i = 0; i < count; i++) {
-        memcpy(staging->data + i * BLOCK_BYTES, placed[i].bytes, BLOCK_BYTES);
-        if (i + 1 < count && placed[i + 1].position == placed[i].position + 1)
-            continue;
-        struct io io = {IO_WRITE,
-                        (placed[start].position & UINT32_MAX) * BLOCK_BYTES,
-                        (i + 1 - start) * BLOCK_BYTES,
-                        staging,
-                        staging->data + start * BLOCK_BYTES,
-                        0};
-        mirrors_request(tree->row, placed[start].position >> 32, batch, io, &nodes);
-        start = i + 1;
-    }
-    int result = nodes_run(tree->roster, batch, PATIENT);
-    batch_free(batch);
-    buffer_release(staging);
-    if (result == 0)
-        result = nodes_flush(tree->roster, &nodes);
-
-    for (size_t i = 0; result == 0 && i < count; i++) {
-        size_t mirror = placed[i].position >> 32;
-        bool first = i == 0 || mirror != placed[i - 1].position >> 32;
-        if (first && mirrors_note_absences(tree->row, mirror) == 0)
-            result = -EIO;
-    }
-    return result;
-}
-
 int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
                const struct page_image *images, size_t count)
 {
-    struct update update = {tree, images, images + count, pages, pages < top->pages, {0}};
+    struct update update = {tree, images, images + count, pages, pages < top->pages, 0, {0}};
     int result = 0;
 
     for (unsigned i = 0; result == 0 && i < TREE_MAX_BRANCHES; i++)
         result = rewrite(&update, i * BRANCH_PAGES, BRANCH_PAGES, &top->branches[i]);
     top->pages = pages;
+    tree->seeks = 0;
     if (result == 0 && update.placed.count)
-        result = write_placed(tree, update.placed.items, update.placed.count);
+        result = scatter_write(tree->row, update.placed.items, update.placed.count, &tree->seeks);
 
     for (size_t i = 0; i < update.placed.count; i++)
         buffer_release(update.placed.items[i].owned);
     free(update.placed.items);
     return result;
+}
+
+uint32_t tree_seeks(const struct tree *tree)
+{
+    return tree->seeks;
 }
 
 /* A mirror being mended: the entry of what each block should hold, and the good blocks found. */

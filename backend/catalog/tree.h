@@ -53,6 +53,9 @@ int tree_read(struct tree *tree, const struct tree_top *top, uint32_t page, uint
 int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
                const struct page_image *images, size_t count);
 
+/* What the last tree_write() cost the busiest node. */
+uint32_t tree_seeks(const struct tree *tree);
+
 /*
  * Fills a mirror's stale copies, unless the pool is read-only. With `thorough`, reads every copy
  * first and marks the bad ones stale. No checkpoint may run meanwhile.
