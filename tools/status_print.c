@@ -49,7 +49,9 @@ static void print_state(const json_t *status)
 
     printf("state   %s%s%s%s: ", colour(BOLD), colour_of(status), json_word(status, "state"),
            colour(PLAIN));
-    if (is(status, "suspended") && json_flag(status, "read_only"))
+    if (json_flag(status, "stalled"))
+        puts("programs wait, because too many nodes do not answer");
+    else if (is(status, "suspended") && json_flag(status, "read_only"))
         puts("more nodes are missing than the pool tolerates");
     else if (is(status, "suspended"))
         puts("writes fail until nodes are back; committed data is kept");
@@ -222,7 +224,7 @@ static void explain_node(const json_t *status, const json_t *node)
 {
     uintmax_t id = json_count(node, "id");
 
-    if (is(node, "slow"))
+    if (is(node, "slow") && !json_flag(status, "stalled"))
         printf("Node %ju is slow. Reads go around it, and it is failed if it hangs.\n", id);
     if (!is_absent(node) && !*json_word(node, "unfit"))
         return;
@@ -277,7 +279,10 @@ static void print_advice(const json_t *status, unsigned absent)
     for (size_t i = 0; i < json_array_size(nodes); i++)
         explain_node(status, json_array_get(nodes, i));
 
-    if (is(status, "suspended") && !absent) {
+    if (json_flag(status, "stalled")) {
+        puts("Check what the slow nodes share; the pool goes on when they answer. If they\n"
+             "never will, `mendfs unmount` gives up on them and on the latest changes.");
+    } else if (is(status, "suspended") && !absent) {
         puts("The pool cannot commit. Unmount it, and run `mendfs fsck` on its nodes.");
     } else if (is(status, "suspended") && is_mounted_read_only(status)) {
         puts("Reconnect the missing nodes. If they are gone for good, copy what is left.");

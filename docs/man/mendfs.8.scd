@@ -99,7 +99,8 @@ status is 0 only for the first of these states:
 *damaged*
 	Parts of some files are lost. Everything else works.
 *suspended*
-	Too many nodes are away, and writes fail until they return.
+	Too many nodes are away, and writes fail until they return. Or too many
+	hang at once, and programs wait until they answer.
 
 ## list [--json | --udev DEVICE]
 

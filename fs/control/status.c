@@ -1,6 +1,7 @@
 #include "fs/control/status.h"
 
 #include "backend/pool/redundancy.h"
+#include "backend/pool/stall.h"
 #include "backend/stripe/space.h"
 #include "base/text.h"
 #include "fs/check/damaged.h"
@@ -189,6 +190,8 @@ json_t *status_describe(struct fs *fs, uint64_t deadline)
     bool whole = redundancy.complete && !redundancy.suspicion;
     bool working = roster->writable && ((moving && !repair.stalled) ||
                                         (repair.active && (!whole || repair.backlog_bytes)));
+    bool stalled = pool_is_stalled(pool);
+    redundancy.suspended |= stalled;
     const char *state =
         pool_state(&redundancy, json_array_size(damaged) > 0 || pool_lost_commits(pool), working);
 
@@ -197,6 +200,7 @@ json_t *status_describe(struct fs *fs, uint64_t deadline)
                   "uuid", uuid_text(roster->label.pool).text, "code",
                   code_name(stripes_default_codec(pool_stripes(pool))->code), "tolerates",
                   MAX(redundancy.tolerates, 0), "tolerates_when_healthy", redundancy.intended);
+    json_object_set_new(out, "stalled", json_boolean(stalled));
     json_object_set_new(out, "read_only", json_boolean(!roster->writable));
     json_object_set_new(out, "lost_commits", json_boolean(pool_lost_commits(pool)));
     add_space(out, fs);

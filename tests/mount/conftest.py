@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from rig import Rig, require_root, snapshot
+from servers import Server
 
 # A sanitizer's finding must not look like one of the program's own exit statuses.
 for variable in ("ASAN_OPTIONS", "UBSAN_OPTIONS"):
@@ -22,6 +23,17 @@ def rig():
 def pool(rig):
     """A mounted 4+2 pool on six directories."""
     return rig.create().mount()
+
+
+@pytest.fixture
+def serve(rig):
+    """Starts an NBD server, which ends with the test."""
+    with contextlib.ExitStack() as stack:
+        def start(*arguments, **options):
+            server = Server(rig, *arguments, **options)
+            return stack.enter_context(contextlib.closing(server)).start()
+
+        yield start
 
 
 @pytest.fixture(scope="session")

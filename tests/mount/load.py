@@ -1,5 +1,6 @@
 """Applications that keep reading and writing while a test does its worst."""
 
+import contextlib
 import os
 import random
 import threading
@@ -120,3 +121,37 @@ def await_health(pool):
 def await_rebuild(pool, columns=1):
     """Until a repair is under way and has done that much."""
     wait_until(lambda: pool.status()["repair"]["done_columns"] >= columns, "the repair has begun")
+
+
+@contextlib.contextmanager
+def writing(directory):
+    """Writes and syncs files in the background. Yields those that are done, with their contents."""
+    written, errors, stop = {}, [], threading.Event()
+
+    def work():
+        try:
+            while not stop.wait(0.03):
+                path = directory / f"load-{len(written)}"
+                contents = random.Random(len(written)).randbytes(100 * KIB)
+                with open(path, "wb", buffering=0) as file:
+                    file.write(contents)
+                    os.fsync(file.fileno())
+                written[path] = contents
+                if len(written) > 200:
+                    stop.wait(0.5)
+        except OSError as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=work)
+    thread.start()
+    try:
+        yield written
+    finally:
+        stop.set()
+        thread.join()
+    assert not errors
+
+
+def await_more(written, count=8):
+    wanted = len(written) + count
+    wait_until(lambda: len(written) >= wanted, "more files are written")

@@ -1,65 +1,19 @@
 """Nodes that are NBD exports."""
 
-import contextlib
 import json
 import os
-import random
 import signal
 import subprocess
-import threading
 
 import pytest
+from load import await_more, writing
 from rig import (
     KIB, MENDFS, MIB, fill, is_mounted, mendfs, require_root, run, snapshot, wait_until,
     write_random,
 )
-from servers import Server, on_host, write_key
+from servers import on_host, write_key
 
 QUICK = "deadline=4s"  # for a lease of one second
-
-
-@pytest.fixture
-def serve(rig):
-    with contextlib.ExitStack() as stack:
-        def start(*arguments, **options):
-            server = Server(rig, *arguments, **options)
-            return stack.enter_context(contextlib.closing(server)).start()
-
-        yield start
-
-
-@contextlib.contextmanager
-def writing(directory):
-    """Writes and syncs files in the background. Yields those that are done, with their contents."""
-    written, errors, stop = {}, [], threading.Event()
-
-    def work():
-        try:
-            while not stop.wait(0.03):
-                path = directory / f"load-{len(written)}"
-                contents = random.Random(len(written)).randbytes(100 * KIB)
-                with open(path, "wb", buffering=0) as file:
-                    file.write(contents)
-                    os.fsync(file.fileno())
-                written[path] = contents
-                if len(written) > 200:
-                    stop.wait(0.5)
-        except OSError as error:
-            errors.append(error)
-
-    thread = threading.Thread(target=work)
-    thread.start()
-    try:
-        yield written
-    finally:
-        stop.set()
-        thread.join()
-    assert not errors
-
-
-def await_more(written, count=8):
-    wanted = len(written) + count
-    wait_until(lambda: len(written) >= wanted, "more files are written")
 
 
 def test_three_hosts_survive_the_loss_of_one(rig, serve):

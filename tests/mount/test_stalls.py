@@ -8,22 +8,11 @@ import subprocess
 import time
 
 import pytest
+from load import await_more, writing
 from rig import MENDFS, MIB, is_mounted, mendfs, run, wait_until, write_random
-from servers import Server
-from test_network import await_more, writing
 
 DEADLINE = 1.5
 QUICK = "deadline=1500ms"
-
-
-@pytest.fixture
-def serve(rig):
-    with contextlib.ExitStack() as stack:
-        def start(*arguments, **options):
-            server = Server(rig, *arguments, **options)
-            return stack.enter_context(contextlib.closing(server)).start()
-
-        yield start
 
 
 @contextlib.contextmanager
@@ -91,7 +80,8 @@ def test_programs_wait_while_more_servers_stall_than_the_pool_tolerates(rig, ser
         with hung(pool.nodes[:count]):
             time.sleep(DEADLINE + 0.5)
             wait_until(lambda: "programs wait" in pool.log.read_text(), "it is reported")
-            assert not {"failed", "missing"} & set(pool.node_states())
+            status = pool.status()
+            assert (status["state"], status["stalled"]) == ("suspended", True)
         await_more(written, 2)
     pool.await_state("healthy")
     expect_no_blame(pool, written)
