@@ -72,6 +72,34 @@ static int mend_mirrors(struct repairer *repairer)
     return result == 0 && changed ? pool_checkpoint(repairer->pool) : result;
 }
 
+/* Whether a mirror lacks a copy, although there are enough nodes that work. */
+static bool mirrors_lack_room(struct repairer *repairer)
+{
+    struct pages *pages = pool_pages(repairer->pool);
+    unsigned working = 0;
+
+    for (unsigned i = 0; i < repairer->roster->count; i++)
+        working +=
+            node_is_online(repairer->roster, i) && roster_role(repairer->roster, i) == ROLE_ACTIVE;
+    return pages_fewest_copies(pages, false) < MIN(pages_copies(pages), working);
+}
+
+/* The search for room then starts afresh, for the stripes. */
+static int restore_mirrors(struct repairer *repairer)
+{
+    int result = mend_mirrors(repairer);
+
+    room_begin(repairer);
+    for (bool again = false; result == 0 && mirrors_lack_room(repairer); again = true) {
+        if ((result = room_make(repairer, again)) < 0 || repairer->room.exhausted)
+            break;
+        result = mend_mirrors(repairer);
+    }
+    room_begin(repairer);
+    repairer->room.wanted = mirrors_lack_room(repairer);
+    return result;
+}
+
 static bool may_go_on(void *repairer, uint64_t done, uint64_t total)
 {
     (void)done, (void)total;
@@ -133,8 +161,7 @@ static int restore_redundancy(struct repairer *repairer)
     int result = any_leaving(repairer->roster) ? pool_checkpoint(repairer->pool) : 0;
 
     while (result == 0) {
-        room_begin(repairer);
-        if ((result = mend_mirrors(repairer)) == 0)
+        if ((result = restore_mirrors(repairer)) == 0)
             result = sweep_stripes(repairer);
         if (result < 0 || !repairer->room.wanted || !repairer->room.placed)
             break;
