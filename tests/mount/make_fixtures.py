@@ -5,6 +5,7 @@ Makes the pools that test_format.py reads, each as an archive of its nodes and a
 hold. One that exists is never remade: give a new feature a new NAME. Needs root.
 """
 
+import contextlib
 import json
 import os
 import random
@@ -13,7 +14,7 @@ import stat
 import sys
 from pathlib import Path
 
-from rig import KIB, MIB, Pool, Rig, mendfs, run, snapshot
+from rig import GIB, KIB, MIB, Pool, Rig, mendfs, opened, run, snapshot, wait_until
 from users import call
 
 CLONE_NEWUTS = 0x4000000
@@ -118,12 +119,60 @@ def make_miscomputed(rig: Rig) -> tuple[Pool, object]:
     return make_two_stripes(rig, 12, "less:8+4,alpha=2", 2100 * KIB + 77)
 
 
+def make_overfull(rig: Rig) -> tuple[Pool, object]:
+    """No slot is free, and the journal has more pages than the mirrors have room for. It takes
+    mendfs 0.1.0. Its files are empty and named by numbers, but for one of zeros."""
+    pool = rig.create(4, "rs:2+2", kind="image", size=16 * MIB).mount("noatime")
+    files = 4000
+    for i in range(files):
+        (pool.path / str(i)).touch()
+    with contextlib.suppress(OSError), open(pool.path / "zeros", "wb", buffering=0) as file:
+        while True:
+            file.write(bytes(64 * KIB))
+    contents = {"files": files, "zeros": (pool.path / "zeros").stat().st_size}
+    with contextlib.suppress(OSError), opened(pool.path, os.O_RDONLY) as directory:
+        for i in range(files):
+            os.rename(pool.path / str(i), pool.path / str(i).zfill(255))
+            if i % 50 == 0:
+                os.fsync(directory)
+    pool.kill()
+    mendfs("mount", *pool.nodes, pool.path, status=1)
+    return pool, contents
+
+
+def swell(path: Path, size: int) -> None:
+    """Makes a directory that takes this much of the catalog."""
+    path.mkdir()
+    for i in range(size // (64 * MIB)):
+        (path / str(i)).touch()
+        for k in range(1024):
+            os.setxattr(path / str(i), f"user.{k}", bytes(64 * KIB))
+
+
+def make_ledger(rig: Rig) -> tuple[Pool, object]:
+    """Its catalog has been too large for the root, and has shrunk again. The last node was away
+    all that time, and so has headers and roots that know of no ledger."""
+    nodes = [rig.image(8 * GIB) for _ in range(3)] + [rig.image(16 * MIB)]
+    pool = rig.create(nodes, "rs:2+1", size=8 * GIB).mount("noatime", nodes[:3])
+    write_runs(pool.path / "before", 1100 * KIB)
+    swell(pool.path / "large", 2496 * MIB)
+    run("rm", "-r", pool.path / "large")
+    wait_until(lambda: pool.status()["raw_used_bytes"] < 16 * MIB, "the catalog shrinks", 600)
+    pool.replace({i: rig.image(16 * MIB) for i in range(3)})
+    write_runs(pool.path / "after", 300 * KIB)
+    contents = contents_of(pool.path)
+    pool.unmount()
+    return pool, contents
+
+
 MAKERS = {
     "families": make_families,
     "tree": make_tree,
     "journal": make_journal,
     "sums": make_sums,
     "miscomputed": make_miscomputed,
+    "overfull": make_overfull,
+    "ledger": make_ledger,
 }
 
 
@@ -144,7 +193,8 @@ def main() -> None:
             pool, contents = MAKERS[name](rig)
             nodes = [node.name for node in pool.nodes]
             (rig.root / "manifest").write_text(json.dumps({"nodes": nodes, "contents": contents}))
-            run("tar", "-cSJf", archive, "--numeric-owner", "manifest", *nodes, cwd=rig.root)
+            run("tar", "-cSJf", archive, "--numeric-owner", "manifest", *nodes, cwd=rig.root,
+                env=os.environ | {"XZ_OPT": "--lzma2=dict=64MiB"})
             print(f"{archive.name}: {archive.stat().st_size} bytes")
 
 

@@ -75,10 +75,10 @@ class Node:
         self.path, self.size = path, 2 * MIB
         header = self.read(0, BLOCK)
         assert header.startswith(b"MENDFS\r\n") and header == seal(header, 0)
-        version, self.column_bytes, features, self.size, pool, self.uuid = struct.unpack_from(
+        version, self.column_bytes, self.features, self.size, pool, self.uuid = struct.unpack_from(
             "<IIQQ16s16s", header, 16
         )
-        assert version == 1 and features & ~LEDGER_FEATURE == 0
+        assert version == 1 and self.features & ~LEDGER_FEATURE == 0
         self.seed = checksum(pool, 0)
         self.ends = 0, self.size - MIB
 
