@@ -16,6 +16,7 @@ static const char SETTINGS[] = "PRAGMA locking_mode = EXCLUSIVE;"
 static const char FORMAT[] = "PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;";
 
 #define NO_LIMIT UINT32_MAX
+#define STEPS_BETWEEN_ASKING 100000
 
 struct catalog {
     struct pages *pages;
@@ -47,6 +48,8 @@ static int translate(struct catalog *catalog, int code)
         if (catalog->spilling && code != SQLITE_IOERR_NOMEM && !catalog->vfs.error)
             return -ENOSPC;
         return code == SQLITE_IOERR_NOMEM || catalog->vfs.error == -ENOMEM ? -ENOMEM : -EIO;
+    case SQLITE_INTERRUPT:
+        return -EINTR;
     case SQLITE_FULL:
         return -ENOSPC;
     default:
@@ -64,6 +67,11 @@ int catalog_allow_spilling(struct catalog *catalog, bool allowed)
     catalog->spilling = allowed;
     return catalog_script(catalog,
                           allowed ? "PRAGMA temp_store = FILE" : "PRAGMA temp_store = MEMORY");
+}
+
+void catalog_heed(struct catalog *catalog, int (*should_stop)(void *context), void *context)
+{
+    sqlite3_progress_handler(catalog->database, STEPS_BETWEEN_ASKING, should_stop, context);
 }
 
 static int connect_database(struct catalog *catalog)

@@ -95,6 +95,9 @@ int catalog_list(struct catalog *catalog, const char *sql, struct arguments argu
  */
 int catalog_allow_spilling(struct catalog *catalog, bool allowed);
 
+/* From now on, a long query fails with -EINTR once `should_stop` is true. NULL ends that. */
+void catalog_heed(struct catalog *catalog, int (*should_stop)(void *context), void *context);
+
 /* Runs several statements, which are not remembered. */
 int catalog_script(struct catalog *catalog, const char *sql);
 

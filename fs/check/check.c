@@ -20,12 +20,24 @@ struct check {
     bool reached_catalog;
 };
 
+static int is_interrupted(void *context)
+{
+    const struct check *check = context;
+    return !progress_update(check->options->progress, 0, 0);
+}
+
 static int inspect(void *context, struct catalog *catalog)
 {
     struct check *check = context;
 
     check->reached_catalog = true;
-    return check->options->quick ? 0 : rules_enforce(catalog, check->findings);
+    if (check->options->quick)
+        return 0;
+
+    catalog_heed(catalog, is_interrupted, check);
+    int result = rules_enforce(catalog, check->findings);
+    catalog_heed(catalog, NULL, NULL);
+    return result;
 }
 
 static int open_pool(struct check *check, bool writable, struct findings *findings, struct fs **out,
@@ -198,8 +210,11 @@ static int correct(struct check *check)
     struct error *obstacle = &check->report->obstacle;
     struct fs *fs;
 
-    if (open_pool(check, true, &(struct findings){0}, &fs, obstacle) < 0)
-        return 0;
+    int opened = open_pool(check, true, &(struct findings){0}, &fs, obstacle);
+    if (opened == -EINTR)
+        *obstacle = (struct error){0};
+    if (opened < 0)
+        return opened == -EINTR ? opened : 0;
     int result = heal(check, fs), closed = fs_close(fs);
     if (result == -EINTR)
         return result;

@@ -215,6 +215,30 @@ static void a_large_sort_uses_files_if_it_can_and_memory_if_not(uint64_t seed)
     rack_free(rack);
 }
 
+static bool refuse(void *context, uint64_t done, uint64_t total)
+{
+    (void)context, (void)done, (void)total;
+    return false;
+}
+
+static void the_passes_can_be_interrupted(uint64_t seed)
+{
+    struct rack *rack = rig_create("rs:4+2", 6, SMALL_DISK);
+    struct fs *fs = open_defaults(rack);
+    struct check_options options = {rig_options().pool,
+                                    .progress = &(struct progress){refuse, NULL}};
+    struct check_report report;
+
+    (void)seed;
+    make_file(fs, ROOT_INODE, "file", 0);
+    run_sql(fs, COUNT_UP(30000) "INSERT INTO entry SELECT 1, 100 + i, 2, CAST(i AS BLOB) FROM n");
+    must(fs_close(fs));
+    expect(rig_check(rack, &options, &report, &(struct error){0}) == -EINTR, "it went on");
+    expect(!findings_any(&report.found), "the interruption is taken for a fault");
+    check_report_clear(&report);
+    rack_free(rack);
+}
+
 int main(int argc, char **argv)
 {
     static const struct test TESTS[] = {
@@ -222,6 +246,7 @@ int main(int argc, char **argv)
         TEST(an_index_out_of_order_is_found),
         TEST(a_tangle_of_directories_becomes_a_tree),
         TEST(a_large_sort_uses_files_if_it_can_and_memory_if_not),
+        TEST(the_passes_can_be_interrupted),
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
 }
