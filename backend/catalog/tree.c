@@ -19,8 +19,8 @@ struct tree {
     struct roster *roster;
     uint32_t units_per_mirror;
     struct page_cache *pages;
-    uint32_t seeks;           /* of the last tree_write() */
-    atomic_uint next_miss[2]; /* for each home, the page at which a scan would go on */
+    uint32_t seeks;        /* of the last tree_write() */
+    atomic_uint last_miss; /* 1 + its page */
 
     /* Branches and leaves. An entry names one content for ever, so nothing here goes stale. */
     pthread_mutex_t lock;
@@ -262,19 +262,19 @@ static void read_range(struct tree *tree, const struct tree_top *top, uint32_t p
         read_run(tree, first, entries + (first - start), last + 1 - first);
 }
 
-/* A miss just after the last one is part of a scan. Tables are interleaved, so it skips some. */
+/* A miss near the last one is part of a scan, which may go either way and skips other tables. */
 static void read_neighbours(struct tree *tree, const struct tree_top *top, uint32_t page,
                             unsigned home)
 {
-    uint32_t start = round_down(page, CLUSTER_PAGES), expected = tree->next_miss[home];
-    bool scanning = expected && start >= expected && start <= expected + CLUSTER_PAGES;
-    uint32_t end = scanning ? round_up(start + 1, SCAN_PAGES) : start + CLUSTER_PAGES;
+    int64_t last = (int64_t)atomic_exchange(&tree->last_miss, page + 1) - 1;
+    bool scanning = last >= 0 && last / CLUSTER_PAGES != page / CLUSTER_PAGES &&
+                    llabs(last / SCAN_PAGES - page / SCAN_PAGES) <= 1;
+    uint32_t count = scanning ? SCAN_PAGES : CLUSTER_PAGES, start = round_down(page, count);
 
-    tree->next_miss[home] = end;
-    for (uint32_t other = start; scanning && other < MIN(end, top->pages); other += CLUSTER_PAGES)
-        page_cache_expect(tree->pages, other);
+    for (uint32_t i = 0; scanning && i < count && start + i < top->pages; i += CLUSTER_PAGES)
+        page_cache_expect(tree->pages, start + i);
     if (page_cache_admit(tree->pages, page))
-        read_range(tree, top, page, home, start, end);
+        read_range(tree, top, page, home, start, start + count);
 }
 
 int tree_read(struct tree *tree, const struct tree_top *top, uint32_t page, uint8_t *out)
