@@ -109,10 +109,12 @@ static int write_columns(struct stripe *sealed, struct buffer *memory, uint8_t *
 
 static bool begin_tables(struct stripe *sealed)
 {
-    for (unsigned i = 0; i < sealed->codec->shape->columns; i++)
-        if (!(sealed->columns[i].table =
-                  buffer_zeroed(table_bytes_for(stripe_column_bytes(sealed)))))
+    for (unsigned i = 0; i < sealed->codec->shape->columns; i++) {
+        struct buffer *table = buffer_zeroed(table_bytes_for(stripe_column_bytes(sealed)));
+        if (!table)
             return false;
+        sealed->columns[i].table = table;
+    }
     return true;
 }
 
