@@ -21,48 +21,66 @@ size_t journal_room(struct journal *journal)
     return (size_t)(total_blocks(journal) - journal->next) * PAYLOAD_BYTES;
 }
 
-static uint64_t block_sum(const struct journal *journal, uint32_t number, const uint8_t *block)
+size_t journal_bytes_for(size_t length)
 {
-    return checksum(block + 8, BLOCK_BYTES - 8,
-                    checksum_seed(journal->row.roster->seed, journal->id, number));
+    return divide_up(length, PAYLOAD_BYTES) * BLOCK_BYTES;
 }
 
-static void frame(const struct journal *journal, const uint8_t *record, size_t length, uint8_t *out)
+static uint64_t block_sum(const struct journal *journal, uint64_t id, uint32_t number,
+                          const uint8_t *block)
+{
+    return checksum(block + 8, BLOCK_BYTES - 8,
+                    checksum_seed(journal->row.roster->seed, id, number));
+}
+
+static void frame(const struct journal *journal, const struct journal_end *end,
+                  const uint8_t *record, size_t length, uint8_t *out)
 {
     for (size_t done = 0, i = 0; done < length; done += PAYLOAD_BYTES, i++, out += BLOCK_BYTES) {
         size_t part = MIN(PAYLOAD_BYTES, length - done);
-        store64(out + 8, journal->next | (uint64_t)length << 32);
+
+        store64(out + 8, end->next | (uint64_t)length << 32);
         memcpy(out + HEADER_BYTES, record + done, part);
         memset(out + HEADER_BYTES + part, 0, PAYLOAD_BYTES - part);
-        store64(out, block_sum(journal, journal->next + i, out));
+        store64(out, block_sum(journal, end->id, end->next + i, out));
     }
+}
+
+int journal_write(struct journal *journal, struct journal_end *end, const uint8_t *record,
+                  size_t length, struct node_set *nodes)
+{
+    uint32_t count = divide_up(length, PAYLOAD_BYTES), per_mirror = blocks_per_mirror(journal);
+    struct buffer *blocks = buffer_new((size_t)count * BLOCK_BYTES);
+    if (!blocks)
+        return -ENOMEM;
+    frame(journal, end, record, length, blocks->data);
+
+    struct batch *batch = batch_new();
+    for (uint32_t done = 0, part; done < count; done += part) {
+        uint32_t at = end->next + done;
+        part = MIN(count - done, per_mirror - at % per_mirror);
+        struct io io = {
+            IO_WRITE, (uint64_t)(at % per_mirror) * BLOCK_BYTES, (uint64_t)part * BLOCK_BYTES,
+            blocks,   blocks->data + (size_t)done * BLOCK_BYTES, 0};
+        mirrors_request(&journal->row, end->first_mirror + at / per_mirror, batch, io, nodes);
+    }
+    end->next += count;
+
+    int result = nodes_run(journal->row.roster, batch, PATIENT);
+    batch_free(batch);
+    buffer_release(blocks);
+    return result;
 }
 
 int journal_append(struct journal *journal, const uint8_t *record, size_t length)
 {
     struct roster *roster = journal->row.roster;
-    uint32_t count = divide_up(length, PAYLOAD_BYTES), per_mirror = blocks_per_mirror(journal);
-    struct buffer *blocks = buffer_new((size_t)count * BLOCK_BYTES);
-    if (!blocks)
-        return -ENOMEM;
-    frame(journal, record, length, blocks->data);
-
-    unsigned version = roster->version;
-    struct batch *batch = batch_new();
+    struct journal_end end = {.id = journal->id, .next = journal->next};
     struct node_set nodes = {0};
-    for (uint32_t done = 0, part; done < count; done += part) {
-        uint32_t at = journal->next + done;
-        part = MIN(count - done, per_mirror - at % per_mirror);
-        struct io io = {
-            IO_WRITE, (uint64_t)(at % per_mirror) * BLOCK_BYTES, (uint64_t)part * BLOCK_BYTES,
-            blocks,   blocks->data + (size_t)done * BLOCK_BYTES, 0};
-        mirrors_request(&journal->row, at / per_mirror, batch, io, &nodes);
-    }
-    journal->next += count;
+    unsigned version = roster->version;
 
-    int result = nodes_run(roster, batch, PATIENT);
-    batch_free(batch);
-    buffer_release(blocks);
+    int result = journal_write(journal, &end, record, length, &nodes);
+    journal->next = end.next;
     if (result == 0)
         result = nodes_flush(roster, &nodes);
     return result == 0 && roster->version != version ? -EIO : result;
@@ -98,7 +116,7 @@ static int scan_range(struct scan *scan, const struct mirror *mirror, unsigned c
     for (uint32_t i = 0; result == 0 && i < count; i++) {
         const uint8_t *block = bytes->data + (size_t)i * BLOCK_BYTES;
         struct found *found = &scan->found[first + i];
-        bool valid = load64(block) == block_sum(scan->journal, first + i, block);
+        bool valid = load64(block) == block_sum(scan->journal, scan->journal->id, first + i, block);
         if (valid && !found->copies)
             memcpy(block_of(scan, first + i), block, BLOCK_BYTES);
         found->copies |= (uint32_t)valid << copy;

@@ -25,6 +25,20 @@ struct journal {
 /* The longest record that still fits. */
 size_t journal_room(struct journal *journal);
 
+/* What a record of this length takes. */
+size_t journal_bytes_for(size_t length);
+
+/* Where the next record goes, in this journal or in one that is being prepared behind it. */
+struct journal_end {
+    uint64_t id;
+    size_t first_mirror;
+    uint32_t next;
+};
+
+/* Writes a record there, and adds the nodes that must be flushed to `nodes`. */
+int journal_write(struct journal *journal, struct journal_end *end, const uint8_t *record,
+                  size_t length, struct node_set *nodes);
+
 /* Writes and flushes a record. -EIO if any online copy failed: a checkpoint must follow. */
 int journal_append(struct journal *journal, const uint8_t *record, size_t length);
 

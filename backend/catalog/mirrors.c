@@ -150,6 +150,23 @@ int mirrors_grow(struct mirrors *row, unsigned copies)
     return result;
 }
 
+int mirrors_grow_like(struct mirrors *row, size_t index, unsigned copies)
+{
+    struct mirror model = mirrors_get(row, index), mirror = {0};
+    int result = model.count == copies ? 0 : -ENOSPC;
+
+    while (result == 0 && mirror.count < copies) {
+        struct vacancy vacancy = {.successor_of = -1, .only = model.places[mirror.count].node};
+        result = slots_place_one(row->roster, &vacancy, &mirror.places[mirror.count]);
+        mirror.count += result == 0;
+    }
+    if (result == 0 && (result = slots_reserve(row->roster, mirror.places, mirror.count)) == 0)
+        result = mirrors_append(row, &mirror);
+    if (result < 0)
+        slots_release(row->roster, mirror.places, mirror.count, false);
+    return result == -ENOSPC ? mirrors_grow(row, copies) : result;
+}
+
 static void drop_copy(struct mirror *mirror, unsigned copy)
 {
     unsigned last = --mirror->count;
@@ -178,6 +195,29 @@ static int retire_copy(struct mirrors *row, size_t index, struct place place)
     mirrors_cede(row, index, place.node);
     slot_retire(row->roster, place);
     return 0;
+}
+
+static void reverse(struct mirrors *row, size_t first, size_t end)
+{
+    for (; first + 1 < end; first++, end--) {
+        struct mirror low = look_up(row, first), high = look_up(row, end - 1);
+        update(row, first, &high);
+        update(row, end - 1, &low);
+    }
+}
+
+void mirrors_rotate(struct mirrors *row, size_t count)
+{
+    pthread_mutex_lock(&row->lock);
+    reverse(row, 0, count);
+    reverse(row, count, row->list.count);
+    reverse(row, 0, row->list.count);
+    pthread_mutex_unlock(&row->lock);
+}
+
+int mirrors_prepare_shrink(struct mirrors *row, size_t count)
+{
+    return array_reserve(&row->retired, count * MIRROR_MAX_COPIES);
 }
 
 int mirrors_shrink(struct mirrors *row, size_t count)

@@ -47,7 +47,17 @@ int mirrors_append(struct mirrors *row, const struct mirror *mirror);
 
 /* Both of those. */
 int mirrors_grow(struct mirrors *row, unsigned copies);
+
+/* The same, on the nodes of one of the row's mirrors if they all work and have room. */
+int mirrors_grow_like(struct mirrors *row, size_t index, unsigned copies);
+
 int mirrors_shrink(struct mirrors *row, size_t count);
+
+/* Makes sure that mirrors_shrink() can give up this many mirrors. */
+int mirrors_prepare_shrink(struct mirrors *row, size_t count);
+
+/* Moves the first `count` mirrors to the end. */
+void mirrors_rotate(struct mirrors *row, size_t count);
 
 /* Takes a copy from a mirror without freeing its slot, which the caller has a use for. */
 void mirrors_cede(struct mirrors *row, size_t index, unsigned node);

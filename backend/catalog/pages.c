@@ -1,9 +1,7 @@
 #include "backend/catalog/pages.h"
 
-#include "backend/catalog/journal.h"
-
-#define TAIL_HEADER_BYTES 16
-#define RECORD_FIXED_BYTES (sizeof(struct counters) + 32)
+/* A record is in memory twice, and is put together under the catalog's lock. */
+#define LONGEST_RECORD (32 * MIB)
 
 struct pages {
     struct roster *roster;
@@ -117,19 +115,7 @@ void pages_close(struct pages *pages)
 static int apply_record(void *context, const uint8_t *record, size_t length)
 {
     struct pages *pages = context;
-    struct wire wire = wire_over(record, length);
-
-    counters_decode(&pages->counters, &wire);
-    int result = overlay_apply(&pages->overlay, &wire);
-    for (size_t count = wire_get(&wire, 4); result == 0 && count > 0; count--) {
-        struct tail tail;
-        tail.stripe = wire_get(&wire, 8);
-        tail.offset = wire_get(&wire, 4);
-        tail.length = wire_get(&wire, 4);
-        tail.bytes = wire_span(&wire, tail.length);
-        result = wire.overrun ? -EUCLEAN : array_push(&pages->tails, tail);
-    }
-    return result;
+    return record_apply(record, length, &pages->counters, &pages->overlay, &pages->tails);
 }
 
 int pages_replay(struct pages *pages)
@@ -311,30 +297,28 @@ int pages_write_root(struct pages *pages)
 
 int pages_freeze_record(struct pages *pages, const tail_list *tails, struct freeze *out)
 {
-    size_t length = RECORD_FIXED_BYTES + pages->overlay.dirty_bytes;
-    for (size_t i = 0; i < tails->count; i++)
-        length += TAIL_HEADER_BYTES + tails->items[i].length;
-    if (length > journal_room(&pages->journal))
+    size_t length = record_bytes(&pages->overlay, tails->items, tails->count);
+    if (length > MIN(journal_room(&pages->journal), LONGEST_RECORD))
         return -EFBIG;
-    if (!(out->record = buffer_new(length)))
-        return -ENOMEM;
+    return record_encode(&pages->counters, &pages->overlay, tails->items, tails->count,
+                         &out->record);
+}
 
-    struct wire wire = wire_over(out->record->data, length);
-    counters_encode(&pages->counters, &wire);
-    overlay_encode(&pages->overlay, &wire);
-    wire_put(&wire, 4, tails->count);
-    for (size_t i = 0; i < tails->count; i++) {
-        wire_put(&wire, 8, tails->items[i].stripe);
-        wire_put(&wire, 4, tails->items[i].offset);
-        wire_put(&wire, 4, tails->items[i].length);
-        wire_put_bytes(&wire, tails->items[i].bytes, tails->items[i].length);
-    }
-    out->record_length = wire.at - out->record->data;
-    return wire.overrun ? -EOVERFLOW : 0;
+size_t pages_journal_mirrors(struct pages *pages)
+{
+    return mirrors_count(&pages->journal.row);
+}
+
+size_t pages_usual_journal_mirrors(struct pages *pages)
+{
+    uint64_t usual = pages->root->counters.values[COUNTER_JOURNAL_MIRRORS];
+    return usual && usual < pages_journal_mirrors(pages) ? usual : pages_journal_mirrors(pages);
 }
 
 int pages_freeze_checkpoint(struct pages *pages, struct freeze *out)
 {
+    if (out->carry.tails.count)
+        pages->counters.values[COUNTER_JOURNAL_MIRRORS] = pages_usual_journal_mirrors(pages);
     out->counters = pages->counters;
     out->top = pages->top;
     out->page_count = pages->overlay.page_count;
@@ -343,23 +327,44 @@ int pages_freeze_checkpoint(struct pages *pages, struct freeze *out)
 
 void freeze_free(struct freeze *freeze)
 {
-    buffer_release(freeze->record);
-    freeze->record = NULL;
+    buffer_release(freeze->record.buffer);
+    freeze->record.buffer = NULL;
+    carry_free(&freeze->carry);
     overlay_snapshot_free(&freeze->snapshot);
 }
 
 int pages_write_record(struct pages *pages, const struct freeze *freeze)
 {
-    return journal_append(&pages->journal, freeze->record->data, freeze->record_length);
+    return journal_append(&pages->journal, freeze->record.buffer->data, freeze->record.length);
+}
+
+static int write_carry(struct pages *pages, struct freeze *freeze)
+{
+    size_t of_ledger = mirrors_count(&pages->ledger.own),
+           usual = pages_usual_journal_mirrors(pages);
+    size_t in_root = of_ledger ? of_ledger : mirrors_count(&pages->row);
+    size_t most = MIN(LONGEST_JOURNAL / pages->roster->label.column_bytes,
+                      excess(root_most_mirrors(pages->copies), in_root));
+    struct carry_terms terms = {&freeze->counters, freeze->page_count, pages->copies, usual,
+                                MAX(most, usual)};
+
+    return carry_write(&freeze->carry, &pages->journal, &terms);
 }
 
 int pages_write_checkpoint(struct pages *pages, struct freeze *freeze)
 {
-    int result = tree_write(pages->tree, &freeze->top, freeze->page_count, freeze->snapshot.images,
+    int result = freeze->carry.tails.count ? write_carry(pages, freeze) : 0;
+    if (result == 0)
+        result = tree_write(pages->tree, &freeze->top, freeze->page_count, freeze->snapshot.images,
                             freeze->snapshot.count);
 
     /* After the pages, since writing them shows which copies have become stale. */
     return result < 0 ? result : ledger_write(&pages->ledger);
+}
+
+void pages_drop_checkpoint(struct pages *pages, const struct freeze *freeze)
+{
+    carry_undo(&freeze->carry, &pages->journal);
 }
 
 /* An empty journal moves without copying anything. A mirror that cannot move stays as it is. */
@@ -367,6 +372,7 @@ static void restart_journal(struct pages *pages)
 {
     struct mirrors *row = &pages->journal.row;
 
+    mirrors_shrink(row, pages_usual_journal_mirrors(pages));
     for (size_t i = 0; i < mirrors_count(row); i++) {
         mirrors_recruit(row, i, pages->copies);
         struct mirror mirror = mirrors_get(row, i);
@@ -375,9 +381,8 @@ static void restart_journal(struct pages *pages)
         mirrors_note_absences(row, i);
         mirrors_dismiss(row, i, pages->copies);
     }
-    pages->journal.id = pages->root->journal_id = random_id();
+    pages->journal.id = random_id();
     pages->journal.next = 0;
-    pages->root->journal_end = JOURNAL_OPEN;
 }
 
 void pages_adopt_checkpoint(struct pages *pages, const struct freeze *freeze, bool clean)
@@ -391,7 +396,12 @@ void pages_adopt_checkpoint(struct pages *pages, const struct freeze *freeze, bo
     pages->root->top = freeze->top;
     pages->root->counters = freeze->counters;
     pages->root->clean = clean;
-    restart_journal(pages);
+    if (freeze->carry.tails.count)
+        carry_adopt(&freeze->carry, &pages->journal);
+    else
+        restart_journal(pages);
+    pages->root->journal_id = pages->journal.id;
+    pages->root->journal_end = JOURNAL_OPEN;
 
     ledger_adopt(&pages->ledger);
     ledger_shrink(&pages->ledger, MAX(freeze->page_count, pages->page_count) + SPARE_PAGES);

@@ -7,26 +7,17 @@
  */
 #pragma once
 
+#include "backend/catalog/carry.h"
 #include "backend/catalog/ledger.h"
-#include "backend/catalog/overlay.h"
 
 /* Mirrors for this many unused pages are kept, so that a full pool's catalog can still change. */
 #define SPARE_PAGES 128
 
-/* New bytes of a stripe that is still being filled. Until it is sealed, the journal holds them. */
-struct tail {
-    uint64_t stripe;
-    uint32_t offset, length;
-    const uint8_t *bytes;
-};
-
-typedef ARRAY(struct tail) tail_list;
-
 /* The state of the catalog at one moment, on its way to the journal or to a checkpoint. */
 struct freeze {
-    struct buffer *record;
-    size_t record_length;
+    struct record record;
 
+    struct carry carry; /* the caller's to fill in, before a checkpoint is frozen */
     struct overlay_snapshot snapshot;
     struct counters counters;
     struct tree_top top;
@@ -86,6 +77,9 @@ void freeze_free(struct freeze *freeze);
 int pages_write_record(struct pages *pages, const struct freeze *freeze);
 int pages_write_checkpoint(struct pages *pages, struct freeze *freeze); /* needs the capacity */
 
+/* (C) For a checkpoint that will not be adopted, whether or not writing it failed. */
+void pages_drop_checkpoint(struct pages *pages, const struct freeze *freeze);
+
 /*
  * (C) Makes a written checkpoint the current one, and starts a new journal. pages_write_root() must
  * then succeed, on enough nodes, before anything else is written.
@@ -103,6 +97,10 @@ int pages_set_copies(struct pages *pages, unsigned copies); /* (C) */
 
 /* The fewest online copies of any mirror: all of them, or the fresh ones. */
 unsigned pages_fewest_copies(struct pages *pages, bool fresh_only);
+
+/* (C) The mirrors that the journal has now, and usually: it grows to carry large stripes. */
+size_t pages_journal_mirrors(struct pages *pages);
+size_t pages_usual_journal_mirrors(struct pages *pages);
 
 /* Whether the journal is known to be complete on the online nodes. */
 bool pages_journal_is_reachable(struct pages *pages);

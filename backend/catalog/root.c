@@ -6,8 +6,6 @@
 #define MEMBER_ROTATING 1
 #define MEMBER_BARRED 2
 
-#define LONGEST_JOURNAL (256 * MIB)
-
 /* There is one spare copy for each, which also covers the branches that only a ledger allows. */
 size_t root_most_mirrors(unsigned copies)
 {

@@ -15,6 +15,7 @@ enum counter {
     COUNTER_DEFAULT_CODE,
     COUNTER_SCRUB_CURSOR,       /* the stripe that an unfinished scrub goes on from */
     COUNTER_SCRUB_TIME,         /* when the last one ended, in seconds since 1970 */
+    COUNTER_JOURNAL_MIRRORS,    /* if not 0, how many it has while it carries little */
     COUNTER_READ_FEATURES = 14, /* bits: a release that lacks one must not open the pool */
     COUNTER_WRITE_FEATURES,     /* likewise, but it may read */
     COUNTER_LIVE_BYTES = 16,    /* one for each code */
@@ -26,6 +27,8 @@ enum counter {
 
 /* The largest catalog that a root without a ledger may describe. */
 #define ROOT_MAX_PAGES (UINT32_C(1) << 26)
+
+#define LONGEST_JOURNAL (256 * MIB)
 
 struct counters {
     uint64_t values[COUNTERS];

@@ -3,20 +3,29 @@
  *
  *   1. It freezes the catalog between two transactions, with no append under way.
  *   2. Every column that the frozen catalog refers to is flushed, or marked missing, before the
- *      record or root is written. The bytes of open stripes are in the record; a checkpoint leaves
- *      no stripe open.
+ *      record or root is written. The bytes of open stripes are in the record; a checkpoint seals
+ *      them, or has them flushed to the next journal before its root.
  *   3. A checkpoint's pages are flushed before its root is written, and the root before anything
  *      else is. Only then are the slots that it gave up reused.
- *   4. If a node comes or goes, or anything fails, the next commit is a checkpoint. So the root
- *      always says which copies of the journal can be relied on.
+ *   4. If a node comes or goes, or anything fails, the next commit is a sealing checkpoint. So
+ *      the root always says which copies of the journal can be relied on.
  *   5. Past tolerance nothing is committed, and the last commit stays whole.
  */
 #include "backend/pool/internal.h"
 #include "backend/pool/redundancy.h"
+#include "backend/stripe/space.h"
 #include "backend/stripe/unflushed.h"
 
+/* Each does all that the ones before it do. */
+enum commit_kind {
+    COMMIT_RECORD,
+    COMMIT_CARRYING, /* a checkpoint that leaves stripes open: see carry.h */
+    COMMIT_SEALING,
+};
+
 struct commit {
-    bool checkpoint, last;
+    enum commit_kind kind;
+    bool last;
     unsigned roster_version;
     uint64_t catalog_version;
     size_t columns; /* unflushed ones that it refers to */
@@ -26,14 +35,16 @@ struct commit {
 static int freeze_catalog(struct pool *pool, struct commit *commit)
 {
     tail_list tails = {0};
-    int result = commit->checkpoint ? 0 : writer_tails(pool->writer, &tails);
+    bool checkpoint = commit->kind != COMMIT_RECORD;
+    int result = checkpoint ? writer_carry(pool->writer, &commit->freeze.carry)
+                            : writer_tails(pool->writer, &tails);
 
     catalog_lock(pool->catalog);
     if (result == 0 && catalog_is_broken(pool->catalog))
         result = -EIO;
     if (result == 0)
-        result = commit->checkpoint ? pages_freeze_checkpoint(pool->pages, &commit->freeze)
-                                    : pages_freeze_record(pool->pages, &tails, &commit->freeze);
+        result = checkpoint ? pages_freeze_checkpoint(pool->pages, &commit->freeze)
+                            : pages_freeze_record(pool->pages, &tails, &commit->freeze);
     commit->catalog_version = catalog_version(pool->catalog);
     commit->columns = pool->stripes.unflushed.count;
     catalog_unlock(pool->catalog);
@@ -46,7 +57,9 @@ static int freeze_catalog(struct pool *pool, struct commit *commit)
 
 static int prepare(struct pool *pool, struct commit *commit)
 {
-    int result = writer_pause(pool->writer, commit->checkpoint);
+    static const enum sealing SEALING[] = {
+        [COMMIT_RECORD] = SEAL_FULL, [COMMIT_CARRYING] = SEAL_SPENT, [COMMIT_SEALING] = SEAL_ALL};
+    int result = writer_pause(pool->writer, SEALING[commit->kind]);
 
     if (result == 0)
         result = unflushed_review(&pool->stripes);
@@ -98,8 +111,10 @@ static int write_checkpoint(struct pool *pool, struct commit *commit)
         result = pages_write_checkpoint(pool->pages, &commit->freeze);
     if (result == 0 && pool->roster.version != commit->roster_version)
         result = -EAGAIN;
-    if (result < 0)
-        return result;
+    if (result < 0) {
+        pages_drop_checkpoint(pool->pages, &commit->freeze);
+        return result == -ENOSPC && commit->kind == COMMIT_CARRYING ? -EAGAIN : result;
+    }
 
     pool->owes_root = true;
     if (!pool->owes_marks)
@@ -108,11 +123,44 @@ static int write_checkpoint(struct pool *pool, struct commit *commit)
     return write_root(pool, commit->last);
 }
 
+/* A journal that carries takes slots from the files, so it must not when they are about to need
+ * them. */
+static bool journal_must_shrink(struct pool *pool)
+{
+    if (!pool->roster.writable ||
+        pages_journal_mirrors(pool->pages) == pages_usual_journal_mirrors(pool->pages))
+        return false;
+
+    const struct codec *codec = stripes_default_codec(&pool->stripes);
+    return space_for(&pool->stripes, codec).available < 2 * (uint64_t)codec->capacity;
+}
+
+/* A stripe's bytes take at most as many stripes' slots in the journal as that has copies. */
+static bool can_carry(struct pool *pool)
+{
+    const struct codec *codec = stripes_default_codec(&pool->stripes);
+    struct space space = space_for(&pool->stripes, codec);
+    uint64_t stripes = pages_copies(pool->pages);
+
+    return space.free_stripes > space.floor + stripes &&
+           space.available > (stripes + 3) * codec->capacity &&
+           !pages_journal_needs_moving(pool->pages);
+}
+
+static enum commit_kind choose_kind(struct pool *pool, const struct commit *commit)
+{
+    if (commit->kind == COMMIT_SEALING || pool->needs_checkpoint ||
+        commit->roster_version != pool->rooted || journal_must_shrink(pool))
+        return COMMIT_SEALING;
+    if (commit->kind == COMMIT_RECORD && pages_held_bytes(pool->pages) <= CHECKPOINT_BYTES)
+        return COMMIT_RECORD;
+    return can_carry(pool) ? COMMIT_CARRYING : COMMIT_SEALING;
+}
+
 static int attempt(struct pool *pool, struct commit *commit)
 {
     commit->roster_version = pool->roster.version;
-    commit->checkpoint |= pool->needs_checkpoint || commit->roster_version != pool->rooted ||
-                          pages_held_bytes(pool->pages) > CHECKPOINT_BYTES;
+    commit->kind = choose_kind(pool, commit);
     if (pool_is_past_tolerance(pool))
         return -EIO;
 
@@ -123,9 +171,15 @@ static int attempt(struct pool *pool, struct commit *commit)
     if (result == 0)
         result = unflushed_flush(&pool->stripes, commit->columns);
     if (result == 0)
-        result = commit->checkpoint ? write_checkpoint(pool, commit)
-                                    : pages_write_record(pool->pages, &commit->freeze);
+        result = commit->kind == COMMIT_RECORD ? pages_write_record(pool->pages, &commit->freeze)
+                                               : write_checkpoint(pool, commit);
     freeze_free(&commit->freeze);
+
+    /* A record that does not fit has changed nothing. */
+    if (result == -EFBIG && commit->kind == COMMIT_RECORD) {
+        pool->needs_checkpoint = false;
+        commit->kind = COMMIT_CARRYING;
+    }
 
     if (result == 0 && pool->roster.version != commit->roster_version)
         result = -EAGAIN;
@@ -137,9 +191,9 @@ static int attempt(struct pool *pool, struct commit *commit)
 }
 
 /* No node comes back while the lock is held, so the attempts run out. */
-static int commit_locked(struct pool *pool, bool checkpoint, bool last)
+static int commit_locked(struct pool *pool, enum commit_kind kind, bool last)
 {
-    struct commit commit = {.checkpoint = checkpoint, .last = last};
+    struct commit commit = {.kind = kind, .last = last};
     int result;
 
     if (!pool->roster.writable)
@@ -155,7 +209,7 @@ static int commit_locked(struct pool *pool, bool checkpoint, bool last)
 
 int commit_checkpoint(struct pool *pool, bool last)
 {
-    return commit_locked(pool, true, last);
+    return commit_locked(pool, COMMIT_SEALING, last);
 }
 
 static bool is_durable(const struct pool *pool, uint64_t version)
@@ -163,14 +217,14 @@ static bool is_durable(const struct pool *pool, uint64_t version)
     return pool->durable >= version;
 }
 
-static int commit_and_release(struct pool *pool, bool checkpoint, bool always)
+static int commit_and_release(struct pool *pool, enum commit_kind kind, bool always)
 {
     uint64_t version = catalog_version(pool->catalog);
     int result = 0;
 
     pthread_mutex_lock(&pool->commit_lock);
-    if (always || !is_durable(pool, version))
-        result = commit_locked(pool, checkpoint, false);
+    if (always || !is_durable(pool, version) || journal_must_shrink(pool))
+        result = commit_locked(pool, kind, false);
     pthread_mutex_unlock(&pool->commit_lock);
     stripes_release_retired(&pool->stripes, pool->durable);
     return result;
@@ -183,26 +237,26 @@ bool commit_is_owed(const struct pool *pool)
 
 int commit_now(struct pool *pool)
 {
-    return commit_and_release(pool, false, true);
+    return commit_and_release(pool, COMMIT_RECORD, true);
 }
 
 int pool_commit(struct pool *pool)
 {
     if (!pool->roster.writable || !commit_is_owed(pool))
         return 0;
-    return commit_and_release(pool, false, false);
+    return commit_and_release(pool, COMMIT_RECORD, false);
 }
 
 int pool_checkpoint(struct pool *pool)
 {
-    return commit_and_release(pool, true, true);
+    return commit_and_release(pool, COMMIT_SEALING, true);
 }
 
 int pool_drain_retired(struct pool *pool)
 {
-    int result = commit_and_release(pool, false, pool->more_dead);
+    int result = commit_and_release(pool, COMMIT_RECORD, pool->more_dead);
     while (result == 0 && pool->more_dead)
-        result = commit_and_release(pool, false, true);
+        result = commit_and_release(pool, COMMIT_RECORD, true);
 
     /* Readers, or another thread that is freeing them, hold the rest; not for long. */
     uint64_t version = pool->durable, deadline = clock_now() + pool->roster.deadline;

@@ -82,7 +82,7 @@ int damage_next_range(struct stripes *stripes, uint64_t id, uint32_t position, u
     catalog_lock(stripes->catalog);
     int result = catalog_get(stripes->catalog,
                              "SELECT position, length FROM damage WHERE stripe = ?1 AND position "
-                             ">= ?2 ORDER BY position",
+                             ">= ?2 AND length ORDER BY position",
                              ARGS(id, position), row);
     catalog_unlock(stripes->catalog);
     if (result < 0 && result != -ENOENT)

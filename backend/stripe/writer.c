@@ -6,6 +6,9 @@
 /* Full stripes in memory at once. Two keep the disks busy while one more is filled. */
 #define MOST_CLOSED 2
 
+/* A checkpoint seals a stripe that lacks no more than this part, rather than carry it. */
+#define NEGLIGIBLE_SHARE 32
+
 enum draft_state {
     DRAFT_OPEN,
     DRAFT_CLOSED, /* waiting for its last appends to finish */
@@ -24,6 +27,7 @@ struct draft {
     enum draft_state state;
     int error;
     uint32_t used, journalled;
+    uint32_t carried; /* what `used` was at the last checkpoint */
     unsigned appends;
     struct job job;
     TAILQ_ENTRY(draft) link;
@@ -369,7 +373,19 @@ static bool is_busy(const struct writer *writer)
     return false;
 }
 
-int writer_pause(struct writer *writer, bool seal_all)
+/* One that has not grown since the last checkpoint may never, and would be copied at every one. */
+static bool is_due(const struct draft *draft, enum sealing sealing)
+{
+    uint32_t capacity = draft->stripe->codec->capacity;
+
+    if (draft->state != DRAFT_OPEN)
+        return draft->state == DRAFT_STUCK;
+    if (sealing != SEAL_SPENT)
+        return sealing == SEAL_ALL;
+    return draft->used == draft->carried || capacity - draft->used <= capacity / NEGLIGIBLE_SHARE;
+}
+
+int writer_pause(struct writer *writer, enum sealing sealing)
 {
     struct draft *draft;
     int result = 0;
@@ -377,7 +393,7 @@ int writer_pause(struct writer *writer, bool seal_all)
     pthread_mutex_lock(&writer->gate);
     pthread_mutex_lock(&writer->lock);
     TAILQ_FOREACH (draft, &writer->drafts, link)
-        if (draft->state == DRAFT_STUCK || (seal_all && draft->state == DRAFT_OPEN))
+        if (is_due(draft, sealing))
             draft->state = DRAFT_CLOSED;
     start_sealing(writer);
     while (is_busy(writer))
@@ -403,6 +419,19 @@ int writer_tails(struct writer *writer, tail_list *out)
         struct tail tail = {draft->stripe->id, draft->journalled, draft->used - draft->journalled,
                             draft->stripe->memory->data + draft->journalled};
         if (tail.length && array_push(out, tail) < 0)
+            return -ENOMEM;
+    }
+    return 0;
+}
+
+int writer_carry(struct writer *writer, struct carry *out)
+{
+    struct draft *draft;
+
+    TAILQ_FOREACH (draft, &writer->drafts, link) {
+        const struct stripe *stripe = draft->stripe;
+        draft->carried = draft->used;
+        if (carry_add(out, stripe->id, stripe->memory, draft->used, stripe->codec->capacity) < 0)
             return -ENOMEM;
     }
     return 0;

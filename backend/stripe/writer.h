@@ -42,13 +42,23 @@ void writer_finish(struct writer *writer, struct append *append);
 /* The bytes that the next commit would have to put in the journal. */
 size_t writer_tail_bytes(struct writer *writer);
 
+enum sealing {
+    SEAL_FULL,
+    SEAL_SPENT, /* also those that are not worth carrying across a checkpoint */
+    SEAL_ALL,
+};
+
 /*
- * For a commit: holds off appends, waits for the full stripes to be sealed, and with `seal_all` for
- * the others too. writer_resume() must follow, whatever the result.
+ * For a commit: holds off appends, and waits for these stripes to be sealed. writer_resume() must
+ * follow, whatever the result.
  */
-int writer_pause(struct writer *writer, bool seal_all);
+int writer_pause(struct writer *writer, enum sealing sealing);
 void writer_resume(struct writer *writer);
 
-/* While paused: lists the bytes that the journal lacks, and then notes that it has them. */
+/*
+ * While paused: lists the bytes that the journal lacks, or for a new journal all of them, and then
+ * notes that it has them.
+ */
 int writer_tails(struct writer *writer, tail_list *out);
+int writer_carry(struct writer *writer, struct carry *out);
 void writer_tails_recorded(struct writer *writer);

@@ -146,6 +146,26 @@ static void miscompute_parity(struct rack *rack, struct fs *fs)
     must(fs_close(fs));
 }
 
+/* As a search with faulty arithmetic might. */
+static void choose_weak_code(struct rack *rack, struct fs *fs)
+{
+    const struct codec *codec;
+    struct code *code = NULL;
+    uint8_t coefficients[12];
+    struct dice dice = {1};
+
+    (void)rack;
+    while (!code || code_audit(code) == 0) {
+        code_free(code);
+        for (size_t i = 0; i < sizeof coefficients; i++)
+            coefficients[i] = (uint8_t)roll(&dice);
+        code_load("less:4+2,alpha=2", coefficients, sizeof coefficients, &code, NULL);
+    }
+    must(pool_add_code(fs_pool(fs), code, &codec, NULL));
+    must(pool_set_default_code(fs_pool(fs), codec));
+    must(fs_close(fs));
+}
+
 enum remedy {
     CORRECTED,
     DELETE_LARGE, /* fsck discards no data, so that is left to the user */
@@ -197,6 +217,7 @@ static const struct plant {
     {SHORT_REDUNDANCY, .harm = write_degraded},
     {BAD_BLOCK, .harm = spoil_two_columns},
     {BAD_PARITY, .harm = miscompute_parity},
+    {WEAK_CODE, BEYOND_FSCK, .harm = choose_weak_code},
     {DAMAGED_FILE, DELETE_LARGE, .harm = spoil_three_columns},
 };
 

@@ -79,7 +79,7 @@ static void a_write_under_way_follows_a_change_of_code(uint64_t seed)
     (void)seed;
     begin(&scene);
     struct writer *writer = pool_writer(fs_pool(scene.fs));
-    must(writer_pause(writer, false));
+    must(writer_pause(writer, SEAL_FULL));
     must(-pthread_create(&writing, NULL, append_to_file, &scene));
     clock_sleep(100 * MILLISECOND);
     must(-pthread_create(&changing, NULL, change_code, &scene));
