@@ -406,7 +406,7 @@ int members_remove(struct pool *pool, unsigned index, struct error *error)
         limits[id] = slots_domain_limit(roster, codec->code);
 
     /* With the writer paused, no write sees the pool without the node unless it really goes. */
-    writer_pause(pool->writer, false);
+    writer_pause(pool->writer, SEAL_FULL);
     if (member.role != ROLE_VACANT)
         set_role(roster, index, ROLE_LEAVING);
     if (member.role == ROLE_ACTIVE)
