@@ -48,8 +48,8 @@ static bool can_spare(struct pool *pool, const struct node_set *nodes)
     return true;
 }
 
-/* Only how long it takes matters. A frozen filesystem still reads, but reserves nothing. */
-static void ask_for_sign_of_life(const struct roster *roster, struct store *store)
+/* Only how long it takes matters. */
+static void ask_for_sign_of_life(struct store *store)
 {
     struct buffer *block = buffer_new(BLOCK_BYTES);
     if (!block)
@@ -57,8 +57,6 @@ static void ask_for_sign_of_life(const struct roster *roster, struct store *stor
 
     struct batch *batch = batch_new();
     batch_add(batch, store, &(struct io){IO_READ, 0, BLOCK_BYTES, block, block->data, 0});
-    if (roster->writable)
-        batch_add(batch, store, &(struct io){.kind = IO_RESERVE, .length = BLOCK_BYTES});
     batch_try(batch, 0);
     batch_free(batch);
     buffer_release(block);
@@ -126,7 +124,7 @@ uint64_t stall_round(void *context)
         if (excused)
             store_excuse(store);
         if (count && store_is_idle(store))
-            ask_for_sign_of_life(roster, store);
+            ask_for_sign_of_life(store);
         store_persist(store, stalled);
         store_release(store);
     }

@@ -26,6 +26,7 @@ static void begin(struct scene *scene, bool heartbeat)
     struct fs_options options = rig_options();
 
     options.pool.heartbeat = heartbeat;
+    options.pool.deadline = 4 * SECOND; /* for the shortest lease */
     scene->rack = rig_create("rs:4+2", DISKS, SMALL_DISK);
     scene->fs = rig_open(scene->rack, &options);
     scene->roster = pool_roster(fs_pool(scene->fs));
@@ -184,6 +185,22 @@ static void a_node_that_stays_behind_after_a_stall_is_failed(uint64_t seed)
     end(&scene);
 }
 
+static void a_lease_on_a_minority_permits_no_write(uint64_t seed)
+{
+    struct scene scene = {0};
+
+    (void)seed;
+    begin(&scene, true);
+    struct store *working = roster_store(scene.roster, 0);
+    set_disks(&scene, ALL - 3, DISK_HUNG);
+    AWAIT(working->writable_until + SECOND < working->lease_end);
+    set_disks(&scene, ALL, DISK_WORKING);
+    AWAIT(working->writable_until > clock_uptime());
+    expect(absent_nodes(&scene) == 0, "nodes %#x were failed", absent_nodes(&scene));
+    store_release(working);
+    end(&scene);
+}
+
 static void nodes_that_leave_together_are_not_flapping(uint64_t seed)
 {
     struct scene scene = {0};
@@ -299,6 +316,7 @@ int main(int argc, char **argv)
         TEST(absent_nodes_count_towards_tolerance_but_excuse_no_lone_node),
         TEST(nodes_that_can_be_spared_are_failed),
         TEST(a_node_that_stays_behind_after_a_stall_is_failed),
+        TEST(a_lease_on_a_minority_permits_no_write),
         TEST(nodes_that_leave_together_are_not_flapping),
         TEST(a_request_is_not_late_behind_our_own),
         TEST(a_lost_request_is_not_hidden_by_later_ones),
