@@ -350,7 +350,7 @@ void writer_finish(struct writer *writer, struct append *append)
     pthread_mutex_unlock(&writer->lock);
 }
 
-size_t writer_tail_bytes(struct writer *writer)
+static size_t total_of_open(struct writer *writer, uint32_t (*measure)(const struct draft *))
 {
     const struct draft *draft;
     size_t bytes = 0;
@@ -358,9 +358,29 @@ size_t writer_tail_bytes(struct writer *writer)
     pthread_mutex_lock(&writer->lock);
     TAILQ_FOREACH (draft, &writer->drafts, link)
         if (draft->state == DRAFT_OPEN)
-            bytes += draft->used - draft->journalled;
+            bytes += measure(draft);
     pthread_mutex_unlock(&writer->lock);
     return bytes;
+}
+
+static uint32_t room_of(const struct draft *draft)
+{
+    return draft->stripe->codec->capacity - draft->used;
+}
+
+static uint32_t tail_of(const struct draft *draft)
+{
+    return draft->used - draft->journalled;
+}
+
+size_t writer_room_bytes(struct writer *writer)
+{
+    return total_of_open(writer, room_of);
+}
+
+size_t writer_tail_bytes(struct writer *writer)
+{
+    return total_of_open(writer, tail_of);
 }
 
 static bool is_busy(const struct writer *writer)
@@ -382,7 +402,7 @@ static bool is_due(const struct draft *draft, enum sealing sealing)
         return draft->state == DRAFT_STUCK;
     if (sealing != SEAL_SPENT)
         return sealing == SEAL_ALL;
-    return draft->used == draft->carried || capacity - draft->used <= capacity / NEGLIGIBLE_SHARE;
+    return draft->used == draft->carried || room_of(draft) <= capacity / NEGLIGIBLE_SHARE;
 }
 
 int writer_pause(struct writer *writer, enum sealing sealing)

@@ -39,6 +39,9 @@ int writer_append(struct writer *writer, const struct codec *codec, const void *
                   uint32_t length, unsigned flags, struct append *out);
 void writer_finish(struct writer *writer, struct append *append);
 
+/* The bytes that the open stripes can still take. */
+size_t writer_room_bytes(struct writer *writer);
+
 /* The bytes that the next commit would have to put in the journal. */
 size_t writer_tail_bytes(struct writer *writer);
 

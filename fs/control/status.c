@@ -153,7 +153,8 @@ static void add_space(json_t *out, struct fs *fs)
     json_set_count(out, "size_bytes", space.used + space.available);
     json_set_count(out, "used_bytes", space.used);
     json_set_count(out, "raw_used_bytes", space_raw_used(stripes));
-    json_set_count(out, "dead_bytes", space.dead);
+    json_set_count(out, "dead_bytes",
+                   excess(space.dead, writer_room_bytes(pool_writer(fs_pool(fs)))));
     json_set_count(out, "cleaned_bytes", cleaner_moved_bytes(fs_cleaner(fs)));
     json_set_count(out, "files", catalog_peek(stripes->catalog, COUNTER_INODES));
     json_object_set_new(out, "catalog", describe_catalog(fs_pool(fs)));
