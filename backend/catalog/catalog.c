@@ -2,6 +2,7 @@
 
 #include "backend/catalog/vfs.h"
 #include "base/clock.h"
+#include "base/turnstile.h"
 
 /* Without spilling, the pages change only while a transaction ends. */
 static const char SETTINGS[] = "PRAGMA locking_mode = EXCLUSIVE;"
@@ -20,6 +21,7 @@ static const char FORMAT[] = "PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCR
 
 struct catalog {
     struct pages *pages;
+    struct turnstile turnstile;
     struct vfs vfs;
     sqlite3 *database;
     struct table statements;
@@ -100,6 +102,7 @@ int catalog_open(struct pages *pages, struct catalog **out)
     if (!catalog)
         return -ENOMEM;
     catalog->pages = pages;
+    turnstile_init(&catalog->turnstile);
     for (int i = 0; i < COUNTERS; i++)
         catalog->settled[i] = pages_counters(pages)->values[i];
 
@@ -147,12 +150,12 @@ uint32_t catalog_used_pages(const struct catalog *catalog)
 
 void catalog_lock(struct catalog *catalog)
 {
-    pthread_mutex_lock(pages_lock(catalog->pages));
+    catalog_lock_until(catalog, NEVER);
 }
 
 bool catalog_lock_until(struct catalog *catalog, uint64_t deadline)
 {
-    return lock_until(pages_lock(catalog->pages), deadline);
+    return turnstile_lock(&catalog->turnstile, pages_lock(catalog->pages), deadline);
 }
 
 void catalog_unlock(struct catalog *catalog)
@@ -388,6 +391,7 @@ int catalog_list(struct catalog *catalog, const char *sql, struct arguments argu
     return query_end(&query);
 }
 
+/* Few pages at a time, since SQLite searches the whole free list for each. */
 int catalog_shrink(struct catalog *catalog, uint32_t least)
 {
     int64_t unused = 0;
@@ -397,6 +401,6 @@ int catalog_shrink(struct catalog *catalog, uint32_t least)
         result = catalog_get(catalog, "PRAGMA freelist_count", NO_ARGS, &unused);
     bool worthwhile = unused >= MAX(least, 1);
     if (result == 0 && worthwhile)
-        result = catalog_run(catalog, "PRAGMA incremental_vacuum(256)", NO_ARGS);
+        result = catalog_run(catalog, "PRAGMA incremental_vacuum(32)", NO_ARGS);
     return catalog_end(catalog, result < 0 ? result : worthwhile);
 }

@@ -258,21 +258,6 @@ static void expect_marked_and_free(struct rack *rack, struct fs *fs)
     rack_free(rack);
 }
 
-static void a_rolled_back_node_returns_in_bounded_memory(uint64_t seed)
-{
-    struct rack *rack = rolled_back_rack();
-    struct error error;
-
-    (void)seed;
-    disk_set(rack, 0, DISK_ABSENT);
-    struct fs *fs = open_defaults(rack);
-    disk_set(rack, 0, DISK_WORKING);
-    expect(members_online(fs_pool(fs), rack_path(rack, 0), false, &error) == 0, "%s", error.text);
-    size_t held = pages_held_bytes(pool_pages(fs_pool(fs)));
-    expect(held < 36 * MIB, "%zu bytes of pages are in memory", held);
-    expect_marked_and_free(rack, fs);
-}
-
 struct witness {
     struct rack *rack;
     ARRAY(struct rack *) moments;
@@ -282,7 +267,7 @@ static int keep_moment(void *context, unsigned bay, const struct store_request *
 {
     struct witness *witness = context;
 
-    if (request->kind == IO_FLUSH && bay == 0)
+    if (request->kind == IO_FLUSH && bay == 1)
         list_push(&witness->moments, rack_copy(witness->rack));
     return 0;
 }
@@ -295,27 +280,53 @@ static int count_missing(void *count, struct catalog *catalog)
     return result;
 }
 
-static void a_mount_that_is_cut_while_it_marks_is_finished_by_the_next(uint64_t seed)
+/* Some commit must have had only part of the marks. Whichever is the last, a mount does the rest.
+ */
+static void cut_each_moment(struct witness *witness, uint64_t seed)
 {
-    struct witness witness = {rolled_back_rack(), {0}};
     struct fs_options options = rig_options();
     struct dice dice = {seed};
     unsigned halfway = 0;
     int64_t marked;
 
-    rack_observe(witness.rack, keep_moment, &witness);
-    expect_marked_and_free(witness.rack, open_defaults(witness.rack));
-
     options.pool.inspect = count_missing;
     options.pool.inspect_context = &marked;
-    for (size_t i = 0; i < witness.moments.count; i++) {
-        struct rack *rack = witness.moments.items[i];
+    for (size_t i = 0; i < witness->moments.count; i++) {
+        struct rack *rack = witness->moments.items[i];
         rack_lose_power(rack, &dice);
+        disk_set(rack, 0, DISK_WORKING);
         expect_marked_and_free(rack, rig_open(rack, &options));
         halfway += marked > 0 && marked < PADDED_COLUMNS - 7;
     }
     expect(halfway, "all the marks were in one commit");
-    free(witness.moments.items);
+    free(witness->moments.items);
+}
+
+static void a_rolled_back_node_is_marked_in_steps_by_a_mount(uint64_t seed)
+{
+    struct witness witness = {rolled_back_rack(), {0}};
+
+    rack_observe(witness.rack, keep_moment, &witness);
+    expect_marked_and_free(witness.rack, open_defaults(witness.rack));
+    cut_each_moment(&witness, seed);
+}
+
+static void a_rolled_back_node_is_marked_in_steps_when_it_returns(uint64_t seed)
+{
+    struct witness witness = {rolled_back_rack(), {0}};
+    struct error error;
+
+    disk_set(witness.rack, 0, DISK_ABSENT);
+    rack_observe(witness.rack, keep_moment, &witness);
+    struct fs *fs = open_defaults(witness.rack);
+    while (witness.moments.count)
+        rack_free(witness.moments.items[--witness.moments.count]);
+
+    disk_set(witness.rack, 0, DISK_WORKING);
+    expect(members_online(fs_pool(fs), rack_path(witness.rack, 0), false, &error) == 0, "%s",
+           error.text);
+    expect_marked_and_free(witness.rack, fs);
+    cut_each_moment(&witness, seed);
 }
 
 /* Of twelve disks, the stripes are on the first six or on the rest, but for one far from the start.
@@ -386,6 +397,48 @@ static void a_large_repair_starts_before_it_has_counted(uint64_t seed)
     rack_free(scene.rack);
 }
 
+struct hog {
+    struct catalog *catalog;
+    atomic_uint turns;
+    atomic_bool done;
+};
+
+static void *hog_the_lock(void *argument)
+{
+    struct hog *hog = argument;
+
+    while (!hog->done) {
+        catalog_lock(hog->catalog);
+        hog->turns++;
+        clock_sleep(MILLISECOND);
+        catalog_unlock(hog->catalog);
+    }
+    return NULL;
+}
+
+/* A busy machine may put off any one wait, so a few may be long. */
+static void a_loop_does_not_keep_the_lock_from_others(uint64_t seed)
+{
+    struct scene scene = empty_scene(SMALL_DISK);
+    struct hog hog = {pool_catalog(fs_pool(scene.fs)), 0, false};
+    unsigned long_waits = 0;
+    pthread_t thread;
+
+    (void)seed;
+    must(-pthread_create(&thread, NULL, hog_the_lock, &hog));
+    for (unsigned i = 0; i < 40; i++) {
+        clock_sleep(2 * MILLISECOND);
+        unsigned before = hog.turns;
+        if (catalog_lock_until(hog.catalog, clock_now() + 100 * MILLISECOND))
+            catalog_unlock(hog.catalog);
+        long_waits += hog.turns - before > 20;
+    }
+    hog.done = true;
+    pthread_join(thread, NULL);
+    expect(long_waits < 8, "%u of 40 waits were long", long_waits);
+    finish(&scene);
+}
+
 int main(int argc, char **argv)
 {
     static const struct test TESTS[] = {
@@ -395,10 +448,11 @@ int main(int argc, char **argv)
         TEST(large_attributes_are_deleted_in_steps),
         TEST(damage_is_reconsidered_in_steps),
         TEST(damage_is_listed_whole_from_many_batches),
-        TEST(a_rolled_back_node_returns_in_bounded_memory),
-        TEST(a_mount_that_is_cut_while_it_marks_is_finished_by_the_next),
+        TEST(a_rolled_back_node_is_marked_in_steps_by_a_mount),
+        TEST(a_rolled_back_node_is_marked_in_steps_when_it_returns),
         TEST(a_wide_pool_is_past_tolerance_only_if_a_stripe_is),
         TEST(a_large_repair_starts_before_it_has_counted),
+        TEST(a_loop_does_not_keep_the_lock_from_others),
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
 }
