@@ -4,6 +4,14 @@
 
 #include "base/array.h"
 
+int mirror_copy_on(const struct mirror *mirror, unsigned node)
+{
+    for (unsigned copy = 0; copy < mirror->count; copy++)
+        if (mirror->places[copy].node == node)
+            return (int)copy;
+    return -1;
+}
+
 void mirror_encode(const struct mirror *mirror, struct wire *wire)
 {
     wire_put(wire, 1, mirror->count);

@@ -18,6 +18,9 @@ static inline bool copy_is_stale(const struct mirror *mirror, unsigned copy)
     return mirror->stale >> copy & 1;
 }
 
+/* Which copy is on this node, or -1. */
+int mirror_copy_on(const struct mirror *mirror, unsigned node);
+
 /* The encoded length of a mirror with this many copies. */
 static inline size_t mirror_bytes(unsigned copies)
 {

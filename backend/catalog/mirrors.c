@@ -180,19 +180,19 @@ void mirrors_cede(struct mirrors *row, size_t index, unsigned node)
 {
     pthread_mutex_lock(&row->lock);
     struct mirror mirror = look_up(row, index);
-    unsigned copy = 0;
-    while (mirror.places[copy].node != node)
-        copy++;
-    drop_copy(&mirror, copy);
+    drop_copy(&mirror, mirror_copy_on(&mirror, node));
     update(row, index, &mirror);
     pthread_mutex_unlock(&row->lock);
 }
 
-static int retire_copy(struct mirrors *row, size_t index, struct place place)
+int mirrors_retire_copy(struct mirrors *row, size_t index, unsigned node)
 {
+    struct mirror mirror = mirrors_get(row, index);
+    struct place place = mirror.places[mirror_copy_on(&mirror, node)];
+
     if (array_push(&row->retired, place) < 0)
         return -ENOMEM;
-    mirrors_cede(row, index, place.node);
+    mirrors_cede(row, index, node);
     slot_retire(row->roster, place);
     return 0;
 }
@@ -244,16 +244,20 @@ static bool is_at_home(struct roster *roster, struct place place)
     return node_is_online(roster, place.node) && roster_role(roster, place.node) == ROLE_ACTIVE;
 }
 
+static unsigned width_of(struct mirrors *row)
+{
+    pthread_mutex_lock(&row->lock);
+    unsigned width = mirror_list_width(&row->list);
+    pthread_mutex_unlock(&row->lock);
+    return width;
+}
+
 /* Describes the next copy that the mirror needs, if it needs one. `staying` is scratch space. */
 static bool find_vacancy(struct mirrors *row, const struct mirror *mirror, unsigned copies,
                          struct place *staying, struct vacancy *vacancy)
 {
     struct roster *roster = row->roster;
     unsigned at_home = 0;
-
-    pthread_mutex_lock(&row->lock);
-    unsigned width = mirror_list_width(&row->list);
-    pthread_mutex_unlock(&row->lock);
 
     *vacancy = (struct vacancy){.others = staying,
                                 .domain_limit = domain_limit(roster, copies),
@@ -270,32 +274,57 @@ static bool find_vacancy(struct mirrors *row, const struct mirror *mirror, unsig
             at_home += node_is_online(roster, place.node);
         }
     }
-    return at_home < copies && mirror->count < width;
+    return at_home < copies && mirror->count < width_of(row);
+}
+
+static int fill_vacancy(struct mirrors *row, size_t index, const struct vacancy *vacancy)
+{
+    struct place place;
+    int result = slots_place_one(row->roster, vacancy, &place);
+    if (result < 0)
+        return result;
+    if ((result = slots_reserve(row->roster, &place, 1)) < 0) {
+        slots_release(row->roster, &place, 1, false);
+        return result;
+    }
+
+    pthread_mutex_lock(&row->lock);
+    struct mirror mirror = look_up(row, index);
+    mirror.places[mirror.count] = place;
+    mirror.stale |= 1U << mirror.count++;
+    update(row, index, &mirror);
+    pthread_mutex_unlock(&row->lock);
+    return 0;
 }
 
 int mirrors_recruit(struct mirrors *row, size_t index, unsigned copies)
 {
     for (;;) {
         struct mirror mirror = mirrors_get(row, index);
-        struct place staying[MIRROR_MAX_COPIES], place;
+        struct place staying[MIRROR_MAX_COPIES];
         struct vacancy vacancy;
 
-        if (!find_vacancy(row, &mirror, copies, staying, &vacancy) ||
-            slots_place_one(row->roster, &vacancy, &place) < 0)
+        if (!find_vacancy(row, &mirror, copies, staying, &vacancy))
             return 0;
-        int result = slots_reserve(row->roster, &place, 1);
-        if (result < 0) {
-            slots_release(row->roster, &place, 1, false);
+        int result = fill_vacancy(row, index, &vacancy);
+        if (result < 0)
             return result == -ENOSPC ? 0 : result;
-        }
-
-        pthread_mutex_lock(&row->lock);
-        mirror = look_up(row, index); /* a reader may have found a copy stale meanwhile */
-        mirror.places[mirror.count] = place;
-        mirror.stale |= 1U << mirror.count++;
-        update(row, index, &mirror);
-        pthread_mutex_unlock(&row->lock);
     }
+}
+
+int mirrors_add_copy(struct mirrors *row, size_t index, unsigned node)
+{
+    return fill_vacancy(row, index, &(struct vacancy){.successor_of = -1, .only = (int)node});
+}
+
+bool mirrors_is_whole(struct mirrors *row, size_t index)
+{
+    struct mirror mirror = mirrors_get(row, index);
+
+    for (unsigned copy = 0; copy < mirror.count; copy++)
+        if (!is_at_home(row->roster, mirror.places[copy]))
+            return false;
+    return !mirror.stale;
 }
 
 /* How many of the mirror's copies are in the same failure domain as this one. */
@@ -311,6 +340,19 @@ static int crowd_of(struct roster *roster, const struct mirror *mirror, struct p
     return crowd;
 }
 
+bool mirrors_may_move(struct mirrors *row, size_t index, unsigned from, unsigned to)
+{
+    struct mirror mirror = mirrors_get(row, index);
+    int copy = mirror_copy_on(&mirror, from);
+    if (copy < 0 || mirror_copy_on(&mirror, to) >= 0 || mirror.count >= width_of(row))
+        return false;
+
+    int limit = (int)domain_limit(row->roster, mirror.count);
+    mirror.places[copy].node = to;
+    return (!limit || crowd_of(row->roster, &mirror, mirror.places[copy]) <= limit) &&
+           mirrors_is_whole(row, index);
+}
+
 /* Whether the copy is on a node that is leaving, and its replacement has a fresh one. */
 static bool is_superseded(struct roster *roster, const struct mirror *mirror, struct place place)
 {
@@ -319,10 +361,8 @@ static bool is_superseded(struct roster *roster, const struct mirror *mirror, st
     int successor = leaving ? roster_successor(roster, place.node) : -1;
     pthread_mutex_unlock(&roster->lock);
 
-    for (unsigned copy = 0; copy < mirror->count; copy++)
-        if (mirror->places[copy].node == successor)
-            return !copy_is_stale(mirror, copy) && node_is_online(roster, successor);
-    return false;
+    int copy = successor < 0 ? -1 : mirror_copy_on(mirror, successor);
+    return copy >= 0 && !copy_is_stale(mirror, copy) && node_is_online(roster, successor);
 }
 
 /* The copy that the mirror can best do without, or -1. Fresh copies make others surplus. */
@@ -357,7 +397,7 @@ int mirrors_dismiss(struct mirrors *row, size_t index, unsigned copies)
     for (;;) {
         struct mirror mirror = mirrors_get(row, index);
         int copy = find_surplus(row->roster, &mirror, copies);
-        int result = copy < 0 ? 0 : retire_copy(row, index, mirror.places[copy]);
+        int result = copy < 0 ? 0 : mirrors_retire_copy(row, index, mirror.places[copy].node);
         if (copy < 0 || result < 0)
             return result;
     }

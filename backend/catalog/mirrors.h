@@ -65,6 +65,18 @@ void mirrors_cede(struct mirrors *row, size_t index, unsigned node);
 /* Adds stale copies on working nodes, as far as possible, until `copies` are on nodes that stay. */
 int mirrors_recruit(struct mirrors *row, size_t index, unsigned copies);
 
+/* Adds a stale copy on this node, which has none. */
+int mirrors_add_copy(struct mirrors *row, size_t index, unsigned node);
+
+/* Gives up the copy on this node. Its slot is free once a root does without it. */
+int mirrors_retire_copy(struct mirrors *row, size_t index, unsigned node);
+
+/* Whether every copy is fresh, and on a node that works and stays. */
+bool mirrors_is_whole(struct mirrors *row, size_t index);
+
+/* Whether a mirror that is whole could have its copy on `from` on `to` instead. */
+bool mirrors_may_move(struct mirrors *row, size_t index, unsigned from, unsigned to);
+
 /* Retires the copies on absent or leaving nodes that fresh ones have made surplus. */
 int mirrors_dismiss(struct mirrors *row, size_t index, unsigned copies);
 

@@ -504,6 +504,22 @@ int pages_mend(struct pages *pages, size_t mirror, bool thorough, struct mend_re
     return result == 0 && writable ? mirrors_dismiss(row, mirror, pages->copies) : result;
 }
 
+int pages_move_copy(struct pages *pages, size_t mirror, unsigned from, unsigned to,
+                    struct mend_report *report)
+{
+    struct mirrors *row = &pages->row;
+    int result =
+        mirrors_may_move(row, mirror, from, to) ? mirrors_add_copy(row, mirror, to) : -ESTALE;
+    if (result < 0)
+        return result;
+
+    /* If anything has gone wrong meanwhile, both stay, and mending drops the one that is spare. */
+    result = tree_mend(pages->tree, &pages->top, mirror, false, report);
+    if (result == 0 && !mirrors_is_whole(row, mirror))
+        result = -EIO;
+    return result < 0 ? result : mirrors_retire_copy(row, mirror, from);
+}
+
 void pages_visit_slots(struct pages *pages, void (*visit)(void *, struct place), void *context)
 {
     struct mirrors *rows[] = ALL_ROWS(pages);

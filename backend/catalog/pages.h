@@ -119,5 +119,9 @@ bool pages_journal_needs_moving(struct pages *pages);
 /* (C) Gives a mirror its full number of fresh copies, as far as the nodes allow. */
 int pages_mend(struct pages *pages, size_t mirror, bool thorough, struct mend_report *report);
 
+/* (C) Moves a copy of one of the pages' mirrors. -ESTALE if mirrors_may_move() says no. */
+int pages_move_copy(struct pages *pages, size_t mirror, unsigned from, unsigned to,
+                    struct mend_report *report);
+
 /* Calls `visit` for each slot that the mirrors take. */
 void pages_visit_slots(struct pages *pages, void (*visit)(void *, struct place), void *context);

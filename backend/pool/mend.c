@@ -3,16 +3,31 @@
 #include "backend/pool/redundancy.h"
 #include "backend/pool/unfit.h"
 
-int pool_mend_mirror(struct pool *pool, size_t mirror, bool thorough, struct mend_report *report)
+/* Takes the commit lock, whatever the result. */
+static int begin_mending(struct pool *pool)
 {
     pthread_mutex_lock(&pool->commit_lock);
 
     /* Mending writes over the homes that the current checkpoint has left. */
     int result = pool->owes_root ? commit_checkpoint(pool, false) : 0;
-    if (result == 0 && pool->roster.writable && pool_is_suspended(pool))
-        result = -EIO;
+    return result == 0 && pool->roster.writable && pool_is_suspended(pool) ? -EIO : result;
+}
+
+int pool_mend_mirror(struct pool *pool, size_t mirror, bool thorough, struct mend_report *report)
+{
+    int result = begin_mending(pool);
     if (result == 0)
         result = pages_mend(pool->pages, mirror, thorough, report);
+    pthread_mutex_unlock(&pool->commit_lock);
+    return result;
+}
+
+int pool_move_mirror(struct pool *pool, size_t mirror, unsigned from, unsigned to,
+                     struct mend_report *report)
+{
+    int result = begin_mending(pool);
+    if (result == 0)
+        result = pages_move_copy(pool->pages, mirror, from, to, report);
     pthread_mutex_unlock(&pool->commit_lock);
     return result;
 }

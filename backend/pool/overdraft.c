@@ -20,14 +20,6 @@ static bool is_sound(struct roster *roster, const struct mirror *mirror, unsigne
            roster_role(roster, node) == ROLE_ACTIVE;
 }
 
-static bool has_node(const struct mirror *mirror, unsigned node)
-{
-    for (unsigned copy = 0; copy < mirror->count; copy++)
-        if (mirror->places[copy].node == node)
-            return true;
-    return false;
-}
-
 /* A copy that the borrower can use, and without which the lender still has `kept` sound ones. */
 static bool find_loan(struct mirrors *row, size_t index, unsigned kept,
                       const struct mirror *borrower, struct place *out)
@@ -41,7 +33,7 @@ static bool find_loan(struct mirrors *row, size_t index, unsigned kept,
         if (!is_sound(row->roster, &lender, copy))
             continue;
         sound++;
-        if (!has_node(borrower, lender.places[copy].node)) {
+        if (mirror_copy_on(borrower, lender.places[copy].node) < 0) {
             *out = lender.places[copy];
             found = true;
         }

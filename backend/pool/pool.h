@@ -133,5 +133,9 @@ int pool_set_default_code(struct pool *pool, const struct codec *codec);
 /* Gives one mirror of the catalog its full redundancy. With `thorough`, checks all its copies. */
 int pool_mend_mirror(struct pool *pool, size_t mirror, bool thorough, struct mend_report *report);
 
+/* Moves one copy of a mirror to another node. Its old slot is free after the next checkpoint. */
+int pool_move_mirror(struct pool *pool, size_t mirror, unsigned from, unsigned to,
+                     struct mend_report *report);
+
 /* Reads every online node's labels, and rewrites bad ones if it may. Returns how many were bad. */
 int pool_mend_labels(struct pool *pool);

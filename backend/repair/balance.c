@@ -4,7 +4,8 @@
 #include "backend/repair/rebuild.h"
 
 struct move {
-    uint64_t stripe;
+    uint64_t stripe; /* or 0, for a copy of a mirror */
+    size_t mirror;
     unsigned from, to;
 };
 
@@ -12,6 +13,7 @@ struct move {
 struct itinerary {
     struct pool *pool;
     struct balance_search *search;
+    bool mirrors_too;
     struct footprint footprint;
     uint64_t target;    /* the stripes that are to fit */
     struct rooms rooms; /* as they will be */
@@ -110,6 +112,12 @@ static int column_on(const struct stripe *stripe, unsigned node)
     return -1;
 }
 
+static void add_move(struct itinerary *itinerary, struct move move)
+{
+    itinerary->moves[itinerary->count++] = move;
+    shift_room(&itinerary->rooms, move.to, move.from);
+}
+
 /* 1 if it has added a move for this stripe. */
 static int consider_stripe(void *context, struct stripe *stripe)
 {
@@ -129,9 +137,38 @@ static int consider_stripe(void *context, struct stripe *stripe)
     if (best < 0)
         return 0;
 
-    itinerary->moves[itinerary->count++] = (struct move){stripe->id, itinerary->donor, best};
-    shift_room(&itinerary->rooms, best, itinerary->donor);
+    add_move(itinerary, (struct move){.stripe = stripe->id, .from = itinerary->donor, .to = best});
     return 1;
+}
+
+/* Likewise, for a mirror of the catalog. */
+static int consider_mirror(struct itinerary *itinerary, struct mirrors *row, size_t mirror)
+{
+    for (unsigned i = 0; i < itinerary->count; i++)
+        if (!itinerary->moves[i].stripe && itinerary->moves[i].mirror == mirror)
+            return 0;
+    for (unsigned to = 0; to < itinerary->rooms.count; to++) {
+        if (bitset_has(itinerary->receivers.bits, to) &&
+            mirrors_may_move(row, mirror, itinerary->donor, to)) {
+            add_move(itinerary,
+                     (struct move){.mirror = mirror, .from = itinerary->donor, .to = to});
+            return 1;
+        }
+    }
+    return 0;
+}
+
+static int find_mirror_move(struct itinerary *itinerary)
+{
+    struct mirrors *row = pages_ledger(pool_pages(itinerary->pool))->listed;
+    uint32_t *next = &itinerary->search->next_mirror[itinerary->donor];
+
+    if (!itinerary->mirrors_too || bitset_count(itinerary->receivers.bits, MAX_NODES) == 0)
+        return 0;
+    while (*next < mirrors_count(row))
+        if (consider_mirror(itinerary, row, (*next)++))
+            return 1;
+    return 0;
 }
 
 static bool has_receiver_for_columns(const struct itinerary *itinerary)
@@ -152,10 +189,13 @@ static int find_move(struct itinerary *itinerary, unsigned donor)
 {
     itinerary->donor = donor;
     itinerary->receivers = find_receivers(itinerary);
-    if (!has_receiver_for_columns(itinerary))
-        return 0;
-    return pool_visit_stripes(itinerary->pool, donor, false, &itinerary->search->next_slot[donor],
-                              consider_stripe, itinerary);
+
+    int result = 0;
+    if (has_receiver_for_columns(itinerary))
+        result =
+            pool_visit_stripes(itinerary->pool, donor, false, &itinerary->search->next_slot[donor],
+                               consider_stripe, itinerary);
+    return result ? result : find_mirror_move(itinerary);
 }
 
 /* The working node with the least room, or -1. */
@@ -230,6 +270,18 @@ static int move_column(struct stripes *stripes, const struct move *move, uint64_
     return result;
 }
 
+static int make_move(struct pool *pool, const struct move *move, uint64_t *moved)
+{
+    struct mend_report report = {0};
+    if (move->stripe)
+        return move_column(pool_stripes(pool), move, moved);
+
+    /* A mirror that is still empty counts too, since its old slot waits for a checkpoint. */
+    int result = pool_move_mirror(pool, move->mirror, move->from, move->to, &report);
+    *moved += MAX(report.written_bytes, BLOCK_BYTES);
+    return result;
+}
+
 /* The search goes on past a stripe that has been deleted meanwhile, or that cannot be read. */
 static int make_moves(const struct itinerary *itinerary, uint64_t *moved)
 {
@@ -237,9 +289,9 @@ static int make_moves(const struct itinerary *itinerary, uint64_t *moved)
     int result = 0;
 
     for (unsigned i = 0; result == 0 && i < itinerary->count; i++) {
-        result = move_column(pool_stripes(pool), &itinerary->moves[i], moved);
+        result = make_move(pool, &itinerary->moves[i], moved);
         if (result == -ENOSPC && (result = pool_drain_retired(pool)) == 0)
-            result = move_column(pool_stripes(pool), &itinerary->moves[i], moved);
+            result = make_move(pool, &itinerary->moves[i], moved);
     }
     itinerary->search->gained |= result == 0;
     return result == -ENOMEM ? result : 1;
@@ -250,6 +302,7 @@ static int gain_a_stripe(struct pool *pool, struct balance *balance, const struc
 {
     struct itinerary itinerary = {.pool = pool,
                                   .search = &balance->search,
+                                  .mirrors_too = balance->mirrors_too,
                                   .footprint = slots_footprint(pool_roster(pool), codec->code)};
 
     list_rooms(pool, &balance->ignored, &itinerary.rooms);

@@ -78,7 +78,7 @@ int room_make(struct repairer *repairer, bool again)
 
 int room_balance(struct repairer *repairer)
 {
-    struct balance balance = {.ignored = repairer->rebuild.overdue};
+    struct balance balance = {.ignored = repairer->rebuild.overdue, .mirrors_too = true};
     uint64_t total = 0;
     int result;
 

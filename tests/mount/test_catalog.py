@@ -102,8 +102,7 @@ def test_the_limit_is_shown_and_announced_and_freed_pages_count_at_once(rig):
     assert os.statvfs(pool.path).f_ffree > 0
     (pool.path / "another").touch()
 
-    for _ in range(3):
-        pool.command("add", "--node", rig.directory(), "--wait")
+    pool.command("add", "--node", rig.directory(), "--wait")
     assert pool.status()["catalog"]["limit_bytes"] > 1.25 * promised
     file.write_bytes(b"new")
 

@@ -156,6 +156,33 @@ static void a_ledger_gets_wider_for_more_copies(uint64_t seed)
     rack_free(rack);
 }
 
+/* Nearly all that these nodes hold is catalog, so moving columns would free nothing. */
+static void mirrors_move_onto_a_new_node(uint64_t seed)
+{
+    struct rack *rack = rig_create("rs:2+1", 3, SMALL_DISK);
+    struct fs *fs = mount_pool(rack);
+    uint64_t id = make_file(fs, ROOT_INODE, "file", FILE_BYTES);
+
+    begin_ledger(fs);
+    swell(fs, id, 100);
+    uint64_t before = pool_catalog_space(fs_pool(fs)).limit;
+    unsigned bay = chore_add_disk(fs, rack, false);
+    chore_repair(fs);
+    uint64_t after = pool_catalog_space(fs_pool(fs)).limit;
+    expect(after > before * 1.3, "the limit goes from %ju to %ju", (uintmax_t)before,
+           (uintmax_t)after);
+
+    fs_abandon(fs);
+    rack_lose_power(rack, &(struct dice){seed});
+    expect_clean(rack);
+    disk_set(rack, seed % bay, DISK_ABSENT);
+    fs = mount_pool(rack);
+    expect_file(fs, id, FILE_BYTES);
+    expect(fs_getxattr(fs, id, "user.99", NULL, 0) == XATTR_SIZE_MAX, "an attribute is lost");
+    must(fs_close(fs));
+    rack_free(rack);
+}
+
 static int count_written(void *bytes, unsigned bay, const struct store_request *request)
 {
     (void)bay;
@@ -221,6 +248,7 @@ int main(int argc, char **argv)
         TEST(every_node_is_labelled_before_it_gets_a_root_with_a_ledger),
         TEST(a_ledger_is_healed_and_its_loss_is_refused),
         TEST(a_ledger_gets_wider_for_more_copies),
+        TEST(mirrors_move_onto_a_new_node),
         TEST(a_pool_that_began_small_outgrows_its_root),
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
