@@ -9,6 +9,7 @@ import shutil
 import pytest
 from layout import Slots, flip_bit
 from load import Load, await_health, await_node, await_rebuild, node_status
+from reader import BLOCK, Reader
 from rig import KIB, MIB, fails_with, mendfs, wait_until, write_random
 
 
@@ -26,9 +27,12 @@ def code_of(path):
 
 
 def catalog_copies(pool):
-    """Freed slots are punched out of a directory node, so only live copies are counted."""
-    pool.remount()
-    return sum(b"SQLite format 3" in Slots(node).bytes for node in pool.nodes)
+    """Every mirror has as many, and each copy of the first holds the start of the database."""
+    reader = Reader(pool.remount().nodes)
+    [copies] = set(map(len, reader.page_mirrors))
+    for node, slot in reader.page_mirrors[0]:
+        assert b"SQLite format 3" in reader.nodes[node].read_slot(slot, 0, reader.blocks * BLOCK)
+    return copies
 
 
 def test_a_spare_stays_empty_until_it_takes_the_place_of_a_lost_node(rig, pool):
