@@ -16,13 +16,18 @@
 #define NOTABLE_STALL (2 * SECOND)
 #define SLOWEST_BYTE 50 /* nanoseconds: 20 MB/s */
 
+static bool is_in_lost_label(const struct store *store, const struct io *io)
+{
+    return store->node_size && io->offset >= store->node_size - LABEL_BYTES &&
+           !store_holds(store, io->offset, io->length);
+}
+
 void node_request(struct roster *roster, struct batch *batch, unsigned index, struct io io)
 {
     bool allowed = roster->writable || io.kind == IO_READ || io.kind == IO_CHECK;
     struct store *store = allowed ? roster_store(roster, index) : NULL;
 
-
-    if (store && io.kind == IO_WRITE && !store_holds(store, io.offset, io.length)) {
+    if (store && io.kind == IO_WRITE && is_in_lost_label(store, &io)) {
         store_release(store);
         return;
     }
