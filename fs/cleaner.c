@@ -118,7 +118,7 @@ static int append_reserved(void *context, const struct codec *codec, const void 
     struct writer *writer = pool_writer(cleaner->pool);
 
     int result = writer_append(writer, codec, bytes, length, flags | APPEND_RESERVED, out);
-    if (result == -ENOSPC && (result = pool_drain_retired(cleaner->pool)) == 0)
+    if (result == -ENOSPC && (result = pool_free_retired(cleaner->pool)) == 0)
         result = writer_append(writer, codec, bytes, length, flags | APPEND_RESERVED, out);
     if (result == 0)
         cleaner->moved_bytes += length;
@@ -183,7 +183,7 @@ static int clean(struct cleaner *cleaner, unsigned most_live)
         gained += victims.of[i].dead;
     }
     if (result == 0 && gained)
-        result = pool_drain_retired(cleaner->pool);
+        result = pool_free_retired(cleaner->pool);
     return result < 0 ? result : gained > 0;
 }
 
@@ -234,7 +234,7 @@ static int collect(struct cleaner *cleaner, const struct codec *codec, uint32_t 
 
     for (bool more = result == 0; more && is_beyond_cleaning(cleaner, codec, length); least = 1)
         more = (result = shrink_catalog(cleaner, least, clock_now() + DELETION_SLICE)) > 0;
-    return result < 0 ? result : pool_drain_retired(cleaner->pool);
+    return result < 0 ? result : pool_free_retired(cleaner->pool);
 }
 
 /* The room that one change waits for, and what has been tried. */

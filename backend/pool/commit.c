@@ -252,11 +252,9 @@ int pool_checkpoint(struct pool *pool)
     return commit_and_release(pool, COMMIT_SEALING, true);
 }
 
-int pool_drain_retired(struct pool *pool)
+int pool_free_retired(struct pool *pool)
 {
     int result = commit_and_release(pool, COMMIT_RECORD, pool->more_dead);
-    while (result == 0 && pool->more_dead)
-        result = commit_and_release(pool, COMMIT_RECORD, true);
 
     /* Readers, or another thread that is freeing them, hold the rest; not for long. */
     uint64_t version = pool->durable, deadline = clock_now() + pool->roster.deadline;
@@ -264,5 +262,13 @@ int pool_drain_retired(struct pool *pool)
         clock_sleep(MILLISECOND);
         stripes_release_retired(&pool->stripes, version);
     }
+    return result;
+}
+
+int pool_drain_retired(struct pool *pool)
+{
+    int result = pool_free_retired(pool);
+    while (result == 0 && pool->more_dead)
+        result = pool_free_retired(pool);
     return result;
 }

@@ -96,6 +96,9 @@ int pool_checkpoint(struct pool *pool);
 /* Commits, and waits until the slots of dead stripes and moved columns are free. */
 int pool_drain_retired(struct pool *pool);
 
+/* The same with one commit, which frees only a batch of the dead stripes. */
+int pool_free_retired(struct pool *pool);
+
 /* The later its place here, the longer a change goes on working as the pool fills. */
 enum intent {
     INTENT_GROW,   /* makes or writes a file */

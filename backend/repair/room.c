@@ -71,7 +71,7 @@ int room_make(struct repairer *repairer, bool again)
     if (moved)
         note_work(repairer, &(struct repair_totals){0}, 0);
     room->steps += moved || !again;
-    result = pool_drain_retired(repairer->pool);
+    result = pool_free_retired(repairer->pool);
     rest(repairer, start, moved);
     return result < 0 ? result : check_in(repairer);
 }
