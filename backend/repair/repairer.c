@@ -84,16 +84,34 @@ static bool mirrors_lack_room(struct repairer *repairer)
     return pages_fewest_copies(pages, false) < MIN(pages_copies(pages), working);
 }
 
+static void count_copy(void *copies, struct place place)
+{
+    ((uint64_t *)copies)[place.node]++;
+}
+
+static uint64_t count_copies_at_home(struct repairer *repairer)
+{
+    uint64_t copies[MAX_NODES] = {0}, total = 0;
+
+    pages_visit_slots(pool_pages(repairer->pool), count_copy, copies);
+    for (unsigned i = 0; i < repairer->roster->count; i++)
+        if (node_is_online(repairer->roster, i) && roster_role(repairer->roster, i) == ROLE_ACTIVE)
+            total += copies[i];
+    return total;
+}
+
 /* The search for room then starts afresh, for the stripes. */
 static int restore_mirrors(struct repairer *repairer)
 {
     int result = mend_mirrors(repairer);
 
     room_begin(repairer);
-    for (bool again = false; result == 0 && mirrors_lack_room(repairer); again = true) {
+    for (bool again = false; result == 0 && mirrors_lack_room(repairer);) {
+        uint64_t before = count_copies_at_home(repairer);
         if ((result = room_make(repairer, again)) < 0 || repairer->room.exhausted)
             break;
         result = mend_mirrors(repairer);
+        again = count_copies_at_home(repairer) <= before;
     }
     room_begin(repairer);
     repairer->room.wanted = mirrors_lack_room(repairer);

@@ -145,6 +145,35 @@ static void nothing_is_cleaned_for_a_repair_that_no_node_can_take(uint64_t seed)
     finish(&scene);
 }
 
+/* No stripe can be rebuilt on four nodes, so only the catalog has a reason to clean. */
+static void the_catalog_s_copies_get_room_from_the_cleaner(uint64_t seed)
+{
+    static const uint8_t VALUE[60 * KIB];
+    struct scene scene = create("rs:4+2", "abcdef", SMALL_DISK);
+    char name[16];
+
+    (void)seed;
+    for (unsigned i = 0; i < 80; i++) {
+        snprintf(name, sizeof name, "%u", i);
+        must(fs_setxattr(scene.fs, make_file(scene.fs, ROOT_INODE, name, 1), "user.large", VALUE,
+                         sizeof VALUE, 0));
+    }
+    uint64_t size = space_of(&scene).available, file = fill(&scene, "file", 85);
+    for (uint64_t offset = 0; offset < size; offset += 100 * KIB)
+        punch(&scene, file, offset, 50 * KIB);
+
+    set_disk(&scene, 0, DISK_ABSENT);
+    set_disk(&scene, 1, DISK_ABSENT);
+    repair(&scene);
+    expect(pages_fewest_copies(pool_pages(fs_pool(scene.fs)), true) == 3,
+           "some copies are lacking");
+    expect(cleaner_moved_bytes(fs_cleaner(scene.fs)), "there was room all along");
+    set_disk(&scene, 0, DISK_WORKING);
+    set_disk(&scene, 1, DISK_WORKING);
+    repair(&scene);
+    finish(&scene);
+}
+
 static void nothing_moves_while_all_space_is_usable_or_none_can_be_gained(uint64_t seed)
 {
     static const struct {
@@ -218,6 +247,7 @@ int main(int argc, char **argv)
         TEST(a_small_write_waits_for_one_round_however_full_the_stripes_are),
         TEST(the_floor_does_not_grow_with_the_pool),
         TEST(nothing_is_cleaned_for_a_repair_that_no_node_can_take),
+        TEST(the_catalog_s_copies_get_room_from_the_cleaner),
         TEST(nothing_moves_while_all_space_is_usable_or_none_can_be_gained),
         TEST(balancing_keeps_to_the_failure_domains),
         TEST(space_that_deleting_strands_comes_back_unasked),
