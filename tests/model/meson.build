@@ -6,5 +6,7 @@ model = declare_dependency(
 # No timeouts: the long modes take hours, and note_progress() stops a program that is stuck.
 test('model', executable('test-model', 'model_test.c', dependencies: model),
      suite: 'model', timeout: 0)
+test('full', executable('test-full', 'full_test.c', 'hoard.c', dependencies: model),
+     suite: 'model', timeout: 0)
 test('soak', executable('test-soak', 'soak.c', dependencies: model),
      suite: 'soak', timeout: 0, priority: 1)

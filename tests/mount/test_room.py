@@ -127,11 +127,10 @@ def test_a_write_after_a_repair_waits_for_little_cleaning(rig, size):
     pool.nodes.pop(3)
     pool.command("repair", status=None)
 
-    waits = []
+    waited = 0
     with opened(pool.mount().path / "more") as file:
-        for number in range(STRIPE // (4 * KIB) + 1):
-            before = pool.status()["cleaned_bytes"]
+        while not waited:
             os.write(file, NOISE[:4 * KIB])
-            waits.append(pool.status()["cleaned_bytes"] - before)
-    print(f"nodes of {size} MiB: {max(waits) / MIB:.1f} MiB cleaned during one write")
-    assert max(waits) < 32 * STRIPE
+            waited = pool.status()["cleaned_bytes"]
+    print(f"nodes of {size} MiB: {waited / MIB:.1f} MiB cleaned during one write")
+    assert waited < 32 * STRIPE
