@@ -357,6 +357,7 @@ int pages_write_checkpoint(struct pages *pages, struct freeze *freeze)
     if (result == 0)
         result = tree_write(pages->tree, &freeze->top, freeze->page_count, freeze->snapshot.images,
                             freeze->snapshot.count);
+    freeze->cost = tree_write_cost(pages->tree);
 
     /* After the pages, since writing them shows which copies have become stale. */
     return result < 0 ? result : ledger_write(&pages->ledger);

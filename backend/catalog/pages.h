@@ -22,6 +22,7 @@ struct freeze {
     struct counters counters;
     struct tree_top top;
     uint32_t page_count;
+    struct scatter_cost cost; /* of the pages, once they are written */
 };
 
 struct pages;

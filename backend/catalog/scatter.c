@@ -1,5 +1,7 @@
 #include "backend/catalog/scatter.h"
 
+#include "base/clock.h"
+
 struct request {
     unsigned node;
     struct io io;
@@ -92,7 +94,8 @@ static int write_and_flush(struct roster *roster, request_list *requests)
     return result < 0 ? result : nodes_flush(roster, &nodes);
 }
 
-int scatter_write(struct mirrors *row, struct scattered *blocks, size_t count, uint32_t *seeks)
+int scatter_write(struct mirrors *row, struct scattered *blocks, size_t count,
+                  struct scatter_cost *cost)
 {
     struct buffer *staging = buffer_new(count * BLOCK_BYTES);
     request_list requests = {0};
@@ -101,9 +104,10 @@ int scatter_write(struct mirrors *row, struct scattered *blocks, size_t count, u
 
     qsort(blocks, count, sizeof *blocks, by_block);
     int result = list_runs(row, blocks, count, staging, &requests);
+    uint64_t started = clock_running();
     if (result == 0)
         result = write_and_flush(row->roster, &requests);
-    *seeks = most_seeks(&requests);
+    *cost = (struct scatter_cost){most_seeks(&requests), clock_running() - started};
     free(requests.items);
     buffer_release(staging);
 

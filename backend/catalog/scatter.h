@@ -12,9 +12,14 @@ struct scattered {
     struct buffer *owned; /* the caller's */
 };
 
+struct scatter_cost {
+    uint32_t seeks; /* on the busiest node */
+    uint64_t duration;
+};
+
 /*
  * Writes and flushes the blocks, which it sorts: neighbours in one request, and each node's in the
- * order of its addresses. `*seeks` is what that cost the busiest node. -EIO if some mirror is left
- * with no copy.
+ * order of its addresses. -EIO if some mirror is left with no copy.
  */
-int scatter_write(struct mirrors *row, struct scattered *blocks, size_t count, uint32_t *seeks);
+int scatter_write(struct mirrors *row, struct scattered *blocks, size_t count,
+                  struct scatter_cost *cost);

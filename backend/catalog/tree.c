@@ -1,7 +1,6 @@
 #include "backend/catalog/tree.h"
 
 #include "backend/catalog/page_cache.h"
-#include "backend/catalog/scatter.h"
 #include "base/wire.h"
 
 #define FANOUT 512
@@ -19,8 +18,8 @@ struct tree {
     struct roster *roster;
     uint32_t units_per_mirror;
     struct page_cache *pages;
-    uint32_t seeks;        /* of the last tree_write() */
-    atomic_uint last_miss; /* 1 + its page */
+    struct scatter_cost cost; /* of the last tree_write() */
+    atomic_uint last_miss;    /* 1 + its page */
 
     /* Branches and leaves. An entry names one content for ever, so nothing here goes stale. */
     pthread_mutex_t lock;
@@ -417,9 +416,9 @@ int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
     for (unsigned i = 0; result == 0 && i < TREE_MAX_BRANCHES; i++)
         result = rewrite(&update, i * BRANCH_PAGES, BRANCH_PAGES, &top->branches[i]);
     top->pages = pages;
-    tree->seeks = 0;
+    tree->cost = (struct scatter_cost){0};
     if (result == 0 && update.placed.count)
-        result = scatter_write(tree->row, update.placed.items, update.placed.count, &tree->seeks);
+        result = scatter_write(tree->row, update.placed.items, update.placed.count, &tree->cost);
 
     for (size_t i = 0; i < update.placed.count; i++)
         buffer_release(update.placed.items[i].owned);
@@ -427,9 +426,9 @@ int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
     return result;
 }
 
-uint32_t tree_seeks(const struct tree *tree)
+struct scatter_cost tree_write_cost(const struct tree *tree)
 {
-    return tree->seeks;
+    return tree->cost;
 }
 
 /* A mirror being mended: the entry of what each block should hold, and the good blocks found. */

@@ -12,7 +12,7 @@
  */
 #pragma once
 
-#include "backend/catalog/mirrors.h"
+#include "backend/catalog/scatter.h"
 
 #define TREE_MAX_BRANCHES 4096 /* of 1 GiB each */
 #define TREE_MAX_PAGES (TREE_MAX_BRANCHES * 512 * 512)
@@ -53,8 +53,8 @@ int tree_read(struct tree *tree, const struct tree_top *top, uint32_t page, uint
 int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
                const struct page_image *images, size_t count);
 
-/* What the last tree_write() cost the busiest node. */
-uint32_t tree_seeks(const struct tree *tree);
+/* Of the last tree_write(). */
+struct scatter_cost tree_write_cost(const struct tree *tree);
 
 /*
  * Fills a mirror's stale copies, unless the pool is read-only. With `thorough`, reads every copy

@@ -109,11 +109,6 @@ struct roster {
     struct listener listener;
     struct heartbeat *heartbeat; /* NULL unless writable */
 
-    /* The pool's watch for stalls that nodes share. */
-    struct service stall_watch;
-    atomic_bool stalled;
-    atomic_int stalls_allowed;
-
     pthread_mutex_t lock;
     struct node nodes[MAX_NODES];
     atomic_uint count;   /* no index from here on is in use */

@@ -113,7 +113,7 @@ int pool_admit(struct pool *pool, enum intent intent)
     if (pool_is_suspended(pool))
         return -EIO;
 
-    int result = pages_held_bytes(pool->pages) > CHECKPOINT_BYTES ? pool_commit(pool) : 0;
+    int result = throttle_change(pool);
     return result < 0 ? result : make_room(pool, intent);
 }
 

@@ -116,6 +116,7 @@ static int write_checkpoint(struct pool *pool, struct commit *commit)
         return result == -ENOSPC && commit->kind == COMMIT_CARRYING ? -EAGAIN : result;
     }
 
+    throttle_note_checkpoint(pool, &commit->freeze);
     pool->owes_root = true;
     if (!pool->owes_marks)
         forget_rollbacks(&pool->roster);
@@ -152,7 +153,7 @@ static enum commit_kind choose_kind(struct pool *pool, const struct commit *comm
     if (commit->kind == COMMIT_SEALING || pool->needs_checkpoint ||
         commit->roster_version != pool->rooted || journal_must_shrink(pool))
         return COMMIT_SEALING;
-    if (commit->kind == COMMIT_RECORD && pages_held_bytes(pool->pages) <= CHECKPOINT_BYTES)
+    if (commit->kind == COMMIT_RECORD && !throttle_wants_checkpoint(pool))
         return COMMIT_RECORD;
     return can_carry(pool) ? COMMIT_CARRYING : COMMIT_SEALING;
 }

@@ -3,6 +3,7 @@
 
 #include "backend/node/probe.h"
 #include "backend/pool/pool.h"
+#include "backend/pool/throttle.h"
 
 #define CHECKPOINT_BYTES (32 * MIB) /* of changed pages in memory */
 
@@ -58,6 +59,14 @@ struct pool {
     atomic_uint assessed; /* the roster's version that `past_tolerance` is for */
     atomic_bool past_tolerance;
 
+    /* throttle.c */
+    struct throttle throttle;
+
+    /* stall.c */
+    struct service stall_watch;
+    atomic_bool stalled;
+    atomic_int stalls_allowed;
+
     /* watch.c */
     struct service monitor;
     unsigned watched_version;
@@ -93,6 +102,9 @@ bool commit_is_owed(const struct pool *pool);
  */
 int overdraft_cover(struct pool *pool, uint32_t count);
 int overdraft_take(struct pool *pool, uint32_t count);
+
+/* stall.c. It takes no lock that is held across I/O. */
+uint64_t stall_round(void *context);
 
 /* timer.c */
 uint64_t commit_round(void *context);

@@ -1,6 +1,5 @@
 #include "backend/node/heartbeat.h"
 #include "backend/pool/internal.h"
-#include "backend/pool/stall.h"
 
 uint64_t options_deadline(const struct pool_options *options)
 {
@@ -54,7 +53,7 @@ int pool_start(struct pool *pool)
     rejoin_note_devices(pool);
     int result = service_start(&pool->monitor, "mendfs-watch", watch_round, pool);
     if (result == 0)
-        result = service_start(&pool->roster.stall_watch, "mendfs-stall", stall_round, pool);
+        result = service_start(&pool->stall_watch, "mendfs-stall", stall_round, pool);
     if (result == 0)
         result = service_start(&pool->usher, "mendfs-rejoin", rejoin_round, pool);
     if (result == 0 && pool->roster.writable)
@@ -73,7 +72,7 @@ void pool_abandon(struct pool *pool)
 {
     if (!pool)
         return;
-    service_stop(&pool->roster.stall_watch);
+    service_stop(&pool->stall_watch);
     stop_services(pool);
     rejoin_destroy(pool);
     reader_free(pool->reader);

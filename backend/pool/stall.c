@@ -115,7 +115,7 @@ uint64_t stall_round(void *context)
 
     unsigned online = find_silent(roster, &silent), count = count_of(&silent);
     bool stalled = count > 1 ? !can_spare(pool, &silent) : count == 1 && online == 1;
-    bool excused = stalled && pool->roster.stalls_allowed > 0;
+    bool excused = stalled && pool->stalls_allowed > 0;
 
     for (unsigned i = 0; i < roster->count; i++) {
         struct store *store = roster_store(roster, i);
@@ -128,7 +128,7 @@ uint64_t stall_round(void *context)
         store_persist(store, stalled);
         store_release(store);
     }
-    if (atomic_exchange(&pool->roster.stalled, stalled) != stalled)
+    if (atomic_exchange(&pool->stalled, stalled) != stalled)
         announce(pool, &silent, stalled);
     forgive_joint_departures(pool);
     return notable_silence(roster) / 5;
@@ -136,15 +136,15 @@ uint64_t stall_round(void *context)
 
 void pool_allow_stalls(struct pool *pool)
 {
-    pool->roster.stalls_allowed++;
+    pool->stalls_allowed++;
 }
 
 void pool_forbid_stalls(struct pool *pool)
 {
-    pool->roster.stalls_allowed--;
+    pool->stalls_allowed--;
 }
 
 bool pool_is_stalled(const struct pool *pool)
 {
-    return pool->roster.stalled;
+    return pool->stalled;
 }

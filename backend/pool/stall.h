@@ -17,6 +17,3 @@ void pool_allow_stalls(struct pool *pool);
 void pool_forbid_stalls(struct pool *pool);
 
 bool pool_is_stalled(const struct pool *pool);
-
-/* The watch's round. It takes no lock that is held across I/O. */
-uint64_t stall_round(void *context);

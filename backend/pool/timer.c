@@ -37,7 +37,8 @@ static uint64_t time_to_commit(struct pool *pool)
 {
     uint64_t now = clock_now();
 
-    if (pool->roster.version != pool->rooted || pool->more_dead || pool->failing)
+    if (pool->roster.version != pool->rooted || pool->more_dead || pool->failing ||
+        throttle_wants_checkpoint(pool))
         return 0;
     if (!commit_is_owed(pool)) {
         pool->timer.dirty_since = 0;

@@ -1,4 +1,5 @@
-foreach name : ['audit', 'carry', 'catalog', 'check', 'growth', 'parity', 'policy', 'repair', 'room', 'stall']
+foreach name : ['audit', 'carry', 'catalog', 'check', 'checkpoint', 'growth', 'parity',
+                'policy', 'repair', 'room', 'stall']
   test(name, executable(name + '_test', name + '_test.c', 'fixture.c', dependencies: support),
        suite: 'fs', timeout: 300)
 endforeach
