@@ -4,6 +4,10 @@
 #include "fs/tables/extent.h"
 #include "fs/tables/xattr.h"
 
+/* A step also ends when its time is up, as it soon is if the pages that it changes are on disk. */
+#define STEP_TIME (10 * MILLISECOND)
+#define SLICE_BUDGET 32
+
 static int trim(struct stripes *stripes, struct inode *inode, size_t *budget)
 {
     uint64_t start = inode->size;
@@ -53,13 +57,17 @@ int deletion_step(struct stripes *stripes, const struct holds *holds, uint64_t *
 {
     uint64_t id = *cursor, done = id;
     int result = catalog_begin(stripes->catalog);
+    uint64_t deadline = clock_now() + STEP_TIME;
     bool more = true;
 
-    for (size_t budget = STEP_BUDGET; result >= 0 && more && budget; budget = excess(budget, 1)) {
+    for (size_t budget = STEP_BUDGET; result >= 0 && more && budget;) {
+        size_t slice = SLICE_BUDGET;
+        id = done;
         result = inode_next_unfinished(stripes->catalog, &id);
         more = result != -ENOENT;
-        if (result == 0 && (result = work_on(stripes, holds, id, &budget)) > 0)
+        if (result == 0 && (result = work_on(stripes, holds, id, &slice)) > 0)
             done = id;
+        budget = clock_now() < deadline ? excess(budget, 1 + SLICE_BUDGET - slice) : 0;
     }
     result = catalog_end(stripes->catalog, more ? result : 0);
 

@@ -151,6 +151,8 @@ ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, con
 static int extend_hole(struct fs *fs, uint64_t id, uint64_t *start, uint64_t end, bool grows)
 {
     struct inode inode;
+
+    extents_prefetch(fs->catalog, id, *start, end, STEP_BUDGET);
     int result = file_change_begin(fs, INTENT_ALTER, id, &inode);
     if (result < 0)
         return result;

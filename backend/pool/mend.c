@@ -19,6 +19,9 @@ int pool_mend_mirror(struct pool *pool, size_t mirror, bool thorough, struct men
     if (result == 0)
         result = pages_mend(pool->pages, mirror, thorough, report);
     pthread_mutex_unlock(&pool->commit_lock);
+
+    /* The caller goes on to the next mirror, and would have the lock again before an fsync woke. */
+    clock_sleep(MILLISECOND / 10);
     return result;
 }
 

@@ -1,6 +1,7 @@
 #include "fs/tables/extent.h"
 
 #define PUNCH_BATCH 256
+#define FEW_EXTENTS 8 /* are not worth prefetching */
 
 /* Columns of the table. */
 enum key {
@@ -193,6 +194,25 @@ int64_t extents_punch(struct stripes *stripes, uint64_t inode, uint64_t *start, 
     }
     free(list.items);
     return result < 0 ? result : total;
+}
+
+void extents_prefetch(struct catalog *catalog, uint64_t inode, uint64_t start, uint64_t end,
+                      size_t most)
+{
+    extent_list list = {0};
+
+    catalog_lock(catalog);
+    extents_of_file(catalog, inode, start, end, most, &list);
+    catalog_unlock(catalog);
+
+    for (size_t i = 0; list.count > FEW_EXTENTS && i < list.count; i++) {
+        const struct piece *piece = &list.items[i].piece;
+        catalog_lock(catalog);
+        catalog_any(catalog, "SELECT 1 FROM extent WHERE stripe = ?1 AND position = ?2",
+                    ARGS(piece->stripe, piece->position));
+        catalog_unlock(catalog);
+    }
+    free(list.items);
 }
 
 static bool is_continued_by(const struct extent *a, const struct extent *b)

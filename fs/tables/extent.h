@@ -40,6 +40,13 @@ struct extent extent_within_stripe(struct extent extent, uint32_t start, uint32_
 int64_t extents_punch(struct stripes *stripes, uint64_t inode, uint64_t *start, uint64_t end,
                       size_t *budget);
 
+/*
+ * With no lock held: reads the pages that punching `most` extents would change, a few for each hold
+ * of the lock. A scattered file has another page of the index for each, which may be on disk.
+ */
+void extents_prefetch(struct catalog *catalog, uint64_t inode, uint64_t start, uint64_t end,
+                      size_t most);
+
 /* Maps a hole. */
 int extent_add(struct stripes *stripes, const struct extent *extent);
 
