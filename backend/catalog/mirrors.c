@@ -1,5 +1,7 @@
 #include "backend/catalog/mirrors.h"
 
+#include <assert.h>
+
 #define GROUP 64 /* mirrors that share a stamp */
 
 void mirrors_init(struct mirrors *row, struct roster *roster)
@@ -167,6 +169,13 @@ int mirrors_grow_like(struct mirrors *row, size_t index, unsigned copies)
     return result == -ENOSPC ? mirrors_grow(row, copies) : result;
 }
 
+static unsigned known_copy(const struct mirror *mirror, unsigned node)
+{
+    int copy = mirror_copy_on(mirror, node);
+    assert(copy >= 0 && mirror->count > 0);
+    return copy;
+}
+
 static void drop_copy(struct mirror *mirror, unsigned copy)
 {
     unsigned last = --mirror->count;
@@ -180,7 +189,7 @@ void mirrors_cede(struct mirrors *row, size_t index, unsigned node)
 {
     pthread_mutex_lock(&row->lock);
     struct mirror mirror = look_up(row, index);
-    drop_copy(&mirror, mirror_copy_on(&mirror, node));
+    drop_copy(&mirror, known_copy(&mirror, node));
     update(row, index, &mirror);
     pthread_mutex_unlock(&row->lock);
 }
@@ -188,7 +197,7 @@ void mirrors_cede(struct mirrors *row, size_t index, unsigned node)
 int mirrors_retire_copy(struct mirrors *row, size_t index, unsigned node)
 {
     struct mirror mirror = mirrors_get(row, index);
-    struct place place = mirror.places[mirror_copy_on(&mirror, node)];
+    struct place place = mirror.places[known_copy(&mirror, node)];
 
     if (array_push(&row->retired, place) < 0)
         return -ENOMEM;
