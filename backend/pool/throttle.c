@@ -25,10 +25,10 @@ static uint64_t worst_seeks(const struct throttle *throttle, size_t changed, uin
 /* 1 when the budget is just spent. The pages of a checkpoint count until it has been written. */
 static double share_spent(struct pool *pool)
 {
-    size_t held = pages_held_bytes(pool->pages) / BLOCK_BYTES;
+    size_t bytes = pages_held_bytes(pool->pages), held = bytes / BLOCK_BYTES;
     double seeks = (double)worst_seeks(&pool->throttle, held, pages_count(pool->pages));
 
-    return MAX(seeks / budget_of(&pool->throttle), (double)held / MOST_PAGES);
+    return MAX(seeks / budget_of(&pool->throttle), (double)bytes / CHECKPOINT_BYTES);
 }
 
 bool throttle_wants_checkpoint(struct pool *pool)
