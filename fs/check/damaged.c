@@ -197,12 +197,13 @@ static int add_name(struct search *search, const struct entry *found)
     char path[4 * PATH_MAX], *start = &path[sizeof path - 1];
     bool whole = false;
 
-    for (*start = '\0'; entry && start - path > NAME_MAX + 4;) {
+    for (*start = '\0'; start - path > NAME_MAX + 4;) {
         start -= strlen(entry->name);
         memcpy(start, entry->name, strlen(entry->name));
         *--start = '/';
         whole = entry->parent == ROOT_INODE;
-        entry = whole ? NULL : entry_of_directory(search, entry->parent);
+        if (whole || !(entry = entry_of_directory(search, entry->parent)))
+            break;
     }
     if (!whole)
         memset(start -= 3, '.', 3);
