@@ -20,7 +20,8 @@ backend_sources = files(
   'pool/overdraft.c', 'pool/pool.c', 'pool/redundancy.c', 'pool/rejoin.c', 'pool/rollback.c',
   'pool/search.c', 'pool/stall.c',
   'pool/throttle.c', 'pool/timer.c', 'pool/unfit.c', 'pool/watch.c',
-  'repair/balance.c', 'repair/pace.c', 'repair/rebuild.c', 'repair/repairer.c', 'repair/room.c',
+  'repair/balance.c', 'repair/pace.c', 'repair/parity.c',
+  'repair/rebuild.c', 'repair/repairer.c', 'repair/room.c',
   'repair/scrub.c', 'repair/sweep.c')
 
 backend_arguments = []

@@ -239,6 +239,8 @@ static void explain_node(const json_t *status, const json_t *node)
             puts(" NODE...");
         else
             print_pool_operand(status);
+    } else if (*json_word(node, "unfit")) {
+        puts("It cannot come back as it is, so move it to another enclosure or replace it.");
     } else if (json_flag(node, "barred")) {
         printf("To let it back in:\n  mendfs online --node %ju", id);
         print_pool_operand(status);

@@ -324,6 +324,8 @@ static int try_open(const char *const *paths, size_t count, const struct pool_op
         *out = pool;
         return 0;
     }
+    if (result == -EIO && pool && any_lacked_room(&pool->roster))
+        result = refuse_past_tolerance(pool, &cause);
     *wants_unfit = result == -ENXIO && pool && unfit_any(&pool->roster);
     pool_abandon(pool);
     if (*cause.text)

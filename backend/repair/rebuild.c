@@ -47,6 +47,18 @@ static struct vacancy vacancy_for(const struct stripe *stripe, const struct plac
                             .only = -1};
 }
 
+int rebuild_take_place(const struct stripe *stripe, const struct place *places, unsigned column,
+                       struct place *out)
+{
+    struct place others[CODE_MAX_COLUMNS];
+    struct vacancy vacancy = vacancy_for(stripe, places, column, others);
+
+    int result = slots_place_one(stripe->roster, &vacancy, out);
+    if (result == 0 && (result = slots_reserve(stripe->roster, out, 1)) < 0)
+        slots_release(stripe->roster, out, 1, false);
+    return result;
+}
+
 enum need {
     NEED_NOTHING,
     NEED_REWRITE,
@@ -212,10 +224,11 @@ int rebuild_write(struct stripes *stripes, struct image *image, uint64_t columns
     batch_free(batch);
 
     *written = 0;
-    for (unsigned i = 0; result == 0 && i < count; i++)
-        if (has_bit(whole, i) &&
-            (result = stripes_rewrote(stripes, stripe, i, targets[i], lives[i])) == 0)
+    for (unsigned i = 0; result == 0 && i < count; i++) {
+        struct rewritten column = {targets[i], lives[i], stripe->columns[i].hash};
+        if (has_bit(whole, i) && (result = stripes_rewrote(stripes, stripe, i, &column)) == 0)
             *written |= UINT64_C(1) << i;
+    }
     return result;
 }
 

@@ -44,6 +44,11 @@ bool rebuild_may_move(const struct stripe *stripe, unsigned column, unsigned nod
 int rebuild_move(struct stripes *stripes, struct stripe *stripe, unsigned column, unsigned node,
                  struct repair_totals *totals);
 
+/* Takes another slot for a column, on the same node if that has one. `places` are all the columns'.
+ */
+int rebuild_take_place(const struct stripe *stripe, const struct place *places, unsigned column,
+                       struct place *out);
+
 /* What it would cost to rebuild or copy these columns. */
 int rebuild_estimate(struct stripe *stripe, uint64_t columns,
                      const struct plan_preference *preference, struct repair_totals *totals);

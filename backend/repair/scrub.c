@@ -4,8 +4,10 @@
 
 #include "backend/pool/redundancy.h"
 #include "backend/repair/pace.h"
+#include "backend/repair/parity.h"
 #include "backend/repair/rebuild.h"
 #include "backend/stripe/damage.h"
+#include "backend/stripe/space.h"
 
 static uint64_t count_blocks(const struct image *image, unsigned column, uint8_t state)
 {
@@ -15,40 +17,6 @@ static uint64_t count_blocks(const struct image *image, unsigned column, uint8_t
     for (uint32_t block = 0; states && block < image->blocks; block++)
         count += (states[block] & state) == state;
     return count;
-}
-
-/* Encodes the data afresh and compares each column that is at hand. 1 if any differs. */
-static int parity_differs(const struct image *image)
-{
-    const struct code_shape *shape = image->codec->shape;
-    size_t size = image->symbol_bytes, count = (size_t)shape->columns * shape->alpha;
-    uint8_t **symbols = calloc(count, sizeof *symbols);
-    struct buffer *fresh = buffer_new((count - shape->data) * size);
-    int result = symbols && fresh ? 0 : -ENOMEM;
-
-    for (size_t symbol = 0, data = 0; result == 0 && symbol < count; symbol++) {
-        if (data < shape->data && code_data_symbol(image->codec->code, data) == symbol) {
-            symbols[symbol] =
-                image->panes[symbol / shape->alpha].bytes->data + symbol % shape->alpha * size;
-            data++;
-        } else {
-            symbols[symbol] = fresh->data + (symbol - data) * size;
-        }
-    }
-    if (result == 0)
-        result = code_encode(image->codec->code, symbols, size);
-
-    for (unsigned column = 0; result == 0 && column < shape->columns; column++) {
-        for (size_t row = 0; row < shape->alpha && (row || image_has_column(image, column));
-             row++) {
-            const uint8_t *stored = image->panes[column].bytes->data + row * size;
-            const uint8_t *encoded = symbols[column * shape->alpha + row];
-            result |= stored != encoded && memcmp(stored, encoded, size) != 0;
-        }
-    }
-    buffer_release(fresh);
-    free(symbols);
-    return result;
 }
 
 /* Returns whether every block that can be made good now is. */
@@ -90,22 +58,24 @@ static int examine(struct stripes *stripes, struct image *image, struct scrub_re
     report->stripes++;
     report->read_bytes += image->costs.read;
 
-    int result = image->miscomputed ? 1 : obtained == 0 ? parity_differs(image) : 0;
-    bool bad_parity = result > 0;
-    report->bad_parity += bad_parity;
-    if (result >= 0)
-        result = heal(stripes, image, report);
-    if (result < 0)
-        return result;
+    int wrong = parity_is_wrong(image);
+    int settled = wrong < 0 ? wrong : heal(stripes, image, report);
+    if (settled < 0)
+        return settled;
+    report->bad_parity += wrong;
+    if (wrong && stripes->roster->writable) {
+        settled = parity_heal(stripes, image) == 0;
+        report->unhealed_parity += !settled;
+    }
 
-    if (result == 0)
-        damage_suspect(stripes, stripe->id, 0, 0);
-    int64_t lost = damage_record(stripes, stripe, image, result > 0);
+    int64_t lost = damage_record(stripes, stripe, image, settled);
     report->lost_bytes += MAX(lost, 0);
-    return lost >= 0 && bad_parity ? damage_record_parity(stripes, stripe) : (int)MIN(lost, 0);
+    if (!settled)
+        damage_suspect(stripes, stripe->id, 0, 0);
+    return (int)MIN(lost, 0);
 }
 
-int scrub_stripe(struct stripes *stripes, struct stripe *stripe, struct scrub_report *report)
+static int scrub_stripe(struct stripes *stripes, struct stripe *stripe, struct scrub_report *report)
 {
     struct image *image = NULL;
     if (stripe->memory)
@@ -124,6 +94,20 @@ int scrub_stripe(struct stripes *stripes, struct stripe *stripe, struct scrub_re
     return result;
 }
 
+/* Releases the stripe. Healing its parity takes new slots, which a full pool needs back at once. */
+static int scrub_and_release(struct pool *pool, struct stripe *stripe, struct scrub_report *report)
+{
+    struct stripes *stripes = pool_stripes(pool);
+    const struct codec *codec = stripe->codec;
+    uint64_t bad_parity = report->bad_parity;
+
+    int result = scrub_stripe(stripes, stripe, report);
+    stripe_release(stripe);
+    if (result < 0 || report->bad_parity == bad_parity || !stripes->roster->writable)
+        return result;
+    return space_for(stripes, codec).free_stripes < SPACE_FLOOR ? pool_free_retired(pool) : 0;
+}
+
 int scrub_suspects(struct pool *pool, const struct progress *progress, struct scrub_report *report)
 {
     struct stripes *stripes = pool_stripes(pool);
@@ -134,10 +118,8 @@ int scrub_suspects(struct pool *pool, const struct progress *progress, struct sc
         struct stripe *stripe;
         if (!progress_update(progress, 0, 0))
             return -EINTR;
-        if (stripes_fetch(stripes, id, &stripe) < 0)
-            continue;
-        scrub_stripe(stripes, stripe, report);
-        stripe_release(stripe);
+        if (stripes_fetch(stripes, id, &stripe) == 0)
+            scrub_and_release(pool, stripe, report);
     }
     return result == -ENOENT ? 0 : result;
 }
@@ -216,16 +198,15 @@ static int next_stripe(struct stripes *stripes, uint64_t *id, uint64_t last, str
 static int scrub_one(struct pool *pool, struct stripe *stripe, const struct scrub_options *options,
                      struct scrub_report *report)
 {
-    uint64_t start = clock_now(), bad_parity = report->bad_parity, id = stripe->id;
+    uint64_t start = clock_now(), id = stripe->id;
 
     /* With too many nodes away, everything would look lost. */
     int result = pool_roster(pool)->writable ? pool_admit(pool, INTENT_SHRINK) : 0;
     if (result == 0)
-        result = scrub_stripe(pool_stripes(pool), stripe, report);
-    stripe_release(stripe);
+        result = scrub_and_release(pool, stripe, report);
+    else
+        stripe_release(stripe);
 
-    if (report->bad_parity > bad_parity && options->on_bad_parity)
-        options->on_bad_parity(options->context, id);
     if (result == 0 && options->resume)
         result = record_progress(pool_catalog(pool), id);
     uint64_t rest = pace_rest(pool_stripes(pool), start, 0, 0);

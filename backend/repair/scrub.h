@@ -11,6 +11,7 @@ struct scrub_report {
     uint64_t healed_blocks; /* of all three kinds */
     uint64_t lost_bytes, lost_pages;
     uint64_t bad_parity;           /* stripes whose columns pass their checksums, yet disagree */
+    uint64_t unhealed_parity;      /* those of them that lack some data, or a free slot */
     const struct codec *weak_code; /* one in use that fails code_audit() */
 };
 
@@ -28,13 +29,7 @@ static inline bool progress_update(const struct progress *progress, uint64_t don
 struct scrub_options {
     bool resume; /* go on from where the last scrub was stopped, and record how far this one gets */
     const struct progress *progress;
-
-    /* Optional: called for each stripe with bad parity, which only rewriting its data cures. */
-    void (*on_bad_parity)(void *context, uint64_t stripe);
-    void *context;
 };
-
-int scrub_stripe(struct stripes *stripes, struct stripe *stripe, struct scrub_report *report);
 
 /* The stripes in which a read has met a bad block. -EINTR if it was stopped. */
 int scrub_suspects(struct pool *pool, const struct progress *progress, struct scrub_report *report);

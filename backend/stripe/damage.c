@@ -82,7 +82,7 @@ int damage_next_range(struct stripes *stripes, uint64_t id, uint32_t position, u
     catalog_lock(stripes->catalog);
     int result = catalog_get(stripes->catalog,
                              "SELECT position, length FROM damage WHERE stripe = ?1 AND position "
-                             ">= ?2 AND length ORDER BY position",
+                             ">= ?2 ORDER BY position",
                              ARGS(id, position), row);
     catalog_unlock(stripes->catalog);
     if (result < 0 && result != -ENOENT)
@@ -129,22 +129,6 @@ int64_t damage_record(struct stripes *stripes, const struct stripe *stripe,
     if (lost)
         stripes->new_damage = true;
     return result < 0 ? result : lost;
-}
-
-int damage_record_parity(struct stripes *stripes, const struct stripe *stripe)
-{
-    struct catalog *catalog = stripes->catalog;
-    int result = catalog_begin(catalog);
-
-    if (result == 0)
-        result = catalog_run(catalog, INSERT_DAMAGE, ARGS(stripe->id, stripe->length, 0));
-    if (result >= 0)
-        result = catalog_run(catalog,
-                             "INSERT OR IGNORE INTO suspect SELECT id FROM stripe WHERE id = ?1",
-                             ARGS(stripe->id));
-    result = catalog_end(catalog, MIN(result, 0));
-    stripes->new_damage = true;
-    return result;
 }
 
 int damage_presume(struct stripes *stripes, const struct stripe *stripe)

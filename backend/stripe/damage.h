@@ -29,11 +29,5 @@ int damage_next_range(struct stripes *stripes, uint64_t id, uint32_t position, u
 int64_t damage_record(struct stripes *stripes, const struct stripe *stripe,
                       const struct image *image, bool cleared);
 
-/*
- * After damage_record(): says that the stripe's parity is wrong. That is damage of no length, so
- * the stripe's bytes are moved to a new one as those of any damaged stripe are. It stays suspect.
- */
-int damage_record_parity(struct stripes *stripes, const struct stripe *stripe);
-
 /* Without reading: if too many columns are lost, records the data in them as damage. */
 int damage_presume(struct stripes *stripes, const struct stripe *stripe);

@@ -370,22 +370,36 @@ static void retire(struct stripes *stripes, uint64_t id, struct place place)
     pthread_mutex_unlock(&stripes->lock);
 }
 
+int stripes_correct_hash(struct stripes *stripes, const struct stripe *stripe, unsigned column,
+                         uint64_t hash)
+{
+    int result = catalog_begin(stripes->catalog);
+    if (result == 0)
+        result =
+            catalog_run(stripes->catalog,
+                        "UPDATE col SET hash = ?3, missing = 1 WHERE stripe = ?1 AND position = ?2",
+                        ARGS(stripe->id, column, hash));
+    stripes_forget(stripes, stripe->id);
+    return catalog_end(stripes->catalog, MIN(result, 0));
+}
+
 int stripes_rewrote(struct stripes *stripes, const struct stripe *stripe, unsigned column,
-                    struct place place, unsigned life)
+                    const struct rewritten *rewritten)
 {
     struct catalog *catalog = stripes->catalog;
-    struct place old = stripe->columns[column].place;
+    struct place old = stripe->columns[column].place, place = rewritten->place;
     bool moved = place.node != old.node || place.slot != old.slot;
 
     int result = catalog_begin(catalog);
     if (result == 0 && (result = array_reserve(&stripes->unflushed, 1)) == 0)
         result = reserve_retired(stripes, 1);
     if (result == 0)
-        result = catalog_run(catalog,
-                             "UPDATE col SET node = ?5, slot = ?6, missing = 0, born = ?7"
-                             " WHERE stripe = ?1 AND position = ?2 AND node = ?3 AND slot = ?4",
-                             ARGS(stripe->id, column, old.node, old.slot, place.node, place.slot,
-                                  pages_generation(stripes->pages)));
+        result =
+            catalog_run(catalog,
+                        "UPDATE col SET node = ?5, slot = ?6, missing = 0, born = ?7, hash = ?8"
+                        " WHERE stripe = ?1 AND position = ?2 AND node = ?3 AND slot = ?4",
+                        ARGS(stripe->id, column, old.node, old.slot, place.node, place.slot,
+                             pages_generation(stripes->pages), rewritten->hash));
     result = result == 0 ? -ESTALE : MIN(result, 0);
     if (result == 0 && moved && (result = map_slot(catalog, old, false)) == 0)
         result = map_slot(catalog, place, true);
@@ -394,7 +408,7 @@ int stripes_rewrote(struct stripes *stripes, const struct stripe *stripe, unsign
     if (result == 0) {
         bool copied = moved && !(stripe_lost_columns(stripe) >> column & 1);
         stripes->unflushed.items[stripes->unflushed.count++] =
-            (struct unflushed){stripe->id, column, place, life, copied};
+            (struct unflushed){stripe->id, column, place, rewritten->life, copied};
         stripes_forget(stripes, stripe->id);
         if (moved)
             retire(stripes, stripe->id, old);

@@ -87,12 +87,22 @@ int stripes_seal(struct stripes *stripes, const struct stripe *sealed, const uns
 /* Deletes an open stripe if nothing refers to it. 1 if it did so, and 0 if not. */
 int stripes_discard(struct stripes *stripes, const struct stripe *stripe);
 
+struct rewritten {
+    struct place place; /* its own slot or a new one */
+    unsigned life;      /* that node's, from before the write */
+    uint64_t hash;
+};
+
 /*
- * Records that a column has been written to `place`: its own slot or a new one. -ESTALE if the
- * column has changed since `stripe` was read; a new slot is then still the caller's.
+ * Records that a column has been written again. -ESTALE if it has moved since `stripe` was read; a
+ * new slot is then still the caller's.
  */
 int stripes_rewrote(struct stripes *stripes, const struct stripe *stripe, unsigned column,
-                    struct place place, unsigned life);
+                    const struct rewritten *rewritten);
+
+/* For a column that was written wrong: records what it should be, and marks it as missing. */
+int stripes_correct_hash(struct stripes *stripes, const struct stripe *stripe, unsigned column,
+                         uint64_t hash);
 
 /*
  * Marks as missing the columns that a node got from the generation `since` to before `until`, in a

@@ -178,16 +178,11 @@ static int survey(struct check *check, bool data, struct findings *findings, str
     return 0;
 }
 
-static void rewrite_stripe(void *cleaner, uint64_t stripe)
-{
-    cleaner_evacuate(cleaner, stripe);
-}
-
 static int heal(struct check *check, struct fs *fs)
 {
     const struct check_options *options = check->options;
     const struct finding *found = check->report->found.of;
-    struct scrub_options scrub = {false, options->progress, rewrite_stripe, fs_cleaner(fs)};
+    struct scrub_options scrub = {.progress = options->progress};
     struct scrub_report report = {0};
     if (options->quick)
         return 0; /* opening it has mended the labels */

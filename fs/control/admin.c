@@ -311,11 +311,6 @@ static int run_remove(struct call *call)
     return result;
 }
 
-static void rewrite_stripe(void *cleaner, uint64_t stripe)
-{
-    cleaner_evacuate(cleaner, stripe);
-}
-
 static json_t *describe_scrub(const struct scrub_report *report, double seconds)
 {
     json_t *out = json_pack("{sf s[]}", "seconds", seconds, "damaged_files");
@@ -344,8 +339,7 @@ static int run_scrub(struct call *call)
     struct catalog *catalog = pool_catalog(call->pool);
     bool writable = pool_roster(call->pool)->writable;
     bool resumed = writable && catalog_peek(catalog, COUNTER_SCRUB_CURSOR);
-    struct scrub_options options = {writable, call->progress, writable ? rewrite_stripe : NULL,
-                                    fs_cleaner(call->fs)};
+    struct scrub_options options = {writable, call->progress};
     struct scrub_report report = {0};
     uint64_t start = clock_now();
 
@@ -368,6 +362,11 @@ static int run_scrub(struct call *call)
     if (report.lost_pages)
         return fail(&call->error, -EIO,
                     "part of the catalog has no good copy. Copy what can be read to another pool");
+    if (report.unhealed_parity)
+        return fail(&call->error, -EIO,
+                    "%ju stripes still have wrong parity, and no redundancy that can be trusted. "
+                    "Connect any missing node, or free some space, and scrub again",
+                    (uintmax_t)report.unhealed_parity);
     if (report.weak_code)
         return fail(&call->error, -EIO,
                     "the coefficients of %s were miscomputed when this pool chose them, so some "

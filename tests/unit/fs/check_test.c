@@ -146,21 +146,15 @@ static void miscompute_parity(struct rack *rack, struct fs *fs)
     must(fs_close(fs));
 }
 
-/* As a search with faulty arithmetic might. */
+/* As a search with faulty arithmetic might: one of the twenty losses of three nodes loses data. */
 static void choose_weak_code(struct rack *rack, struct fs *fs)
 {
+    static const uint8_t COEFFICIENTS[] = {224, 120, 243, 75, 58, 119, 198, 57, 53, 9, 74, 121};
     const struct codec *codec;
-    struct code *code = NULL;
-    uint8_t coefficients[12];
-    struct dice dice = {1};
+    struct code *code;
 
     (void)rack;
-    while (!code || code_audit(code) == 0) {
-        code_free(code);
-        for (size_t i = 0; i < sizeof coefficients; i++)
-            coefficients[i] = (uint8_t)roll(&dice);
-        code_load("less:4+2,alpha=2", coefficients, sizeof coefficients, &code, NULL);
-    }
+    must(code_load("less:3+3,alpha=2", COEFFICIENTS, sizeof COEFFICIENTS, &code, NULL));
     must(pool_add_code(fs_pool(fs), code, &codec, NULL));
     must(pool_set_default_code(fs_pool(fs), codec));
     must(fs_close(fs));

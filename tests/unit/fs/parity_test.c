@@ -5,7 +5,6 @@
 #include "backend/pool/members.h"
 #include "backend/pool/redundancy.h"
 #include "backend/stripe/sums.h"
-#include "fs/cleaner.h"
 #include "tests/unit/fs/fixture.h"
 
 #define FILE_BYTES (3 * MIB + 777)
@@ -225,7 +224,6 @@ static void replace(struct scene *scene, unsigned bay)
 
 static void expect_healed(struct scene *scene)
 {
-    must(cleaner_rescue(fs_cleaner(scene->fs)));
     must(repairer_finish(fs_repairer(scene->fs), true, NULL));
     struct redundancy redundancy = pool_redundancy(fs_pool(scene->fs), NEVER);
     expect(redundancy.complete && !redundancy.suspicion, "the pool is still degraded");
@@ -252,17 +250,45 @@ static void a_rebuild_gets_past_wrong_parity(uint64_t seed)
     }
 }
 
-static void wrong_parity_counts_against_the_pool_until_it_is_healed(uint64_t seed)
+static void a_scrub_heals_all_parity_even_in_a_full_pool(uint64_t seed)
 {
-    struct scene scene = prepare(&SHAPES[1]);
-    struct scrub_report report = {0};
+    static const uint8_t FILLING[64 * KIB];
+    struct dice dice = {seed};
 
-    miscompute(&scene, 5, MIB, &(struct dice){seed});
-    reopen(&scene, -1, false);
+    for (const struct shape *shape = SHAPES; shape < SHAPES + LENGTH(SHAPES); shape++) {
+        struct scene scene = prepare(shape);
+        struct scrub_report report = {0};
+        uint64_t filler = make_file(scene.fs, ROOT_INODE, "filler", 0);
+
+        for (unsigned column = 0; column <= last_column(&scene); column++)
+            miscompute(&scene, column, 1024, &dice);
+        for (uint64_t at = 0; shape < SHAPES + 4; at += sizeof FILLING)
+            if (fs_write(scene.fs, filler, at, sizeof FILLING, FILLING, 0) < 0)
+                break;
+        reopen(&scene, -1, false);
+        must(scrub_data(fs_pool(scene.fs), &(struct scrub_options){0}, &report));
+        expect(report.bad_parity == 1 && !report.unhealed_parity && !report.lost_bytes,
+               "the scrub found %ju, and left %ju", (uintmax_t)report.bad_parity,
+               (uintmax_t)report.unhealed_parity);
+        expect_healed(&scene);
+    }
+}
+
+static void parity_that_cannot_be_healed_yet_is_healed_when_the_node_returns(uint64_t seed)
+{
+    struct scene scene = prepare(&SHAPES[0]);
+    struct scrub_report report = {0};
+    struct dice dice = {seed};
+    unsigned bay = find_column(scene.fs, 1, 0).bay;
+
+    miscompute(&scene, 4, 1024, &dice);
+    miscompute(&scene, 5, 1024, &dice);
+    reopen(&scene, (int)bay, false);
     must(scrub_data(fs_pool(scene.fs), &(struct scrub_options){0}, &report));
-    expect(report.bad_parity == 1 && report.lost_bytes == 0, "the scrub did not find it");
+    expect(report.unhealed_parity == 1 && report.lost_bytes, "the scrub claims too much");
+
+    disk_set(scene.rack, bay, DISK_WORKING);
     reopen(&scene, -1, false);
-    expect(pool_redundancy(fs_pool(scene.fs), NEVER).suspicion, "the pool looks healthy");
     expect_healed(&scene);
 }
 
@@ -286,7 +312,8 @@ int main(int argc, char **argv)
         TEST(the_sums_save_the_blocks_whose_parity_is_right),
         TEST(a_wrong_result_does_not_spoil_the_blocks_beside_a_bad_one),
         TEST(a_rebuild_gets_past_wrong_parity),
-        TEST(wrong_parity_counts_against_the_pool_until_it_is_healed),
+        TEST(a_scrub_heals_all_parity_even_in_a_full_pool),
+        TEST(parity_that_cannot_be_healed_yet_is_healed_when_the_node_returns),
         TEST(the_sums_of_a_full_stripe_just_fit),
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
