@@ -90,3 +90,8 @@ static inline void store64(void *bytes, uint64_t value)
     struct wire wire = wire_over(bytes, 8);
     wire_put(&wire, 8, value);
 }
+
+static inline bool all_zeros(const uint8_t *bytes, size_t length)
+{
+    return length == 0 || (bytes[0] == 0 && memcmp(bytes, bytes + 1, length - 1) == 0);
+}

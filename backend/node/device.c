@@ -17,6 +17,7 @@
 #include "backend/node/file.h"
 #include "backend/node/signature.h"
 #include "base/buffer.h"
+#include "base/wire.h"
 
 struct device {
     struct store store;
@@ -137,7 +138,7 @@ static bool starts_blank(int fd)
 
     for (uint64_t offset = 0; offset < LABEL_BYTES; offset += sizeof block) {
         ssize_t length = pread(fd, block, sizeof block, offset);
-        if (length < 0 || (length > 0 && (block[0] || memcmp(block, block + 1, length - 1) != 0)))
+        if (length < 0 || !all_zeros(block, length))
             return false;
     }
     return true;

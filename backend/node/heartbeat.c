@@ -69,12 +69,16 @@ static void lose(struct heartbeat *heartbeat)
     }
 }
 
-static int check_labels(struct heartbeat *heartbeat, unsigned index, struct store *store)
+/* If the beat has gone, another program may have taken the store. */
+static int check_labels(struct heartbeat *heartbeat, unsigned index, struct store *store,
+                        bool has_beat)
 {
     struct member member = roster_member(heartbeat->roster, index);
+    uint64_t patience = heartbeat->roster->deadline;
     struct labels labels;
 
-    int result = labels_read(store, heartbeat->roster->deadline, &labels, NULL);
+    int result = has_beat ? labels_peek(store, patience, &labels)
+                          : labels_read(store, patience, &labels, NULL);
     buffer_release(labels.newest.buffer);
     if (result < 0)
         return result == -EBADMSG ? 0 : result;
@@ -97,7 +101,7 @@ static int renew(struct heartbeat *heartbeat, unsigned index, struct store *stor
     if (result == 0 && found.pulse && found.pulse != store->pulse)
         result = -EUSERS;
     if (result == 0 && (!found.pulse || clock_uptime() >= store->lease_end))
-        result = check_labels(heartbeat, index, store);
+        result = check_labels(heartbeat, index, store, found.pulse != 0);
     if (result < 0)
         return result;
     if (clock_uptime() >= end || heartbeat->lost)

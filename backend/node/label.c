@@ -334,6 +334,7 @@ static int read_foreign(struct store *store, uint64_t patience, struct labels *o
         return 0;
 
     area->slots_end = end_of_slots(&out->label);
+    area->intact = out->flaws == 0;
     if (!out->front_lost)
         note_own(area, 0, BLOCK_BYTES);
     if (out->beat.pulse)
@@ -341,7 +342,8 @@ static int read_foreign(struct store *store, uint64_t patience, struct labels *o
     return signature_on_node(store, area, patience, out->foreign);
 }
 
-int labels_read(struct store *store, uint64_t patience, struct labels *out, struct error *error)
+static int read_labels(struct store *store, bool with_foreign, uint64_t patience,
+                       struct labels *out, struct error *error)
 {
     *out = (struct labels){0};
     if (store->size < 2 * LABEL_BYTES)
@@ -356,7 +358,7 @@ int labels_read(struct store *store, uint64_t patience, struct labels *out, stru
     result = beat_read(store, &out->label, patience, &out->beat);
     if (result == 0)
         result = read_roots(store, patience, out, &area);
-    if (result == 0)
+    if (result == 0 && with_foreign)
         result = read_foreign(store, patience, out, &area);
     if (result < 0) {
         buffer_release(out->newest.buffer);
@@ -364,6 +366,16 @@ int labels_read(struct store *store, uint64_t patience, struct labels *out, stru
         return fail(error, result, "its label cannot be read: %s", strerror(-result));
     }
     return 0;
+}
+
+int labels_read(struct store *store, uint64_t patience, struct labels *out, struct error *error)
+{
+    return read_labels(store, true, patience, out, error);
+}
+
+int labels_peek(struct store *store, uint64_t patience, struct labels *out)
+{
+    return read_labels(store, false, patience, out, NULL);
 }
 
 /* Writes as much as the store has room for, and flushes. */

@@ -88,6 +88,9 @@ int label_decode(const uint8_t block[BLOCK_BYTES], struct label *label, struct e
 /* Sets the size of an elastic store. Fails as label_decode() does, or with an I/O error. */
 int labels_read(struct store *store, uint64_t patience, struct labels *out, struct error *error);
 
+/* The same in a few blocks, without looking for what is `foreign`. */
+int labels_peek(struct store *store, uint64_t patience, struct labels *out);
+
 /* Writes both headers and flushes. With `fresh`, clears the rest of both labels as well. */
 int labels_write(struct store *store, const struct label *label, bool fresh, uint64_t patience);
 

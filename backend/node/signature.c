@@ -8,9 +8,17 @@
 #include <unistd.h>
 
 #include "backend/node/batch.h"
+#include "base/wire.h"
 
 /* An end is read in pieces, so that a bad sector hides little of it. */
 #define PIECE_BYTES (64 * KIB)
+
+/*
+ * A format that spares both headers still writes near an edge. The furthest in are the superblocks
+ * of btrfs, at 64 KiB, and of md 0.90, in the last whole 64 KiB.
+ */
+#define FRONT_RIM_BYTES (68 * KIB)
+#define REAR_RIM_BYTES (64 * KIB)
 
 #define BOOT_MARK "\x55\xaa"
 #define BOOT_MARK_OFFSET 510
@@ -62,7 +70,8 @@ int signatures_erase(int fd)
 /* The two ends of a store, one after the other. */
 struct ends {
     struct buffer *bytes;
-    struct byte_range rear;
+    struct byte_range front, rear;
+    bool unreadable; /* in part, which is then zeros */
 };
 
 static void request_pieces(struct batch *batch, struct store *store, struct byte_range range,
@@ -74,20 +83,48 @@ static void request_pieces(struct batch *batch, struct store *store, struct byte
                                buffer, buffer->data + at + done, 0});
 }
 
-static int read_ends(struct store *store, const struct ends *ends, uint64_t patience)
+/* Blanks what is the node's own. The caller releases `ends->bytes`. */
+static int read_ends(struct store *store, const struct signature_area *area, uint64_t front_bytes,
+                     uint64_t rear_offset, uint64_t patience, struct ends *ends)
 {
-    struct batch *batch = batch_new();
+    uint64_t rear = MIN(MAX(area->slots_end, rear_offset), store->size);
+    *ends = (struct ends){.front = {0, front_bytes}, .rear = {rear, store->size - rear}};
+    ends->bytes = buffer_new(front_bytes + ends->rear.length);
+    if (!ends->bytes)
+        return -ENOMEM;
 
-    request_pieces(batch, store, (struct byte_range){0, LABEL_BYTES}, ends->bytes, 0);
-    request_pieces(batch, store, ends->rear, ends->bytes, LABEL_BYTES);
+    struct batch *batch = batch_new();
+    request_pieces(batch, store, ends->front, ends->bytes, 0);
+    request_pieces(batch, store, ends->rear, ends->bytes, front_bytes);
     int result = batch_run(batch, patience);
     for (size_t i = 0; result == 0 && i < batch_count(batch); i++) {
+        ends->unreadable |= batch_result(batch, i) < 0;
         if (batch_result(batch, i) == -EINPROGRESS)
             result = -ETIMEDOUT;
         else if (batch_result(batch, i) < 0)
             memset(batch_io(batch, i)->data, 0, batch_io(batch, i)->length);
     }
     batch_free(batch);
+
+    for (size_t i = 0; result == 0 && i < area->own_count; i++) {
+        struct byte_range own = area->own[i];
+        if (own.offset < front_bytes)
+            memset(ends->bytes->data + own.offset, 0, MIN(own.length, front_bytes - own.offset));
+    }
+    return result;
+}
+
+/* 1 if the rims hold nothing but zeros and what is the node's own, else 0, or an error. */
+static int rims_are_blank(struct store *store, const struct signature_area *area, uint64_t patience)
+{
+    uint64_t rear = round_down(store->size, REAR_RIM_BYTES) - REAR_RIM_BYTES;
+    struct ends rims;
+
+    int result = read_ends(store, area, FRONT_RIM_BYTES, rear, patience, &rims);
+    if (result == 0)
+        result =
+            !rims.unreadable && all_zeros(rims.bytes->data, rims.front.length + rims.rear.length);
+    buffer_release(rims.bytes);
     return result;
 }
 
@@ -114,12 +151,13 @@ static int probe_ends(const struct ends *ends, uint64_t size, char what[SIGNATUR
 int signature_on_node(struct store *store, const struct signature_area *area, uint64_t patience,
                       char what[SIGNATURE_MAX_TEXT])
 {
-    uint64_t rear = MIN(MAX(area->slots_end, store->size - LABEL_BYTES), store->size);
-    struct ends ends = {buffer_new(2 * LABEL_BYTES), {rear, store->size - rear}};
+    *what = '\0';
+    int result = area->intact ? rims_are_blank(store, area, patience) : 0;
+    if (result != 0)
+        return MIN(result, 0);
 
-    int result = ends.bytes ? read_ends(store, &ends, patience) : -ENOMEM;
-    for (size_t i = 0; result == 0 && i < area->own_count; i++)
-        memset(ends.bytes->data + area->own[i].offset, 0, area->own[i].length);
+    struct ends ends;
+    result = read_ends(store, area, LABEL_BYTES, store->size - LABEL_BYTES, patience, &ends);
     if (result == 0)
         result = probe_ends(&ends, store->size, what);
     buffer_release(ends.bytes);

@@ -16,11 +16,13 @@ struct signature_area {
     uint64_t slots_end;
     struct byte_range own[4]; /* the parts of the front label that have passed their checksums */
     size_t own_count;
+    bool intact; /* both labels are as they were written */
 };
 
 /*
- * Looks at the first and last LABEL_BYTES of a node's store. `what` becomes "data of type ext4",
- * "a gpt partition table" or "". Fails only if memory is short or the store hangs.
+ * Looks at the first and last LABEL_BYTES of a node's store, unless its labels are intact and its
+ * rims show no other writer. `what` becomes "data of type ext4", "a gpt partition table" or "".
+ * Fails only if memory is short or the store hangs.
  */
 int signature_on_node(struct store *store, const struct signature_area *area, uint64_t patience,
                       char what[SIGNATURE_MAX_TEXT]);

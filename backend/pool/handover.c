@@ -181,7 +181,7 @@ static int check_no_alias(const struct handover *handover, size_t index, uint64_
 
     for (size_t i = 0; i <= index; i++)
         any_shared |= handover->candidates[i].found.store->shared;
-    if (!any_shared || labels_read(before->store, patience, &now, NULL) < 0)
+    if (!any_shared || labels_peek(before->store, patience, &now) < 0)
         return 0;
     buffer_release(now.newest.buffer);
     if (before->result == 0 && memcmp(now.label.node, before->labels.label.node, UUID_BYTES) == 0)

@@ -45,11 +45,7 @@ int members_find(struct pool *pool, const char *name, struct error *error)
 
 static int check_writable(struct pool *pool, struct error *error)
 {
-    /* A node that was wiped or formatted in place is still held, until its labels are read. */
     nodes_check(&pool->roster, IMPATIENT);
-    for (unsigned i = 0; i < pool->roster.count; i++)
-        watch_check_identity(pool, i);
-
     if (!pool->roster.writable)
         return fail(error, -EROFS, "the pool is mounted read-only");
     if (pool_is_suspended(pool))
@@ -214,10 +210,13 @@ int members_replace(struct pool *pool, const struct replacement *replacements, s
     struct member *members = calloc(count, sizeof *members);
     struct handover handover = {0};
 
+    /* A node that was wiped or formatted in place is still held, until its labels are read. */
     int result =
         specs && members ? check_writable(pool, error) : fail(error, -ENOMEM, "out of memory");
-    for (size_t k = 0; result == 0 && k < count; k++)
+    for (size_t k = 0; result == 0 && k < count; k++) {
         specs[k] = replacements[k].with;
+        watch_check_identity(pool, replacements[k].old);
+    }
 
     pthread_mutex_lock(&pool->lookout_lock);
     if (result == 0)
@@ -396,6 +395,7 @@ int members_remove(struct pool *pool, unsigned index, struct error *error)
     unsigned limits[MAX_CODES] = {0};
     const struct codec *codec;
 
+    watch_check_identity(pool, index);
     int result = check_writable(pool, error);
     if (result < 0)
         return result;

@@ -144,11 +144,6 @@ static int load_sums(struct image *image, uint32_t number)
     return result == -ENOMEM ? result : 0;
 }
 
-static bool is_zeros(const uint8_t *block)
-{
-    return block[0] == 0 && memcmp(block, block + 1, BLOCK_BYTES - 1) == 0;
-}
-
 /* `*loaded` is the block of sums that was last asked for, so that one that fails is tried once. */
 static int check_data_block(struct image *image, unsigned column, uint32_t block, uint32_t position,
                             uint32_t *loaded)
@@ -158,7 +153,7 @@ static int check_data_block(struct image *image, unsigned column, uint32_t block
     uint32_t start = sums_start(stripe->length), number = position / BLOCK_BYTES;
 
     if (position >= sums_end(stripe->codec, stripe->length)) {
-        judge(image, column, block, is_zeros(bytes));
+        judge(image, column, block, all_zeros(bytes, BLOCK_BYTES));
         return 0;
     }
     if (position >= start) {

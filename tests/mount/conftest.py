@@ -5,12 +5,19 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from rig import Rig, require_root, snapshot
+from rig import LONG, Rig, require_root, snapshot
 from servers import Server
 
 # A sanitizer's finding must not look like one of the program's own exit statuses.
 for variable in ("ASAN_OPTIONS", "UBSAN_OPTIONS"):
     os.environ.setdefault(variable, "exitcode=99:halt_on_error=1:print_stacktrace=1")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Not as skips: a skip means that the machine lacks something, and fails in CI."""
+    if not LONG:
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("long")])
+        items[:] = [item for item in items if not item.get_closest_marker("long")]
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 from make_fixtures import contents_of, swell
 from metrics import parse_metrics
 from reader import LEDGER_FEATURE, Node, Reader
-from rig import GIB, KIB, LONG, MIB, fails_with, opened, wait_until, write_random
+from rig import GIB, KIB, MIB, fails_with, opened, wait_until, write_random
 from test_format import unpack
 
 VALUE = bytes(64 * KIB)
@@ -129,7 +129,7 @@ def test_a_pool_with_a_ledger_is_read_and_takes_back_a_node_from_before_it(rig):
     assert [Node(node).features for node in pool.nodes] == [LEDGER_FEATURE] * 4
 
 
-@pytest.mark.skipif(not LONG, reason="it writes 5 GiB")
+@pytest.mark.long  # it writes 5 GiB
 def test_the_catalog_outgrows_the_root(rig):
     nodes = [rig.image(16 * MIB)] + [rig.image(8 * GIB) for _ in range(3)]
     pool = rig.create(nodes, "rs:2+1", size=8 * GIB).mount()

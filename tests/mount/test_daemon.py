@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 from dirty import dirty_pages
 from machine import Machine
-from rig import (LONG, MENDFS, MIB, is_mounted, mendfs, opened, require_program, require_root, run,
+from rig import (MENDFS, MIB, is_mounted, mendfs, opened, require_program, require_root, run,
                  wait_until)
 from test_durability import hears_of_sync
 from users import become_fuse_user
@@ -155,7 +155,7 @@ def test_sync_goes_on_when_the_daemon_is_killed(pool):
         assert syncing.wait(100) == 0
 
 
-@pytest.mark.skipif(not LONG, reason="it holds up every sync on the machine for half a minute")
+@pytest.mark.long  # it holds up every sync on the machine for half a minute
 def test_sync_gives_up_on_a_stopped_daemon_and_reaches_it_again_later(rig):
     pool = rig.create(2).mount("deadline=1s")
     with sync_waiting_for(pool) as syncing:

@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 from load import await_health, await_node
-from rig import KIB, LONG, MIB, opened, wait_until
+from rig import KIB, MIB, opened, wait_until
 
 NOISE = random.Random(1).randbytes(2 * MIB)
 LIBC, OFFSET = ctypes.CDLL(None), ctypes.c_int64
@@ -116,7 +116,7 @@ def test_the_full_size_comes_back_when_a_node_that_was_given_up(rig, way):
     assert_intact(pool, count, without=(0, 1))
 
 
-@pytest.mark.skipif(not LONG, reason="this needs MENDFS_LONG=1")
+@pytest.mark.long
 @pytest.mark.parametrize("size", [64, 512])
 def test_a_write_after_a_repair_waits_for_little_cleaning(rig, size):
     """The nodes are grown by replacing them, so that the stripes are alike at both sizes."""
