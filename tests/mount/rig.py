@@ -63,6 +63,11 @@ def routine(*arguments, **options):
     return mendfs(*arguments, env=os.environ | {"ASAN_OPTIONS": quick}, **options)
 
 
+def json_of(result):
+    assert result.stdout, f"{result.args} exited with {result.returncode}: {result.stderr}"
+    return json.loads(result.stdout)
+
+
 def wait_until(condition, what, timeout=30):
     """Returns the first true value of `condition()`."""
     deadline = time.monotonic() + timeout
@@ -194,14 +199,14 @@ class Pool:
         return mendfs(*arguments, *([self.path] if self.daemon else self.nodes), **options)
 
     def json(self, *arguments, **options):
-        return json.loads(self.command(*arguments, "--json", **options).stdout)
+        return json_of(self.command(*arguments, "--json", **options))
 
     def sync(self):
         routine("sync", self.path)
 
     def status(self):
         if self.daemon:
-            return json.loads(routine("status", "--json", self.path, status=None).stdout)
+            return json_of(routine("status", "--json", self.path, status=None))
         return self.json("status", status=None)
 
     def node_states(self):
