@@ -13,6 +13,8 @@ static bool has_all_data(const struct image *image)
 static uint8_t *stored_symbol(const struct image *image, unsigned symbol)
 {
     unsigned alpha = image->codec->shape->alpha;
+
+    assert(alpha > 0);
     return image->panes[symbol / alpha].bytes->data + (size_t)symbol % alpha * image->symbol_bytes;
 }
 
@@ -32,7 +34,7 @@ static void encoding_free(struct encoding *encoding)
 static int encode(const struct image *image, struct encoding *out)
 {
     const struct code_shape *shape = image->codec->shape;
-    size_t size = image->symbol_bytes, count = (size_t)shape->columns * shape->alpha;
+    size_t size = image->symbol_bytes, count = codec_symbols(image->codec);
 
     out->symbols = calloc(count, sizeof *out->symbols);
     out->parity = buffer_new((count - shape->data) * size);

@@ -1,6 +1,8 @@
 /* A code as a pool uses it: fitted to the pool's slots, and numbered in its catalog. */
 #pragma once
 
+#include <assert.h>
+
 #include "backend/catalog/catalog.h"
 #include "codes/plan.h"
 
@@ -14,6 +16,15 @@ struct codec {
     uint32_t data_bytes;   /* of its data symbols: no stripe is longer */
     uint32_t capacity;     /* how many of those a new stripe gives to files, beside its sums */
 };
+
+/* In a stripe, parity included. */
+static inline unsigned codec_symbols(const struct codec *codec)
+{
+    unsigned count = codec->shape->columns * codec->shape->alpha;
+
+    assert(count > 0);
+    return count;
+}
 
 /* Codes are added under the commit lock and never removed, so looking one up needs no lock. */
 struct codecs {

@@ -14,11 +14,6 @@ struct survey {
     bool any_needed;
 };
 
-static unsigned symbol_count(const struct image *image)
-{
-    return image->codec->shape->columns * image->codec->shape->alpha;
-}
-
 static struct span locate_symbol(const struct image *image, unsigned symbol, struct slice slice)
 {
     unsigned alpha = image->codec->shape->alpha;
@@ -58,7 +53,7 @@ static int queue_span(struct image *image, struct span span)
 
 static int survey_start(const struct image *image, struct survey *survey)
 {
-    size_t words = BITSET_WORDS(symbol_count(image));
+    size_t words = BITSET_WORDS(codec_symbols(image->codec));
     uint64_t *sets = calloc(3 * words, sizeof *sets);
 
     *survey = (struct survey){sets, sets + words, sets + 2 * words, words, false};
@@ -70,7 +65,7 @@ static void survey_take(const struct image *image, struct slice slice, struct su
     memset(survey->lost, 0, 3 * survey->words * sizeof *survey->lost);
     survey->any_needed = false;
 
-    for (unsigned symbol = 0; symbol < symbol_count(image); symbol++) {
+    for (unsigned symbol = 0; symbol < codec_symbols(image->codec); symbol++) {
         struct span span = locate_symbol(image, symbol, slice);
         const struct pane *pane = &image->panes[span.column];
         bool lost = image->distrusted >> span.column & 1, needed = false, all_wanted = pane->states;
@@ -104,7 +99,7 @@ static int choose_plan(const struct image *image, struct slice slice, const stru
     struct plan_request request = {
         .lost = survey->lost,
         .wanted = survey->needed,
-        .held = bitset_count(survey->held, symbol_count(image)) ? survey->held : NULL,
+        .held = bitset_count(survey->held, codec_symbols(image->codec)) ? survey->held : NULL,
         .domains = domains,
         .symbol_bytes = slice.length,
         .turn = stripe->id,
@@ -138,7 +133,7 @@ static void mark_computed(struct image *image, struct slice slice, const uint64_
 {
     unsigned alpha = image->codec->shape->alpha;
 
-    for (unsigned symbol = 0; symbol < symbol_count(image); symbol++) {
+    for (unsigned symbol = 0; symbol < codec_symbols(image->codec); symbol++) {
         if (!bitset_has(computed, symbol))
             continue;
         struct span span = locate_symbol(image, symbol, slice);
@@ -183,13 +178,13 @@ static int run_plan(struct image *image, const struct plan *plan, struct slice s
                     const uint64_t *needed)
 {
     size_t aside = 0;
-    for (unsigned symbol = 0; symbol < symbol_count(image); symbol++)
+    for (unsigned symbol = 0; symbol < codec_symbols(image->codec); symbol++)
         aside += is_computed_aside(image, symbol, slice, needed);
-    uint8_t **symbols = calloc(symbol_count(image), sizeof *symbols);
+    uint8_t **symbols = calloc(codec_symbols(image->codec), sizeof *symbols);
     struct buffer *scratch = aside ? buffer_new(aside * slice.length) : NULL;
     int result = symbols && (scratch || !aside) ? 0 : -ENOMEM;
 
-    for (unsigned symbol = 0; result == 0 && symbol < symbol_count(image); symbol++) {
+    for (unsigned symbol = 0; result == 0 && symbol < codec_symbols(image->codec); symbol++) {
         struct span span = locate_symbol(image, symbol, slice);
         if (scratch && is_computed_aside(image, symbol, slice, needed))
             symbols[symbol] = scratch->data + --aside * slice.length;
@@ -198,7 +193,8 @@ static int run_plan(struct image *image, const struct plan *plan, struct slice s
     }
     if (result == 0)
         result = plan_run(plan, symbols, slice.length);
-    for (unsigned symbol = 0; result == 0 && scratch && symbol < symbol_count(image); symbol++)
+    for (unsigned symbol = 0; result == 0 && scratch && symbol < codec_symbols(image->codec);
+         symbol++)
         if (is_computed_aside(image, symbol, slice, needed))
             fill_gaps(image, locate_symbol(image, symbol, slice), symbols[symbol]);
 
@@ -221,7 +217,7 @@ static int attempt(struct image *image, struct survey *survey)
     if (result < 0)
         return result;
 
-    for (unsigned symbol = 0; result == 0 && symbol < symbol_count(image); symbol++)
+    for (unsigned symbol = 0; result == 0 && symbol < codec_symbols(image->codec); symbol++)
         if (bitset_has(plan_reads(plan), symbol))
             result = queue_span(image, locate_symbol(image, symbol, whole));
     if (result == 0)
@@ -253,7 +249,8 @@ static int salvage_slice(struct image *image, struct slice slice, struct survey 
         struct survey single = *survey;
         single.needed = calloc(survey->words, sizeof *single.needed);
         result = single.needed ? 0 : -ENOMEM;
-        for (unsigned symbol = 0; result != -ENOMEM && symbol < symbol_count(image); symbol++) {
+        for (unsigned symbol = 0; result != -ENOMEM && symbol < codec_symbols(image->codec);
+             symbol++) {
             if (!bitset_has(survey->needed, symbol))
                 continue;
             bitset_add(single.needed, symbol);
@@ -279,6 +276,8 @@ static int salvage(struct image *image, struct survey *survey)
     struct survey next;
     int result = survey_start(image, &next);
 
+    if (result == 0 && !survey->lost)
+        result = survey_start(image, survey);
     for (struct slice slice = {0}; result == 0 && slice.offset < image->width;
          slice.offset += slice.length) {
         survey_take(image, (struct slice){slice.offset, step}, survey);
@@ -347,7 +346,8 @@ int image_estimate(struct image *image)
             survey.held[i] |= plan_reads(plan)[i];
         plan_release(plan);
     }
-    image->costs.read = bitset_count(survey.held, symbol_count(image)) * (uint64_t)whole.length;
+    image->costs.read =
+        bitset_count(survey.held, codec_symbols(image->codec)) * (uint64_t)whole.length;
     free(survey.lost);
     return result;
 }

@@ -13,7 +13,7 @@ static bool encodes_in_place(const struct codec *codec)
 
 size_t seal_memory_bytes(const struct codec *codec)
 {
-    size_t columns = (size_t)codec->shape->columns * codec->shape->alpha * codec->symbol_bytes;
+    size_t columns = (size_t)codec_symbols(codec) * codec->symbol_bytes;
     return encodes_in_place(codec) ? columns : round_up(codec->data_bytes, BLOCK_BYTES) + columns;
 }
 
@@ -30,7 +30,7 @@ uint64_t places_absent(const struct roster *roster, const struct place *places, 
 static uint8_t *encode(const struct stripe *sealed, uint8_t *data)
 {
     const struct codec *codec = sealed->codec;
-    size_t size = sealed->symbol_bytes, count = (size_t)codec->shape->columns * codec->shape->alpha;
+    size_t size = sealed->symbol_bytes, count = codec_symbols(codec);
     uint8_t *columns =
         encodes_in_place(codec) ? data : data + round_up(codec->data_bytes, BLOCK_BYTES);
     uint8_t **symbols = malloc(count * sizeof *symbols);
