@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from measure import Samples, print_table, seconds
-from rig import GIB, MENDFS, MIB, is_mounted, mendfs, run
+from rig import GIB, MENDFS, MIB, is_mounted, mendfs, run, wait_until
 from systems import Mendfs
 
 PATIENCE = 3600
@@ -45,7 +45,8 @@ def mounted(rig, image):
     try:
         yield host
     finally:
-        run("umount", host)
+        # The kernel ends a killed daemon's requests, and closes its files, after the daemon.
+        wait_until(lambda: run("umount", host, status=None).returncode == 0, f"{host} is free")
         loop.detach()
 
 
