@@ -1,7 +1,7 @@
 #include "fs/deletion.h"
 
 #include "base/clock.h"
-#include "fs/tables/extent.h"
+#include "fs/data/extent.h"
 #include "fs/tables/xattr.h"
 
 /* A step also ends when its time is up, as it soon is if the pages that it changes are on disk. */

@@ -2,9 +2,9 @@
 
 #include "backend/pool/redundancy.h"
 #include "backend/stripe/space.h"
+#include "fs/data/extent.h"
 #include "fs/internal.h"
 #include "fs/tables/entry.h"
-#include "fs/tables/extent.h"
 #include "fs/tables/xattr.h"
 
 #define DAY_SECONDS 86400

@@ -1,7 +1,7 @@
 /* What the files that implement fs.h share. */
 #pragma once
 
-#include "fs/cleaner.h"
+#include "fs/data/cleaner.h"
 #include "fs/fs.h"
 #include "fs/holds.h"
 
@@ -42,10 +42,10 @@ int name_check(const char *name);
 int permissions_inherit(struct fs *fs, const struct inode *parent, struct inode *inode,
                         uint32_t umask);
 
-/* read.c. As fs_seek(), but takes the file to end at `limit` if it is longer. */
+/* data/read.c. As fs_seek(), but takes the file to end at `limit` if it is longer. */
 int64_t file_seek(struct fs *fs, uint64_t id, uint64_t offset, int whence, uint64_t limit);
 
-/* write.c. As change_begin(), for a regular file that then has no extents past its size. */
+/* data/write.c. As change_begin(), for a regular file that then has no extents past its size. */
 int file_change_begin(struct fs *fs, enum intent intent, uint64_t id, struct inode *out);
 
 /* The code that a file is written in. */

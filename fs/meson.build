@@ -1,7 +1,8 @@
 fs_sources = files(
-  'acl.c', 'attributes.c', 'cleaner.c', 'deletion.c', 'fs.c', 'holds.c', 'mover.c', 'names.c',
-  'policy.c', 'read.c', 'rename.c', 'victims.c', 'write.c',
-  'tables/entry.c', 'tables/extent.c', 'tables/inode.c', 'tables/xattr.c',
+  'acl.c', 'attributes.c', 'deletion.c', 'fs.c', 'holds.c', 'names.c', 'policy.c', 'rename.c',
+  'data/cleaner.c', 'data/extent.c', 'data/mover.c', 'data/read.c', 'data/victims.c',
+  'data/write.c',
+  'tables/entry.c', 'tables/inode.c', 'tables/xattr.c',
   'check/audit.c', 'check/check.c', 'check/damaged.c', 'check/findings.c', 'check/indexes.c',
   'check/rules.c',
   'control/admin.c', 'control/channel.c', 'control/json.c', 'control/server.c', 'control/status.c')

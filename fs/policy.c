@@ -3,9 +3,9 @@
 #include "backend/pool/redundancy.h"
 #include "backend/stripe/space.h"
 #include "codes/choose.h"
+#include "fs/data/mover.h"
 #include "fs/deletion.h"
 #include "fs/internal.h"
-#include "fs/mover.h"
 #include "fs/tables/entry.h"
 
 #define EXTENT_BATCH 1024

@@ -8,8 +8,8 @@
 #include "backend/pool/redundancy.h"
 #include "fs/check/damaged.h"
 #include "fs/check/rules.h"
-#include "fs/cleaner.h"
 #include "fs/control/json.h"
+#include "fs/data/cleaner.h"
 
 struct check {
     const char *const *paths;

@@ -4,8 +4,8 @@
 
 #include "base/clock.h"
 #include "fs/control/json.h"
+#include "fs/data/extent.h"
 #include "fs/tables/entry.h"
-#include "fs/tables/extent.h"
 #include "fs/tables/inode.h"
 
 #define EXTENT_BATCH 4096

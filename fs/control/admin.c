@@ -5,9 +5,9 @@
 #include "base/path.h"
 #include "base/text.h"
 #include "fs/check/damaged.h"
-#include "fs/cleaner.h"
 #include "fs/control/json.h"
 #include "fs/control/status.h"
+#include "fs/data/cleaner.h"
 #include "fs/policy.h"
 
 #define STATUS_PATIENCE (600 * MILLISECOND)

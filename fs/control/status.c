@@ -5,8 +5,8 @@
 #include "backend/stripe/space.h"
 #include "base/text.h"
 #include "fs/check/damaged.h"
-#include "fs/cleaner.h"
 #include "fs/control/json.h"
+#include "fs/data/cleaner.h"
 
 json_t *status_of_repair(const struct repair_totals *totals, double seconds)
 {

@@ -6,9 +6,9 @@
  */
 #include <stdio.h>
 
+#include "fs/data/extent.h"
 #include "fs/fs.h"
 #include "fs/tables/entry.h"
-#include "fs/tables/extent.h"
 #include "tests/support/harness.h"
 
 #define FILE_BYTES 105

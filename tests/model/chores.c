@@ -2,7 +2,7 @@
 
 #include "backend/pool/members.h"
 #include "backend/pool/redundancy.h"
-#include "fs/cleaner.h"
+#include "fs/data/cleaner.h"
 #include "fs/policy.h"
 
 #define REPAIR_PATIENCE (120 * SECOND)

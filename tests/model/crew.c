@@ -1,6 +1,6 @@
 #include "tests/model/crew.h"
 
-#include "fs/cleaner.h"
+#include "fs/data/cleaner.h"
 
 static void *run_hand(void *argument)
 {

@@ -1,7 +1,7 @@
 /* Random operations from several threads, flat out, with remounts, cleaning and lost nodes. */
 #include <stdio.h>
 
-#include "fs/cleaner.h"
+#include "fs/data/cleaner.h"
 #include "fs/policy.h"
 #include "tests/model/crew.h"
 

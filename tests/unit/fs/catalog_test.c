@@ -2,8 +2,8 @@
 #include <stdio.h>
 
 #include "backend/catalog/page_cache.h"
+#include "fs/data/extent.h"
 #include "fs/tables/entry.h"
-#include "fs/tables/extent.h"
 #include "tests/unit/fs/fixture.h"
 
 #define FILES 10000

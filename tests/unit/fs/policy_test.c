@@ -1,6 +1,6 @@
 /* Converting a file to another code while others are at work on it. */
 #include "base/clock.h"
-#include "fs/cleaner.h"
+#include "fs/data/cleaner.h"
 #include "fs/policy.h"
 #include "tests/unit/fs/fixture.h"
 

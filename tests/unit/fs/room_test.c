@@ -5,8 +5,8 @@
 #include "backend/pool/members.h"
 #include "backend/pool/redundancy.h"
 #include "backend/stripe/space.h"
-#include "fs/cleaner.h"
-#include "fs/victims.h"
+#include "fs/data/cleaner.h"
+#include "fs/data/victims.h"
 #include "tests/unit/fs/fixture.h"
 
 struct scene {

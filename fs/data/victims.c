@@ -1,4 +1,4 @@
-#include "fs/victims.h"
+#include "fs/data/victims.h"
 
 /* While a node is being removed, some stripes are passed over. This many are looked at. */
 #define MOST_CANDIDATES 4096

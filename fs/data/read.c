@@ -1,8 +1,8 @@
 /* Reading files, and finding their holes. */
 #include <unistd.h>
 
+#include "fs/data/extent.h"
 #include "fs/internal.h"
-#include "fs/tables/extent.h"
 
 #define SMALL_FILE (4 * MIB) /* reading ahead goes on past its end, into its neighbours */
 #define SEEK_BATCH 256

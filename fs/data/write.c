@@ -3,9 +3,9 @@
 #include <unistd.h>
 
 #include "backend/stripe/space.h"
+#include "fs/data/extent.h"
 #include "fs/deletion.h"
 #include "fs/internal.h"
-#include "fs/tables/extent.h"
 
 #define COPY_STEP MIB
 #define MOST_COPIED (256 * MIB) /* by one call, during which the kernel keeps the file locked */

@@ -1,12 +1,12 @@
-#include "fs/cleaner.h"
+#include "fs/data/cleaner.h"
 
 #include "backend/pool/redundancy.h"
 #include "backend/repair/pace.h"
 #include "backend/stripe/damage.h"
 #include "backend/stripe/space.h"
+#include "fs/data/mover.h"
+#include "fs/data/victims.h"
 #include "fs/deletion.h"
-#include "fs/mover.h"
-#include "fs/victims.h"
 
 #define EXTENT_BATCH 1024
 

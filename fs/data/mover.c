@@ -1,4 +1,4 @@
-#include "fs/mover.h"
+#include "fs/data/mover.h"
 
 #define LOAD_BYTES MIB
 #define WINDOW_BYTES (4 * MIB)

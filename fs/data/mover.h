@@ -6,7 +6,7 @@
 #pragma once
 
 #include "backend/pool/pool.h"
-#include "fs/tables/extent.h"
+#include "fs/data/extent.h"
 
 /* How the mover gets room: as writer_append(), for a codec that the caller has in mind. */
 struct destination {

@@ -1,4 +1,4 @@
-#include "fs/tables/extent.h"
+#include "fs/data/extent.h"
 
 #define PUNCH_BATCH 256
 #define FEW_EXTENTS 8 /* are not worth prefetching */
