@@ -29,6 +29,12 @@ install_packages() {
         fi
         as_root=(sudo)
     fi
+
+    # Debian would start a file server on every address. The tests start their own, on loopback.
+    if [[ " ${missing[*]} " == *" samba "* ]] && command -v systemctl >/dev/null; then
+        echo "Masking Samba's services. To use them: systemctl unmask smbd nmbd samba-ad-dc"
+        "${as_root[@]}" systemctl mask --quiet smbd nmbd samba-ad-dc
+    fi
     "${as_root[@]}" apt-get update --quiet || echo "Trying the package lists as they are." >&2
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
         apt-get install --quiet --yes --no-install-recommends "${missing[@]}"
