@@ -2,6 +2,7 @@ fs_sources = files(
   'acl.c', 'attributes.c', 'deletion.c', 'fs.c', 'holds.c', 'names.c', 'policy.c', 'rename.c',
   'data/cleaner.c', 'data/extent.c', 'data/mover.c', 'data/read.c', 'data/victims.c',
   'data/write.c',
+  'snapshot/name.c', 'snapshot/retention.c',
   'tables/entry.c', 'tables/inode.c', 'tables/xattr.c',
   'check/audit.c', 'check/check.c', 'check/damaged.c', 'check/findings.c', 'check/indexes.c',
   'check/rules.c',
