@@ -16,11 +16,25 @@ enum counter {
     COUNTER_SCRUB_CURSOR,       /* the stripe that an unfinished scrub goes on from */
     COUNTER_SCRUB_TIME,         /* when the last one ended, in seconds since 1970 */
     COUNTER_JOURNAL_MIRRORS,    /* if not 0, how many it has while it carries little */
+    COUNTER_LAST_SNAPSHOT = 10, /* the last number given out */
+    COUNTER_NEWEST_SNAPSHOT,    /* of those that are not deleted, or 0 */
+    COUNTER_SNAPSHOT_INODE,     /* the last inode id given out before that one */
     COUNTER_READ_FEATURES = 14, /* bits: a release that lacks one must not open the pool */
     COUNTER_WRITE_FEATURES,     /* likewise, but it may read */
     COUNTER_LIVE_BYTES = 16,    /* one for each code */
     COUNTER_STRIPES = 40,       /* one for each code */
     COUNTERS = 64,
+};
+
+enum read_feature {
+    READ_FEATURE_ROLLBACK = 1, /* the live tables are partly rolled back */
+    KNOWN_READ_FEATURES = READ_FEATURE_ROLLBACK,
+};
+
+enum write_feature {
+    WRITE_FEATURE_SNAPSHOTS = 1,
+    WRITE_FEATURE_SHARING = 2,
+    KNOWN_WRITE_FEATURES = WRITE_FEATURE_SNAPSHOTS | WRITE_FEATURE_SHARING,
 };
 
 #define MAX_CODES (COUNTER_STRIPES - COUNTER_LIVE_BYTES)
