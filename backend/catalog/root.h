@@ -31,8 +31,9 @@ enum read_feature {
     KNOWN_READ_FEATURES = READ_FEATURE_ROLLBACK,
 };
 
+/* Bit 0 is never given a meaning, so that tests of any release can take it for an unknown one. */
 enum write_feature {
-    WRITE_FEATURE_SNAPSHOTS = 1,
+    WRITE_FEATURE_SNAPSHOTS = 4,
     WRITE_FEATURE_SHARING = 2,
     KNOWN_WRITE_FEATURES = WRITE_FEATURE_SNAPSHOTS | WRITE_FEATURE_SHARING,
 };
