@@ -4,7 +4,8 @@ backend_libraries = [codes, xxhash, dependency('liburing'), dependency('sqlite3'
                      dependency('blkid')]
 
 backend_sources = files(
-  'node/ballast.c', 'node/batch.c', 'node/checksum.c', 'node/device.c', 'node/devices.c',
+  'node/ballast.c', 'node/batch.c', 'node/census.c',
+  'node/checksum.c', 'node/device.c', 'node/devices.c',
   'node/directory.c', 'node/file.c', 'node/health.c', 'node/heartbeat.c', 'node/host.c',
   'node/label.c', 'node/probe.c', 'node/ring.c', 'node/rooms.c', 'node/roster.c',
   'node/signature.c', 'node/slots.c', 'node/store.c', 'node/uri.c',

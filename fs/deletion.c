@@ -29,7 +29,7 @@ int deletion_trim(struct stripes *stripes, struct inode *inode)
 /* 1 if the inode needs no more work for now, and 0 if the budget ran out. */
 static int work_on(struct stripes *stripes, const struct holds *holds, uint64_t id, size_t *budget)
 {
-    struct catalog *catalog = stripes->catalog;
+    struct catalog *catalog = stripes_catalog(stripes);
     struct inode inode;
 
     int result = inode_get(catalog, id, &inode);
@@ -56,20 +56,20 @@ static int work_on(struct stripes *stripes, const struct holds *holds, uint64_t 
 int deletion_step(struct stripes *stripes, const struct holds *holds, uint64_t *cursor)
 {
     uint64_t id = *cursor, done = id;
-    int result = catalog_begin(stripes->catalog);
+    int result = catalog_begin(stripes_catalog(stripes));
     uint64_t deadline = clock_now() + STEP_TIME;
     bool more = true;
 
     for (size_t budget = STEP_BUDGET; result >= 0 && more && budget;) {
         size_t slice = SLICE_BUDGET;
         id = done;
-        result = inode_next_unfinished(stripes->catalog, &id);
+        result = inode_next_unfinished(stripes_catalog(stripes), &id);
         more = result != -ENOENT;
         if (result == 0 && (result = work_on(stripes, holds, id, &slice)) > 0)
             done = id;
         budget = clock_now() < deadline ? excess(budget, 1 + SLICE_BUDGET - slice) : 0;
     }
-    result = catalog_end(stripes->catalog, more ? result : 0);
+    result = catalog_end(stripes_catalog(stripes), more ? result : 0);
 
     /* An inode whose rows are damaged is fsck's business, and stops no others. */
     if (result == -EUCLEAN && id > *cursor) {

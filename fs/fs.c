@@ -88,7 +88,7 @@ int fs_open(const char *const *paths, size_t count, const struct fs_options *opt
 int fs_start(struct fs *fs)
 {
     int result = pool_start(fs->pool);
-    if (result < 0 || !pool_roster(fs->pool)->writable)
+    if (result < 0 || !roster_is_writable(pool_roster(fs->pool)))
         return result;
 
     result = repairer_start(fs->repairer);
@@ -133,7 +133,7 @@ struct cleaner *fs_cleaner(struct fs *fs)
 
 int fs_sync(struct fs *fs, bool thorough)
 {
-    if (!thorough || !pool_roster(fs->pool)->writable)
+    if (!thorough || !roster_is_writable(pool_roster(fs->pool)))
         return pool_commit(fs->pool);
 
     /* What cannot be deleted now is deleted later, and keeps nothing else from being durable. */

@@ -14,7 +14,7 @@
 
 int policy_resolve(struct fs *fs, const struct inode *directory, uint32_t *code)
 {
-    bool has_choice = codecs_get(&fs->stripes->codecs, 1) != NULL;
+    bool has_choice = stripes_have_several_codes(fs->stripes);
     uint64_t left = catalog_peek(fs->catalog, COUNTER_INODES);
     struct inode inode = *directory;
     int result = 0;
@@ -59,11 +59,11 @@ static int choose(struct fs *fs, const char *name, struct choice *choice, struct
     struct roster *roster = pool_roster(fs->pool);
     unsigned nodes = roster_active_nodes(roster, NULL), rotating = 0;
 
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         struct member member = roster_member(roster, i);
         rotating += member.role == ROLE_ACTIVE && member.rotating;
     }
-    struct choice_input input = {nodes, 2 * rotating > nodes, roster->label.column_bytes};
+    struct choice_input input = {nodes, 2 * rotating > nodes, roster_column_bytes(roster)};
     int result = code_choose(name, &input, choice, error);
     return result < 0 && result != -ENOMEM ? -EINVAL : result;
 }
@@ -115,11 +115,11 @@ int policy_review(struct fs *fs, const struct codec **widest)
 
     pthread_mutex_lock(&fs->policy_lock);
     int result = pool_admit(fs->pool, INTENT_SHRINK);
-    if (result == 0 && codecs_get(&fs->stripes->codecs, 1))
+    if (result == 0 && stripes_have_several_codes(fs->stripes))
         result = find_requested_codes(fs, &requested);
 
     *widest = stripes_default_codec(fs->stripes);
-    for (unsigned id = 0; (codec = codecs_get(&fs->stripes->codecs, id)); id++) {
+    for (unsigned id = 0; (codec = stripes_codec(fs->stripes, id)); id++) {
         if (!bitset_has(&requested, id) && !stripes_use_codec(fs->stripes, codec))
             continue;
         tolerates = MAX(tolerates, codec->shape->tolerates);

@@ -27,8 +27,8 @@ static unsigned heaviest_domain(struct roster *roster, const struct code *code)
 {
     unsigned nodes[MAX_NODES] = {0}, most = 0;
 
-    for (unsigned i = 0; i < roster->count; i++) {
-        unsigned count = ++nodes[roster->nodes[i].domain];
+    for (unsigned i = 0; i < roster_count(roster); i++) {
+        unsigned count = ++nodes[roster_node(roster, i).domain];
         most = MAX(most, count);
     }
     unsigned limit = slots_domain_limit(roster, code);
@@ -51,15 +51,25 @@ static void describe_domains(struct roster *roster, const struct code *code)
                "nodes return.\n");
 }
 
+/* The filesystem that holds a node, or 0. */
+static uint64_t host_of(struct roster *roster, unsigned index)
+{
+    struct store *store = roster_store(roster, index);
+    uint64_t host = store ? store->host : 0;
+
+    store_release(store);
+    return host;
+}
+
 static void warn_of_shared_hosts(struct roster *roster)
 {
     unsigned most = 0;
 
-    for (unsigned i = 0; i < roster->count; i++) {
-        const struct store *store = roster->nodes[i].store;
+    for (unsigned i = 0; i < roster_count(roster); i++) {
+        uint64_t host = host_of(roster, i);
         unsigned sharing = 0;
-        for (unsigned j = 0; store && store->host && j < roster->count; j++)
-            sharing += roster->nodes[j].store && roster->nodes[j].store->host == store->host;
+        for (unsigned j = 0; host && j < roster_count(roster); j++)
+            sharing += host_of(roster, j) == host;
         most = MAX(most, sharing);
     }
     if (most > 1)
@@ -74,9 +84,9 @@ static void describe(struct pool *pool, const char *reason)
     const struct codec *codec = stripes_default_codec(pool_stripes(pool));
 
     printf("Created pool ");
-    print_text(roster->label.name);
-    printf("%s%s on %u nodes.\n", *roster->label.name ? ", " : "",
-           uuid_text(roster->label.pool).text, roster->count);
+    print_text(roster_pool_label(roster)->name);
+    printf("%s%s on %u nodes.\n", *roster_pool_label(roster)->name ? ", " : "",
+           uuid_text(roster_pool_label(roster)->pool).text, roster_count(roster));
     printf("Code %s: %s usable, and any %u %s may fail.\n", code_name(codec->code),
            size_text(space_for(pool_stripes(pool), codec).available).text, codec->shape->tolerates,
            codec->shape->tolerates == 1 ? "node" : "nodes");

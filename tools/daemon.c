@@ -52,7 +52,7 @@ static bool is_mounted(void *session)
 static int mount_filesystem(struct daemon *daemon, struct error *error)
 {
     const struct daemon_plan *plan = daemon->plan;
-    const struct label *label = &pool_roster(fs_pool(daemon->fs))->label;
+    const struct label *label = roster_pool_label(pool_roster(fs_pool(daemon->fs)));
     char source[POOL_MAX_NAME + 16];
     struct inode root;
     struct mount mount;

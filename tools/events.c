@@ -129,7 +129,7 @@ static void run_program(struct events *events, const struct notice *notice)
 {
     char node[16] = "", variables[6][PATH_MAX + 32], *environment[LENGTH(variables) + 2] = {0};
     char *text = text_escape(notice->text, ESCAPE_CONTROLS);
-    struct short_text pool = uuid_text(pool_roster(fs_pool(events->fs))->label.pool);
+    struct short_text pool = uuid_text(roster_pool_label(pool_roster(fs_pool(events->fs)))->pool);
     const char *const pairs[LENGTH(variables)][2] = {
         {"EVENT", notice->name}, {"STATE", events->state},           {"MESSAGE", text ? text : ""},
         {"NODE", node},          {"MOUNTPOINT", events->mountpoint}, {"POOL", pool.text},
@@ -159,7 +159,7 @@ static uint64_t read_signs(struct events *events)
     pthread_mutex_lock(&events->lock);
     uint64_t posted = events->posted;
     pthread_mutex_unlock(&events->lock);
-    return (posted + pool_roster(fs_pool(events->fs))->version) << 1 |
+    return (posted + roster_version(pool_roster(fs_pool(events->fs)))) << 1 |
            repairer_status(fs_repairer(events->fs)).active;
 }
 

@@ -34,7 +34,7 @@ void carry_free(struct carry *carry)
  */
 static int make_room(struct carry *carry, struct journal *journal, const struct carry_terms *terms)
 {
-    uint32_t column_bytes = journal->row.roster->label.column_bytes;
+    uint32_t column_bytes = roster_column_bytes(journal->row.roster);
     size_t bytes = 0;
 
     for (size_t i = 0; i < carry->tails.count; i++)

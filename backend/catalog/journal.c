@@ -8,7 +8,7 @@
 
 static uint32_t blocks_per_mirror(const struct journal *journal)
 {
-    return journal->row.roster->label.column_bytes / BLOCK_BYTES;
+    return roster_column_bytes(journal->row.roster) / BLOCK_BYTES;
 }
 
 static uint32_t total_blocks(struct journal *journal)
@@ -30,7 +30,7 @@ static uint64_t block_sum(const struct journal *journal, uint64_t id, uint32_t n
                           const uint8_t *block)
 {
     return checksum(block + 8, BLOCK_BYTES - 8,
-                    checksum_seed(journal->row.roster->seed, id, number));
+                    checksum_seed(roster_seed(journal->row.roster), id, number));
 }
 
 static void frame(const struct journal *journal, const struct journal_end *end,
@@ -77,13 +77,13 @@ int journal_append(struct journal *journal, const uint8_t *record, size_t length
     struct roster *roster = journal->row.roster;
     struct journal_end end = {.id = journal->id, .next = journal->next};
     struct node_set nodes = {0};
-    unsigned version = roster->version;
+    unsigned version = roster_version(roster);
 
     int result = journal_write(journal, &end, record, length, &nodes);
     journal->next = end.next;
     if (result == 0)
         result = nodes_flush(roster, &nodes);
-    return result == 0 && roster->version != version ? -EIO : result;
+    return result == 0 && roster_version(roster) != version ? -EIO : result;
 }
 
 struct scan {

@@ -285,18 +285,16 @@ void ledger_adopt(struct ledger *ledger)
 /* Releases that know of no ledger must find that out from any node that has such a root. */
 static int label_node(struct roster *roster, unsigned index)
 {
-    struct node *node = &roster->nodes[index];
-    struct store *store = node->features & FEATURE_LEDGER ? NULL : roster_store(roster, index);
+    struct store *store =
+        roster_features(roster, index) & FEATURE_LEDGER ? NULL : roster_store(roster, index);
     if (!store)
         return 0;
 
     struct label label = roster_label(roster, index);
     label.features |= FEATURE_LEDGER;
-    int result = labels_write(store, &label, false, roster->deadline);
+    int result = labels_write(store, &label, false, roster_deadline(roster));
     if (result == 0) {
-        pthread_mutex_lock(&roster->lock);
-        node->features = label.features;
-        pthread_mutex_unlock(&roster->lock);
+        roster_note_headers(roster, index, label.features, 0);
     } else if (result != -ENOMEM) {
         node_fail(roster, index, store, result);
     }
@@ -308,7 +306,7 @@ int ledger_encode_root(struct ledger *ledger, struct root *root, struct envelope
 {
     struct mirrors *row = ledger->top.width ? &ledger->own : ledger->listed;
 
-    for (unsigned i = 0; ledger->top.width && i < row->roster->count; i++)
+    for (unsigned i = 0; ledger->top.width && i < roster_count(row->roster); i++)
         if (label_node(row->roster, i) < 0)
             return -ENOMEM;
 
@@ -316,7 +314,7 @@ int ledger_encode_root(struct ledger *ledger, struct root *root, struct envelope
     pthread_mutex_lock(&row->lock);
     root->pages = row->list;
     root->journal = ledger->journal->list;
-    int result = root_encode(root, &row->roster->label, out);
+    int result = root_encode(root, roster_pool_label(row->roster), out);
     pthread_mutex_unlock(&row->lock);
     return result;
 }

@@ -339,13 +339,11 @@ bool mirrors_is_whole(struct mirrors *row, size_t index)
 /* How many of the mirror's copies are in the same failure domain as this one. */
 static int crowd_of(struct roster *roster, const struct mirror *mirror, struct place place)
 {
+    unsigned domain = roster_node(roster, place.node).domain;
     int crowd = 0;
 
-    pthread_mutex_lock(&roster->lock);
     for (unsigned copy = 0; copy < mirror->count; copy++)
-        crowd +=
-            roster->nodes[mirror->places[copy].node].domain == roster->nodes[place.node].domain;
-    pthread_mutex_unlock(&roster->lock);
+        crowd += roster_node(roster, mirror->places[copy].node).domain == domain;
     return crowd;
 }
 
@@ -365,10 +363,7 @@ bool mirrors_may_move(struct mirrors *row, size_t index, unsigned from, unsigned
 /* Whether the copy is on a node that is leaving, and its replacement has a fresh one. */
 static bool is_superseded(struct roster *roster, const struct mirror *mirror, struct place place)
 {
-    pthread_mutex_lock(&roster->lock);
-    bool leaving = roster->nodes[place.node].member.role == ROLE_LEAVING;
-    int successor = leaving ? roster_successor(roster, place.node) : -1;
-    pthread_mutex_unlock(&roster->lock);
+    int successor = roster_node(roster, place.node).successor;
 
     int copy = successor < 0 ? -1 : mirror_copy_on(mirror, successor);
     return copy >= 0 && !copy_is_stale(mirror, copy) && node_is_online(roster, successor);

@@ -87,7 +87,7 @@ int pages_create(struct roster *roster, unsigned copies, uint64_t journal_bytes,
         return result;
 
     for (uint64_t bytes = 0; result == 0 && bytes < journal_bytes;
-         bytes += roster->label.column_bytes)
+         bytes += roster_column_bytes(roster))
         result = mirrors_grow(&pages->journal.row, copies);
     if (result == 0)
         result = pages_grow(pages, SPARE_PAGES, copies);
@@ -232,12 +232,13 @@ static int for_all_nodes(struct pages *pages, const struct envelope *envelope, b
     struct roster *roster = pages->roster;
     struct batch *batch = batch_new();
 
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         uint64_t size = pages->root->members[i].size;
         for (unsigned end = 0; node_is_online(roster, i) && end < (flush ? 1 : 2); end++)
             node_request(roster, batch, i,
-                         flush ? (struct io){.kind = IO_FLUSH}
-                               : envelope_write(envelope, size, end, !roster->nodes[i].root_place));
+                         flush
+                             ? (struct io){.kind = IO_FLUSH}
+                             : envelope_write(envelope, size, end, !roster_root_place(roster, i)));
     }
     int result = nodes_run(roster, batch, PATIENT);
     batch_free(batch);
@@ -258,14 +259,8 @@ static int send_root(struct pages *pages)
         result = for_all_nodes(pages, &envelope, true);
     buffer_release(envelope.buffer);
 
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; result == 0 && i < roster->count; i++) {
-        if (roster->nodes[i].online) {
-            roster->nodes[i].root_place ^= 1;
-            roster->nodes[i].member.seen = envelope.generation;
-        }
-    }
-    pthread_mutex_unlock(&roster->lock);
+    if (result == 0)
+        roster_note_root(roster, envelope.generation);
     return result;
 }
 
@@ -343,7 +338,7 @@ static int write_carry(struct pages *pages, struct freeze *freeze)
     size_t of_ledger = mirrors_count(&pages->ledger.own),
            usual = pages_usual_journal_mirrors(pages);
     size_t in_root = of_ledger ? of_ledger : mirrors_count(&pages->row);
-    size_t most = MIN(LONGEST_JOURNAL / pages->roster->label.column_bytes,
+    size_t most = MIN(LONGEST_JOURNAL / roster_column_bytes(pages->roster),
                       excess(root_most_mirrors(pages->copies), in_root));
     struct carry_terms terms = {&freeze->counters, freeze->page_count, pages->copies, usual,
                                 MAX(most, usual)};
@@ -497,7 +492,7 @@ int pages_mend(struct pages *pages, size_t mirror, bool thorough, struct mend_re
     if (!row)
         return 0;
 
-    bool writable = pages->roster->writable;
+    bool writable = roster_is_writable(pages->roster);
     int result = writable ? mirrors_recruit(row, mirror, pages->copies) : 0;
     if (result == 0)
         result = row == &pages->row ? tree_mend(pages->tree, &pages->top, mirror, thorough, report)

@@ -38,7 +38,7 @@ struct tree *tree_new(struct mirrors *row)
     }
     tree->row = row;
     tree->roster = row->roster;
-    tree->units_per_mirror = row->roster->label.column_bytes / BLOCK_BYTES / 2;
+    tree->units_per_mirror = roster_column_bytes(row->roster) / BLOCK_BYTES / 2;
     pthread_mutex_init(&tree->lock, NULL);
     return tree;
 }
@@ -82,7 +82,7 @@ size_t tree_mirrors_for(const struct tree *tree, uint32_t pages)
 static uint64_t entry_for(const struct tree *tree, uint32_t unit, const uint8_t *bytes,
                           unsigned home)
 {
-    uint64_t seed = checksum_seed(tree->roster->seed, SEED_PAGES, unit);
+    uint64_t seed = checksum_seed(roster_seed(tree->roster), SEED_PAGES, unit);
     return (checksum(bytes, BLOCK_BYTES, seed) & ~UINT64_C(3)) | 2 | home;
 }
 
@@ -585,7 +585,7 @@ static int mend(struct mending *mending, bool thorough)
     mending->report->lost_blocks += lost;
 
     struct mirror mirror = mirrors_get(tree->row, mending->index);
-    for (unsigned copy = 0; tree->roster->writable && copy < mirror.count; copy++) {
+    for (unsigned copy = 0; roster_is_writable(tree->roster) && copy < mirror.count; copy++) {
         struct place place = mirror.places[copy];
         if (!copy_is_stale(&mirror, copy) || !node_is_online(tree->roster, place.node))
             continue;

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "backend/node/heartbeat.h"
+#include "backend/node/internal.h"
 #include "base/clock.h"
 #include "base/text.h"
 
@@ -126,10 +127,27 @@ bool node_is_slow(struct roster *roster, unsigned index)
     return slow;
 }
 
-bool node_is_lagging(const struct node *node)
+static bool is_lagging(const struct node *node)
 {
     return store_silence(node->store) > NOTABLE_STALL ||
            (node->slow_strikes >= 2 && clock_now() < node->slow_until);
+}
+
+struct node_health node_health(struct roster *roster, unsigned index)
+{
+    const struct node *node = &roster->nodes[index];
+
+    pthread_mutex_lock(&roster->lock);
+    struct node_health health = {.failed = node->failed,
+                                 .lagging = node->online && is_lagging(node),
+                                 .bytes_read = node->bytes_read,
+                                 .bytes_written = node->bytes_written,
+                                 .requests = node->requests,
+                                 .busy_time = node->busy_time,
+                                 .latency = node->latency};
+    memcpy(health.cause, node->cause, sizeof health.cause);
+    pthread_mutex_unlock(&roster->lock);
+    return health;
 }
 
 /* Many times what a read takes on the quicker half of the nodes, plus time to transfer. */

@@ -44,8 +44,16 @@ void node_note_fault(struct roster *roster, unsigned index, enum fault fault, ui
 /* Whether reads should go around the node for now. */
 bool node_is_slow(struct roster *roster, unsigned index);
 
-/* With the lock held: whether an online node is slow enough to tell the user. */
-bool node_is_lagging(const struct node *node);
+/* What users are told of a node. */
+struct node_health {
+    bool failed;             /* absent because of errors, rather than gone */
+    bool lagging;            /* online, but slow enough to tell of */
+    char cause[CAUSE_BYTES]; /* of its absence, or of its being unfit */
+    uint64_t bytes_read, bytes_written, requests;
+    uint64_t busy_time, latency; /* the latter is a moving average over its reads */
+};
+
+struct node_health node_health(struct roster *roster, unsigned index);
 
 /* Takes the node offline, unless it has since come back on another store. */
 void node_fail(struct roster *roster, unsigned index, const struct store *store, int cause);

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "backend/node/health.h"
+#include "backend/node/internal.h"
 #include "backend/node/uri.h"
 #include "base/clock.h"
 

@@ -1,29 +1,44 @@
 #include "backend/node/roster.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "backend/node/heartbeat.h"
+#include "backend/node/internal.h"
 #include "base/clock.h"
 #include "base/text.h"
 
-void roster_init(struct roster *roster, const struct label *label, uint64_t deadline)
+struct roster *roster_new(const struct roster_terms *terms)
 {
-    roster->label = *label;
-    roster->seed = label_pool_seed(label);
-    roster->slot_bytes = slot_bytes_for(label->column_bytes);
-    roster->deadline = deadline;
+    struct roster *roster = calloc(1, sizeof *roster);
+    if (!roster)
+        return NULL;
+
+    roster->label = terms->label;
+    roster->seed = label_pool_seed(&terms->label);
+    roster->slot_bytes = slot_bytes_for(terms->label.column_bytes);
+    roster->deadline = terms->deadline;
+    roster->writable = terms->writable;
+    roster->listener = terms->listener;
     pthread_mutex_init(&roster->lock, NULL);
+    if (!terms->writable || (roster->heartbeat = heartbeat_new(roster)))
+        return roster;
+    free(roster);
+    return NULL;
 }
 
-void roster_destroy(struct roster *roster)
+void roster_free(struct roster *roster)
 {
+    heartbeat_free(roster->heartbeat);
     for (unsigned i = 0; i < roster->count; i++) {
         store_release(roster->nodes[i].store);
         free(roster->nodes[i].taken);
     }
+    free(roster);
 }
 
 void roster_announce(struct roster *roster, const char *name, bool alarming, int node,
@@ -97,6 +112,41 @@ void roster_drop(struct roster *roster, unsigned index)
     store_release(store);
 }
 
+void roster_set_role(struct roster *roster, unsigned index, enum role role)
+{
+    pthread_mutex_lock(&roster->lock);
+    roster->nodes[index].member.role = role;
+    roster_changed(roster);
+    pthread_mutex_unlock(&roster->lock);
+}
+
+void roster_promote(struct roster *roster, unsigned spare, unsigned index)
+{
+    pthread_mutex_lock(&roster->lock);
+    assert(roster->nodes[spare].member.role == ROLE_SPARE);
+    roster->nodes[spare].member.id = roster->nodes[index].member.id;
+    roster->nodes[spare].member.role = ROLE_ACTIVE;
+    roster->nodes[index].member.role = ROLE_LEAVING;
+    roster_changed(roster);
+    pthread_mutex_unlock(&roster->lock);
+}
+
+void roster_unbar(struct roster *roster, unsigned index)
+{
+    pthread_mutex_lock(&roster->lock);
+    roster->nodes[index].member.barred = false;
+    memset(roster->nodes[index].departures, 0, sizeof roster->nodes[index].departures);
+    pthread_mutex_unlock(&roster->lock);
+}
+
+void roster_keep_out(struct roster *roster, unsigned index)
+{
+    pthread_mutex_lock(&roster->lock);
+    roster->nodes[index].failed = true;
+    text_copy(roster->nodes[index].cause, CAUSE_BYTES, "it kept failing");
+    pthread_mutex_unlock(&roster->lock);
+}
+
 int roster_successor(const struct roster *roster, unsigned index)
 {
     for (unsigned i = 0; i < roster->count; i++) {
@@ -106,49 +156,6 @@ int roster_successor(const struct roster *roster, unsigned index)
             return (int)i;
     }
     return -1;
-}
-
-int roster_find(struct roster *roster, const uint8_t uuid[UUID_BYTES])
-{
-    int found = -1;
-
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        const struct member *member = &roster->nodes[i].member;
-        if (member->role != ROLE_VACANT && memcmp(member->uuid, uuid, UUID_BYTES) == 0)
-            found = (int)i;
-    }
-    pthread_mutex_unlock(&roster->lock);
-    return found;
-}
-
-struct member roster_member(struct roster *roster, unsigned index)
-{
-    pthread_mutex_lock(&roster->lock);
-    struct member member = roster->nodes[index].member;
-    pthread_mutex_unlock(&roster->lock);
-    return member;
-}
-
-enum role roster_role(struct roster *roster, unsigned index)
-{
-    pthread_mutex_lock(&roster->lock);
-    enum role role = roster->nodes[index].member.role;
-    pthread_mutex_unlock(&roster->lock);
-    return role;
-}
-
-struct label roster_label(struct roster *roster, unsigned index)
-{
-    const struct node *node = &roster->nodes[index];
-    struct label label = roster->label;
-
-    pthread_mutex_lock(&roster->lock);
-    memcpy(label.node, node->member.uuid, UUID_BYTES);
-    label.size = node->member.size;
-    label.features |= node->features;
-    pthread_mutex_unlock(&roster->lock);
-    return label;
 }
 
 void roster_attach(struct roster *roster, unsigned index, struct store *store, unsigned root_place)
@@ -168,6 +175,42 @@ void roster_attach(struct roster *roster, unsigned index, struct store *store, u
     node->life++;
     node->online = true;
     roster->version++;
+    pthread_mutex_unlock(&roster->lock);
+}
+
+void roster_note_headers(struct roster *roster, unsigned index, uint64_t features, unsigned flaws)
+{
+    pthread_mutex_lock(&roster->lock);
+    roster->nodes[index].features = features;
+    roster->nodes[index].label_flaws = flaws;
+    pthread_mutex_unlock(&roster->lock);
+}
+
+void roster_note_root(struct roster *roster, uint64_t generation)
+{
+    pthread_mutex_lock(&roster->lock);
+    for (struct node *node = roster->nodes; node < roster->nodes + roster->count; node++) {
+        if (node->online) {
+            node->root_place ^= 1;
+            node->member.seen = generation;
+        }
+    }
+    pthread_mutex_unlock(&roster->lock);
+}
+
+void roster_note_rollback(struct roster *roster, unsigned index, uint64_t since)
+{
+    pthread_mutex_lock(&roster->lock);
+    struct member *member = &roster->nodes[index].member;
+    member->rolled_back = member->rolled_back ? MIN(member->rolled_back, since) : since;
+    pthread_mutex_unlock(&roster->lock);
+}
+
+void roster_forget_rollbacks(struct roster *roster)
+{
+    pthread_mutex_lock(&roster->lock);
+    for (unsigned i = 0; i < roster->count; i++)
+        roster->nodes[i].member.rolled_back = 0;
     pthread_mutex_unlock(&roster->lock);
 }
 
@@ -201,55 +244,4 @@ bool roster_fit_slots(struct roster *roster, unsigned index, uint64_t store_size
     }
     pthread_mutex_unlock(&roster->lock);
     return fits;
-}
-
-struct store *roster_store(struct roster *roster, unsigned index)
-{
-    pthread_mutex_lock(&roster->lock);
-    struct store *store = store_hold(roster->nodes[index].store);
-    pthread_mutex_unlock(&roster->lock);
-    return store;
-}
-
-unsigned roster_active_nodes(struct roster *roster, unsigned *domains)
-{
-    struct node_set seen = {0};
-    unsigned active = 0;
-
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        if (roster->nodes[i].member.role == ROLE_ACTIVE) {
-            bitset_add(seen.bits, roster->nodes[i].domain);
-            active++;
-        }
-    }
-    pthread_mutex_unlock(&roster->lock);
-    if (domains)
-        *domains = bitset_count(seen.bits, MAX_NODES);
-    return active;
-}
-
-struct node_set roster_absent(struct roster *roster)
-{
-    struct node_set absent = {0};
-
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++)
-        if (roster->nodes[i].member.role != ROLE_VACANT && !roster->nodes[i].online)
-            bitset_add(absent.bits, i);
-    pthread_mutex_unlock(&roster->lock);
-    return absent;
-}
-
-void roster_name_nodes(struct roster *roster, const struct node_set *nodes, struct error *error)
-{
-    const char *separator = "";
-
-    for (unsigned i = 0; i < roster->count; i++) {
-        if (!bitset_has(nodes->bits, i))
-            continue;
-        struct member member = roster_member(roster, i);
-        error_append(error, "%s%u (%s)", separator, member.id, member.path);
-        separator = ", ";
-    }
 }

@@ -5,8 +5,8 @@
  * replacement gets a new index and the old node's id, and the old node is then LEAVING until its
  * last slot has been moved. So replacing, removing and using a spare are one mechanism.
  *
- * `lock` guards every field that is not atomic. It is the innermost lock, and is never held across
- * I/O. Members are added, changed and dropped only with the pool's commit lock held as well.
+ * Any thread may call any function, and gets copies. Members are added, changed and dropped only
+ * with the pool's commit lock held.
  */
 #pragma once
 
@@ -14,6 +14,8 @@
 #include "base/bitset.h"
 
 #define MAX_NODES 128
+#define CAUSE_BYTES 160
+#define FLAP_LIMIT 6       /* departures in a short time, after which a node is barred */
 #define DOMAIN_MAX_NAME 64 /* with the terminator */
 
 enum role {
@@ -53,36 +55,6 @@ enum unfitness {
     UNFIT_CUT,     /* its store has shrunk, by slots that are in use */
 };
 
-#define FLAP_LIMIT 6
-
-struct node {
-    struct member member;
-
-    struct store *store; /* NULL while the node is absent */
-    atomic_bool online;
-    atomic_uint life; /* counts its arrivals: a write in one life is not flushed by the next */
-    bool failed;      /* absent because of errors, rather than gone */
-    char cause[160];  /* of its absence, or of its being unfit */
-    enum unfitness unfit;
-    uint64_t absent_since;
-    uint64_t departures[FLAP_LIMIT]; /* the times of the last few, newest first */
-    unsigned root_place;             /* where its newest root is */
-    unsigned label_flaws;
-    uint64_t features; /* that its headers are known to have */
-
-    unsigned errors_in_a_row;
-    uint64_t slow_until;
-    unsigned slow_strikes;
-    uint64_t latency; /* a moving average over its reads */
-    uint64_t bytes_read, bytes_written, requests, busy_time;
-
-    unsigned domain; /* the lowest index in its failure domain */
-    uint64_t *taken; /* a bit for each slot */
-    uint32_t slots, free;
-    uint32_t retiring;   /* taken, but free after the next commit */
-    uint32_t first_free; /* no free slot is below this */
-};
-
 struct node_set {
     uint64_t bits[BITSET_WORDS(MAX_NODES)];
 };
@@ -100,23 +72,65 @@ struct listener {
     void *context;
 };
 
-struct roster {
-    /* Fixed once the pool is open. */
-    struct label label; /* the fields that all nodes share */
-    uint64_t seed, slot_bytes;
-    uint64_t deadline; /* a node that makes no progress for this long has failed */
-    bool writable;
-    struct listener listener;
-    struct heartbeat *heartbeat; /* NULL unless writable */
-
-    pthread_mutex_t lock;
-    struct node nodes[MAX_NODES];
-    atomic_uint count;   /* no index from here on is in use */
-    atomic_uint version; /* changes whenever a node comes, goes or changes its role */
+/* A copy of what is known of a node, for decisions. */
+struct node_state {
+    enum role role;
+    unsigned id;
+    unsigned domain; /* the lowest index in its failure domain */
+    int successor;   /* if it is leaving: the index of the node that replaces it. Otherwise -1 */
+    bool online, rotating;
+    enum unfitness unfit;
+    unsigned label_flaws;  /* when the pool was opened */
+    uint64_t absent_since; /* by clock_now() */
+    uint64_t departed;     /* when it last failed or went missing, or 0 */
+    uint32_t slots, free;
+    uint32_t retiring; /* taken, but free after the next commit */
 };
 
-void roster_init(struct roster *roster, const struct label *label, uint64_t deadline);
-void roster_destroy(struct roster *roster);
+/* All nodes at one moment, by index. */
+struct census {
+    unsigned count;
+    struct node_state of[MAX_NODES];
+};
+
+/* It is leaving with no replacement, so the others have to take its slots. */
+static inline bool node_is_draining(const struct node_state *node)
+{
+    return node->role == ROLE_LEAVING && node->successor < 0;
+}
+
+static inline bool node_is_empty(const struct node_state *node)
+{
+    return node->free == node->slots;
+}
+
+struct roster;
+
+struct roster_terms {
+    struct label label; /* the fields that all nodes share */
+    uint64_t deadline;  /* a node that makes no progress for this long has failed */
+    bool writable;
+    struct listener listener;
+};
+
+/* NULL if memory is short. */
+struct roster *roster_new(const struct roster_terms *terms);
+void roster_free(struct roster *roster);
+
+/* These never change. */
+const struct label *roster_pool_label(const struct roster *roster);
+uint32_t roster_column_bytes(const struct roster *roster);
+uint64_t roster_slot_bytes(const struct roster *roster);
+uint64_t roster_seed(const struct roster *roster);
+uint64_t roster_deadline(const struct roster *roster);
+bool roster_is_writable(const struct roster *roster);
+struct heartbeat *roster_heartbeat(const struct roster *roster); /* NULL unless writable */
+
+/* No index from here on is in use. */
+unsigned roster_count(const struct roster *roster);
+
+/* Changes whenever a node comes, goes or changes its role. */
+unsigned roster_version(const struct roster *roster);
 
 void roster_announce(struct roster *roster, const char *name, bool alarming, int node,
                      const char *format, ...) __attribute__((format(printf, 5, 6)));
@@ -125,15 +139,22 @@ void roster_announce(struct roster *roster, const char *name, bool alarming, int
 int roster_enrol(struct roster *roster, unsigned index, const struct member *member);
 void roster_drop(struct roster *roster, unsigned index);
 
-/* To be called, with the lock held, after a change to a member's role, id or domain. */
-void roster_changed(struct roster *roster);
+void roster_set_role(struct roster *roster, unsigned index, enum role role);
 
-/* With the lock held: the index of the active node that replaces a leaving one, or -1. */
-int roster_successor(const struct roster *roster, unsigned index);
+/* Gives a spare the id of a node, which is then leaving. */
+void roster_promote(struct roster *roster, unsigned spare, unsigned index);
+
+/* Lets a node that kept failing in again, with a clean record. */
+void roster_unbar(struct roster *roster, unsigned index);
+
+/* Notes that an absent node stays out because it is barred. */
+void roster_keep_out(struct roster *roster, unsigned index);
 
 /* The index of the member with this UUID, or -1. */
 int roster_find(struct roster *roster, const uint8_t uuid[UUID_BYTES]);
 
+void roster_census(struct roster *roster, struct census *out);
+struct node_state roster_node(struct roster *roster, unsigned index);
 struct member roster_member(struct roster *roster, unsigned index);
 enum role roster_role(struct roster *roster, unsigned index);
 struct label roster_label(struct roster *roster, unsigned index);
@@ -151,15 +172,29 @@ bool roster_fit_slots(struct roster *roster, unsigned index, uint64_t store_size
 /* A reference to the node's store, or NULL. */
 struct store *roster_store(struct roster *roster, unsigned index);
 
-static inline bool node_is_online(const struct roster *roster, unsigned index)
-{
-    return roster->nodes[index].online;
-}
+/* Whether some node is online at this path. */
+bool roster_uses_path(struct roster *roster, const char *path);
 
-static inline uint64_t slot_offset(const struct roster *roster, uint32_t slot)
-{
-    return LABEL_BYTES + slot * roster->slot_bytes;
-}
+bool node_is_online(const struct roster *roster, unsigned index);
+
+/* Counts the node's arrivals: a write in one life is not flushed by the next. */
+unsigned node_life(const struct roster *roster, unsigned index);
+
+uint64_t slot_offset(const struct roster *roster, uint32_t slot);
+
+/* What a node's headers were found or made to have. */
+void roster_note_headers(struct roster *roster, unsigned index, uint64_t features, unsigned flaws);
+uint64_t roster_features(struct roster *roster, unsigned index);
+
+/* Which of its two places holds the node's newest root. */
+unsigned roster_root_place(struct roster *roster, unsigned index);
+
+/* The root of this generation is durable on every online node, in the other place. */
+void roster_note_root(struct roster *roster, uint64_t generation);
+
+/* What the node was sent from this generation on may be gone. */
+void roster_note_rollback(struct roster *roster, unsigned index, uint64_t since);
+void roster_forget_rollbacks(struct roster *roster);
 
 /* How many active nodes there are, and in how many failure domains. */
 unsigned roster_active_nodes(struct roster *roster, unsigned *domains);

@@ -2,6 +2,8 @@
 
 #include <errno.h>
 
+#include "backend/node/internal.h"
+
 #define MOST_RECLAIM_TRIES 1024
 
 int slots_mark(struct roster *roster, unsigned index, uint64_t word, uint64_t bits)

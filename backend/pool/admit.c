@@ -37,7 +37,7 @@ static uint32_t spare_pages(struct pool *pool)
 
 static struct space space_of(struct pool *pool)
 {
-    return space_for(&pool->stripes, stripes_default_codec(&pool->stripes));
+    return space_for(pool->stripes, stripes_default_codec(pool->stripes));
 }
 
 /* How many of the free stripes an intent may turn into mirrors. */
@@ -59,7 +59,7 @@ static uint32_t format_limit(struct pool *pool, enum intent intent)
 /* What the mirrors would have room for, given the slots of this many stripes as well. */
 static uint32_t capacity_with(struct pool *pool, double stripes, enum intent intent)
 {
-    double slots = stripes * stripes_default_codec(&pool->stripes)->shape->columns;
+    double slots = stripes * stripes_default_codec(pool->stripes)->shape->columns;
     uint64_t mirrors = (uint64_t)MIN(slots / pages_copies(pool->pages), UINT32_MAX);
     uint32_t capacity = ledger_capacity_with(pages_ledger(pool->pages), mirrors);
     uint32_t most = format_limit(pool, intent);
@@ -108,7 +108,7 @@ static int make_room(struct pool *pool, enum intent intent)
 
 int pool_admit(struct pool *pool, enum intent intent)
 {
-    if (!pool->roster.writable)
+    if (!roster_is_writable(pool->roster))
         return -EROFS;
     if (pool_is_suspended(pool))
         return -EIO;
@@ -151,7 +151,7 @@ int pool_begin(struct pool *pool, enum intent intent)
 
 struct catalog_space pool_catalog_space(struct pool *pool)
 {
-    const struct codec *codec = stripes_default_codec(&pool->stripes);
+    const struct codec *codec = stripes_default_codec(pool->stripes);
     double stripes = (double)space_of(pool).available / codec->capacity;
     uint64_t used = catalog_used_pages(pool->catalog);
     uint64_t limit = excess(capacity_with(pool, stripes, INTENT_GROW), BANDS[INTENT_GROW]);

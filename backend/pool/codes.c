@@ -6,8 +6,8 @@
 /* More copies are new data like any other, and must leave the reserve alone. */
 static bool has_room_for(struct pool *pool, unsigned copies)
 {
-    const struct codec *codec = stripes_default_codec(&pool->stripes);
-    uint64_t stripes = space_for(&pool->stripes, codec).available / codec->capacity;
+    const struct codec *codec = stripes_default_codec(pool->stripes);
+    uint64_t stripes = space_for(pool->stripes, codec).available / codec->capacity;
     size_t mirrors =
         pages_mirror_count(pool->pages) + mirrors_count(pages_ledger(pool->pages)->journal);
 
@@ -34,7 +34,7 @@ int pool_add_code(struct pool *pool, struct code *code, const struct codec **out
                   struct error *error)
 {
     unsigned columns = code_shape(code)->columns;
-    unsigned nodes = roster_active_nodes(&pool->roster, NULL);
+    unsigned nodes = roster_active_nodes(pool->roster, NULL);
 
     int result = pool_admit(pool, INTENT_GROW);
     if (result < 0)
@@ -48,8 +48,7 @@ int pool_add_code(struct pool *pool, struct code *code, const struct codec **out
     }
 
     pthread_mutex_lock(&pool->commit_lock);
-    result = codecs_add(&pool->stripes.codecs, pool->catalog, pool->roster.label.column_bytes, code,
-                        out, error);
+    result = stripes_add_code(pool->stripes, code, out, error);
     pthread_mutex_unlock(&pool->commit_lock);
 
     /* The catalog must be as safe as the safest data before any such data is committed. */
@@ -66,6 +65,6 @@ int pool_set_default_code(struct pool *pool, const struct codec *codec)
         catalog_set(pool->catalog, COUNTER_DEFAULT_CODE, codec->id);
     result = catalog_end(pool->catalog, result);
 
-    pool->assessed = pool->roster.version - 1;
+    pool->assessed = roster_version(pool->roster) - 1;
     return result;
 }

@@ -46,7 +46,7 @@ static int freeze_catalog(struct pool *pool, struct commit *commit)
         result = checkpoint ? pages_freeze_checkpoint(pool->pages, &commit->freeze)
                             : pages_freeze_record(pool->pages, &tails, &commit->freeze);
     commit->catalog_version = catalog_version(pool->catalog);
-    commit->columns = pool->stripes.unflushed.count;
+    commit->columns = unflushed_count(pool->stripes);
     catalog_unlock(pool->catalog);
 
     if (result == 0)
@@ -62,11 +62,11 @@ static int prepare(struct pool *pool, struct commit *commit)
     int result = writer_pause(pool->writer, SEALING[commit->kind]);
 
     if (result == 0)
-        result = unflushed_review(&pool->stripes);
+        result = unflushed_review(pool->stripes);
 
     /* A bad page in the way of freeing space is no reason not to commit. */
     if (result == 0)
-        pool->more_dead = stripes_reap(&pool->stripes) > 0;
+        pool->more_dead = stripes_reap(pool->stripes) > 0;
     if (result == 0)
         result = freeze_catalog(pool, commit);
     writer_resume(pool->writer);
@@ -80,7 +80,7 @@ static int prepare(struct pool *pool, struct commit *commit)
  */
 static int write_root(struct pool *pool, bool last)
 {
-    unsigned version = pool->roster.version;
+    unsigned version = roster_version(pool->roster);
     int result = pages_write_root(pool->pages);
 
     if (result == 0 && (last || version != pool->rooted))
@@ -95,21 +95,12 @@ static int write_root(struct pool *pool, bool last)
     return result;
 }
 
-/* The checkpoint holds the marks that each rollback led to, so the root need not. */
-static void forget_rollbacks(struct roster *roster)
-{
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++)
-        roster->nodes[i].member.rolled_back = 0;
-    pthread_mutex_unlock(&roster->lock);
-}
-
 static int write_checkpoint(struct pool *pool, struct commit *commit)
 {
     int result = overdraft_cover(pool, commit->freeze.page_count);
     if (result == 0)
         result = pages_write_checkpoint(pool->pages, &commit->freeze);
-    if (result == 0 && pool->roster.version != commit->roster_version)
+    if (result == 0 && roster_version(pool->roster) != commit->roster_version)
         result = -EAGAIN;
     if (result < 0) {
         pages_drop_checkpoint(pool->pages, &commit->freeze);
@@ -118,8 +109,9 @@ static int write_checkpoint(struct pool *pool, struct commit *commit)
 
     throttle_note_checkpoint(pool, &commit->freeze);
     pool->owes_root = true;
+    /* The checkpoint holds the marks that each rollback led to, so the root need not. */
     if (!pool->owes_marks)
-        forget_rollbacks(&pool->roster);
+        roster_forget_rollbacks(pool->roster);
     pages_adopt_checkpoint(pool->pages, &commit->freeze, commit->last);
     return write_root(pool, commit->last);
 }
@@ -128,19 +120,19 @@ static int write_checkpoint(struct pool *pool, struct commit *commit)
  * them. */
 static bool journal_must_shrink(struct pool *pool)
 {
-    if (!pool->roster.writable ||
+    if (!roster_is_writable(pool->roster) ||
         pages_journal_mirrors(pool->pages) == pages_usual_journal_mirrors(pool->pages))
         return false;
 
-    const struct codec *codec = stripes_default_codec(&pool->stripes);
-    return space_for(&pool->stripes, codec).available < 2 * (uint64_t)codec->capacity;
+    const struct codec *codec = stripes_default_codec(pool->stripes);
+    return space_for(pool->stripes, codec).available < 2 * (uint64_t)codec->capacity;
 }
 
 /* A stripe's bytes take at most as many stripes' slots in the journal as that has copies. */
 static bool can_carry(struct pool *pool)
 {
-    const struct codec *codec = stripes_default_codec(&pool->stripes);
-    struct space space = space_for(&pool->stripes, codec);
+    const struct codec *codec = stripes_default_codec(pool->stripes);
+    struct space space = space_for(pool->stripes, codec);
     uint64_t stripes = pages_copies(pool->pages);
 
     return space.free_stripes > space.floor + stripes &&
@@ -160,7 +152,7 @@ static enum commit_kind choose_kind(struct pool *pool, const struct commit *comm
 
 static int attempt(struct pool *pool, struct commit *commit)
 {
-    commit->roster_version = pool->roster.version;
+    commit->roster_version = roster_version(pool->roster);
     commit->kind = choose_kind(pool, commit);
     if (pool_is_past_tolerance(pool))
         return -EIO;
@@ -170,7 +162,7 @@ static int attempt(struct pool *pool, struct commit *commit)
     if (result == 0)
         result = prepare(pool, commit);
     if (result == 0)
-        result = unflushed_flush(&pool->stripes, commit->columns);
+        result = unflushed_flush(pool->stripes, commit->columns);
     if (result == 0)
         result = commit->kind == COMMIT_RECORD ? pages_write_record(pool->pages, &commit->freeze)
                                                : write_checkpoint(pool, commit);
@@ -182,7 +174,7 @@ static int attempt(struct pool *pool, struct commit *commit)
         commit->kind = COMMIT_CARRYING;
     }
 
-    if (result == 0 && pool->roster.version != commit->roster_version)
+    if (result == 0 && roster_version(pool->roster) != commit->roster_version)
         result = -EAGAIN;
     if (result == 0) {
         pool->needs_checkpoint = false;
@@ -197,12 +189,12 @@ static int commit_locked(struct pool *pool, enum commit_kind kind, bool last)
     struct commit commit = {.kind = kind, .last = last};
     int result;
 
-    if (!pool->roster.writable)
+    if (!roster_is_writable(pool->roster))
         return -EROFS;
     do
         result = attempt(pool, &commit);
     while (result < 0 && (result == -EFBIG || result == -EAGAIN ||
-                          pool->roster.version != commit.roster_version));
+                          roster_version(pool->roster) != commit.roster_version));
 
     pool->failing = result < 0 && result != -ENOMEM;
     return result == -EUCLEAN ? -EIO : result;
@@ -227,7 +219,7 @@ static int commit_and_release(struct pool *pool, enum commit_kind kind, bool alw
     if (always || !is_durable(pool, version) || journal_must_shrink(pool))
         result = commit_locked(pool, kind, false);
     pthread_mutex_unlock(&pool->commit_lock);
-    stripes_release_retired(&pool->stripes, pool->durable);
+    stripes_release_retired(pool->stripes, pool->durable);
     return result;
 }
 
@@ -243,7 +235,7 @@ int commit_now(struct pool *pool)
 
 int pool_commit(struct pool *pool)
 {
-    if (!pool->roster.writable || !commit_is_owed(pool))
+    if (!roster_is_writable(pool->roster) || !commit_is_owed(pool))
         return 0;
     return commit_and_release(pool, COMMIT_RECORD, false);
 }
@@ -258,10 +250,10 @@ int pool_free_retired(struct pool *pool)
     int result = commit_and_release(pool, COMMIT_RECORD, pool->more_dead);
 
     /* Readers, or another thread that is freeing them, hold the rest; not for long. */
-    uint64_t version = pool->durable, deadline = clock_now() + pool->roster.deadline;
-    while (result == 0 && stripes_have_retired(&pool->stripes, version) && clock_now() < deadline) {
+    uint64_t version = pool->durable, deadline = clock_now() + roster_deadline(pool->roster);
+    while (result == 0 && stripes_have_retired(pool->stripes, version) && clock_now() < deadline) {
         clock_sleep(MILLISECOND);
-        stripes_release_retired(&pool->stripes, version);
+        stripes_release_retired(pool->stripes, version);
     }
     return result;
 }

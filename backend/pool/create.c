@@ -106,11 +106,11 @@ static int label_nodes(struct pool *pool, const struct handover *handover, uint6
     for (size_t i = 0; result == 0 && i < handover->count; i++) {
         struct member member = handover_member(handover, i, cap);
         member.id = i;
-        result = roster_enrol(&pool->roster, i, &member);
+        result = roster_enrol(pool->roster, i, &member);
         if (result == 0)
-            result = handover_label(handover, i, &pool->roster, &member, error);
+            result = handover_label(handover, i, pool->roster, &member, error);
         if (result == 0)
-            roster_attach(&pool->roster, i, handover->candidates[i].found.store, 0);
+            roster_attach(pool->roster, i, handover->candidates[i].found.store, 0);
     }
     return result;
 }
@@ -122,7 +122,7 @@ static int make_catalog(struct pool *pool, struct layout *layout, struct error *
     unsigned copies = code_shape(layout->choice.code)->tolerates + 1;
     const struct codec *codec;
 
-    int result = pages_create(&pool->roster, copies, journal_bytes, &pool->pages);
+    int result = pages_create(pool->roster, copies, journal_bytes, &pool->pages);
     if (result == 0)
         result = pool_open_catalog(pool);
     if (result < 0)
@@ -136,8 +136,7 @@ static int make_catalog(struct pool *pool, struct layout *layout, struct error *
 
     struct code *code = layout->choice.code;
     layout->choice.code = NULL;
-    result =
-        codecs_add(&pool->stripes.codecs, pool->catalog, layout->column_bytes, code, &codec, error);
+    result = stripes_add_code(pool->stripes, code, &codec, error);
     return result < 0 ? result : pool_open_data_path(pool);
 }
 

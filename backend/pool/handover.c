@@ -196,10 +196,10 @@ int handover_label(const struct handover *handover, size_t index, const struct r
                    const struct member *member, struct error *error)
 {
     struct store *store = handover->candidates[index].found.store;
-    struct label label = roster->label;
+    struct label label = *roster_pool_label(roster);
     struct error cause;
 
-    int result = check_no_alias(handover, index, roster->deadline, error);
+    int result = check_no_alias(handover, index, roster_deadline(roster), error);
     if (result < 0)
         return result;
 
@@ -210,7 +210,7 @@ int handover_label(const struct handover *handover, size_t index, const struct r
     if (result < 0)
         return fail(error, result == -EINVAL ? -EIO : result, "%s: %s", store->path, cause.text);
 
-    result = labels_write(store, &label, true, roster->deadline);
+    result = labels_write(store, &label, true, roster_deadline(roster));
     return result < 0 ? fail(error, result == -ENOMEM ? result : -EIO, "%s cannot be written: %s",
                              store->path, strerror(-result))
                       : 0;

@@ -25,10 +25,10 @@ struct commit_timer {
 
 struct pool {
     struct pool_options options;
-    struct roster roster;
+    struct roster *roster;
     struct pages *pages;
     struct catalog *catalog;
-    struct stripes stripes;
+    struct stripes *stripes;
     struct writer *writer;
     struct reader *reader;
     bool lost_commits;

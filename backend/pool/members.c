@@ -27,9 +27,9 @@ int members_find(struct pool *pool, const char *name, struct error *error)
         return -ENOENT;
 
     /* Device names move, so two nodes may have one last path. The absent one is meant. */
-    for (unsigned i = 0; i < pool->roster.count; i++) {
-        struct member member = roster_member(&pool->roster, i);
-        int rank = 1 + 2 * (member.role != ROLE_LEAVING) + !node_is_online(&pool->roster, i);
+    for (unsigned i = 0; i < roster_count(pool->roster); i++) {
+        struct member member = roster_member(pool->roster, i);
+        int rank = 1 + 2 * (member.role != ROLE_LEAVING) + !node_is_online(pool->roster, i);
         if (member.role != ROLE_VACANT && rank > best &&
             (members_name_means(name, member.id, member.path) ||
              members_name_means(path, member.id, member.path))) {
@@ -45,21 +45,12 @@ int members_find(struct pool *pool, const char *name, struct error *error)
 
 static int check_writable(struct pool *pool, struct error *error)
 {
-    nodes_check(&pool->roster, IMPATIENT);
-    if (!pool->roster.writable)
+    nodes_check(pool->roster, IMPATIENT);
+    if (!roster_is_writable(pool->roster))
         return fail(error, -EROFS, "the pool is mounted read-only");
     if (pool_is_suspended(pool))
         return fail(error, -EIO, "the pool is suspended until enough of its nodes are back");
     return 0;
-}
-
-/* With the commit lock held. */
-static void set_role(struct roster *roster, unsigned index, enum role role)
-{
-    pthread_mutex_lock(&roster->lock);
-    roster->nodes[index].member.role = role;
-    roster_changed(roster);
-    pthread_mutex_unlock(&roster->lock);
 }
 
 /* Releases the commit lock. */
@@ -75,11 +66,11 @@ static int publish(struct pool *pool, struct error *error)
 static int check_stores(struct pool *pool, const struct handover *handover, bool force,
                         struct error *error)
 {
-    struct roster *roster = &pool->roster;
-    unsigned vacant = MAX_NODES - roster->count;
+    struct roster *roster = pool->roster;
+    unsigned vacant = MAX_NODES - roster_count(roster);
     int result = 0;
 
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         struct member member = roster_member(roster, i);
         struct store *store = roster_store(roster, i);
         vacant += member.role == ROLE_VACANT;
@@ -107,17 +98,18 @@ static int check_stores(struct pool *pool, const struct handover *handover, bool
     }
     if (result == 0 && vacant < handover->count)
         return fail(error, -ENOSPC, "a pool has at most %d nodes", MAX_NODES);
-    return result < 0 ? result : handover_check_unused(handover, roster->heartbeat, force, error);
+    return result < 0 ? result
+                      : handover_check_unused(handover, roster_heartbeat(roster), force, error);
 }
 
 static int check_size(struct pool *pool, const struct member *member, uint64_t needed_slots,
                       struct error *error)
 {
     needed_slots = MAX(needed_slots, LEAST_SLOTS / 2);
-    if (slots_in(member->size, pool->roster.label.column_bytes) >= needed_slots)
+    if (slots_in(member->size, roster_column_bytes(pool->roster)) >= needed_slots)
         return 0;
 
-    uint64_t needed = needed_slots * pool->roster.slot_bytes + 2 * LABEL_BYTES;
+    uint64_t needed = needed_slots * roster_slot_bytes(pool->roster) + 2 * LABEL_BYTES;
     return fail(error, -ENOSPC, "%s is too small: it has %s, and needs at least %s", member->path,
                 size_text_beside(member->size, needed).text,
                 size_text_beside(needed, member->size).text);
@@ -127,13 +119,13 @@ static int check_size(struct pool *pool, const struct member *member, uint64_t n
 static int enrol(struct pool *pool, const struct member *member, struct store *store)
 {
     unsigned index = 0;
-    while (index < pool->roster.count && roster_role(&pool->roster, index) != ROLE_VACANT)
+    while (index < roster_count(pool->roster) && roster_role(pool->roster, index) != ROLE_VACANT)
         index++;
 
-    int result = roster_enrol(&pool->roster, index, member);
+    int result = roster_enrol(pool->roster, index, member);
     if (result < 0)
         return result;
-    roster_attach(&pool->roster, index, store, 0);
+    roster_attach(pool->roster, index, store, 0);
     return (int)index;
 }
 
@@ -142,7 +134,7 @@ static uint64_t seat_slots(struct roster *roster, unsigned id)
 {
     uint64_t slots = 0;
 
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         struct member member = roster_member(roster, i);
         if (member.role != ROLE_VACANT && member.id == id)
             slots += slots_used(roster, i);
@@ -154,12 +146,9 @@ static int describe_replacement(struct pool *pool, const struct handover *handov
                                 unsigned old_index, uint64_t cap, struct member *out,
                                 struct error *error)
 {
-    struct member old = roster_member(&pool->roster, old_index);
+    struct member old = roster_member(pool->roster, old_index);
 
-    pthread_mutex_lock(&pool->roster.lock);
-    bool replaced = old.role == ROLE_LEAVING && roster_successor(&pool->roster, old_index) >= 0;
-    pthread_mutex_unlock(&pool->roster.lock);
-    if (replaced)
+    if (roster_node(pool->roster, old_index).successor >= 0)
         return fail(error, -EALREADY, "%s is being replaced already; `mendfs repair` finishes that",
                     old.path);
 
@@ -168,7 +157,7 @@ static int describe_replacement(struct pool *pool, const struct handover *handov
     out->role = old.role == ROLE_SPARE ? ROLE_SPARE : ROLE_ACTIVE;
     if (!handover->specs[k].domain && !*out->domain)
         text_copy(out->domain, sizeof out->domain, old.domain);
-    return check_size(pool, out, seat_slots(&pool->roster, old.id), error);
+    return check_size(pool, out, seat_slots(pool->roster, old.id), error);
 }
 
 static int replace(struct pool *pool, const struct replacement *replacements,
@@ -186,17 +175,17 @@ static int replace(struct pool *pool, const struct replacement *replacements,
     }
     for (size_t k = 0; result == 0 && k < handover->count; k++)
         if ((result = rejoin_watch_path(pool, members[k].path)) == 0)
-            result = handover_label(handover, k, &pool->roster, &members[k], error);
+            result = handover_label(handover, k, pool->roster, &members[k], error);
     if (result < 0)
         return result;
 
     pthread_mutex_lock(&pool->commit_lock);
     for (size_t k = 0; result >= 0 && k < handover->count; k++) {
         result = enrol(pool, &members[k], handover->candidates[k].found.store);
-        for (unsigned i = 0; result >= 0 && i < pool->roster.count; i++) {
-            struct member other = roster_member(&pool->roster, i);
+        for (unsigned i = 0; result >= 0 && i < roster_count(pool->roster); i++) {
+            struct member other = roster_member(pool->roster, i);
             if ((int)i != result && other.role != ROLE_VACANT && other.id == members[k].id)
-                set_role(&pool->roster, i, ROLE_LEAVING);
+                roster_set_role(pool->roster, i, ROLE_LEAVING);
         }
     }
     int published = publish(pool, error);
@@ -251,7 +240,7 @@ static int check_not_a_clone(struct roster *roster, int index, const struct stor
 /* With the lookout lock held. */
 static int readmit(struct pool *pool, struct probe_result *found, bool force, struct error *error)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     int index = roster_find(roster, found->labels.label.node);
     if (index >= 0 && node_is_online(roster, index))
         return check_not_a_clone(roster, index, found->store, error);
@@ -265,10 +254,7 @@ static int readmit(struct pool *pool, struct probe_result *found, bool force, st
         return result;
 
     pthread_mutex_lock(&pool->commit_lock);
-    pthread_mutex_lock(&roster->lock);
-    roster->nodes[index].member.barred = false;
-    memset(roster->nodes[index].departures, 0, sizeof roster->nodes[index].departures);
-    pthread_mutex_unlock(&roster->lock);
+    roster_unbar(roster, index);
     publish(pool, NULL);
     return index;
 }
@@ -276,13 +262,13 @@ static int readmit(struct pool *pool, struct probe_result *found, bool force, st
 static int bring_online(struct pool *pool, const char *name, struct probe_result *found, bool force,
                         struct error *error)
 {
-    search_by_roster(found, &pool->roster);
+    search_by_roster(found, pool->roster);
     if (found->result < 0)
         return fail(error, -ENODATA, "%s: %s", found->store->path, found->error.text);
 
     /* The last path of the node that was named may lead to another one by now. */
-    int index = roster_find(&pool->roster, found->labels.label.node);
-    bool named = index >= 0 && members_name_means(name, roster_member(&pool->roster, index).id,
+    int index = roster_find(pool->roster, found->labels.label.node);
+    bool named = index >= 0 && members_name_means(name, roster_member(pool->roster, index).id,
                                                   found->store->path);
     return readmit(pool, found, force && named, error);
 }
@@ -295,10 +281,10 @@ int members_online(struct pool *pool, const char *name, bool force, struct error
     int index = members_find(pool, name, NULL);
     if (index >= 0)
         watch_check_identity(pool, index);
-    if (index >= 0 && node_is_online(&pool->roster, index))
+    if (index >= 0 && node_is_online(pool->roster, index))
         return index;
     if (index >= 0)
-        member = roster_member(&pool->roster, index);
+        member = roster_member(pool->roster, index);
 
     pthread_mutex_lock(&pool->lookout_lock);
     struct node_spec spec = {.path = index >= 0 ? member.path : name};
@@ -316,8 +302,8 @@ static int add(struct pool *pool, const struct handover *handover, bool spare,
     unsigned next_id = 0;
     uint64_t largest = 0;
 
-    for (unsigned i = 0; i < pool->roster.count; i++) {
-        struct member other = roster_member(&pool->roster, i);
+    for (unsigned i = 0; i < roster_count(pool->roster); i++) {
+        struct member other = roster_member(pool->roster, i);
         next_id = MAX(next_id, other.role == ROLE_VACANT ? 0 : other.id + 1);
         largest = MAX(largest, other.size);
     }
@@ -329,7 +315,7 @@ static int add(struct pool *pool, const struct handover *handover, bool spare,
     if (result == 0)
         result = check_size(pool, &member, 0, error);
     if (result == 0 && (result = rejoin_watch_path(pool, member.path)) == 0)
-        result = handover_label(handover, 0, &pool->roster, &member, error);
+        result = handover_label(handover, 0, pool->roster, &member, error);
     if (result < 0)
         return result;
 
@@ -348,13 +334,13 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
     int result = handover_open(&handover, spec, 1, &pool->options, error);
     if (result == 0) {
         struct probe_result *found = &handover.candidates->found;
-        search_by_roster(found, &pool->roster);
-        int own = found->result == 0 ? roster_find(&pool->roster, found->labels.label.node) : -1;
-        bool absent = own >= 0 && !options->force && !node_is_online(&pool->roster, own);
+        search_by_roster(found, pool->roster);
+        int own = found->result == 0 ? roster_find(pool->roster, found->labels.label.node) : -1;
+        bool absent = own >= 0 && !options->force && !node_is_online(pool->roster, own);
         if (absent)
             result = readmit(pool, found, false, error);
         else if (own >= 0 && !options->force)
-            result = check_not_a_clone(&pool->roster, own, found->store, error);
+            result = check_not_a_clone(pool->roster, own, found->store, error);
         if (result >= 0 && !absent && (result = check_writable(pool, error)) == 0)
             result = add(pool, &handover, spare, options, error);
     }
@@ -367,12 +353,12 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
 static int check_rest_suffices(struct pool *pool, const unsigned *limits, uint64_t slots,
                                struct error *error)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     unsigned nodes = roster_active_nodes(roster, NULL);
     const struct codec *codec;
 
-    for (unsigned id = 0; (codec = codecs_get(&pool->stripes.codecs, id)); id++) {
-        if (!stripes_use_codec(&pool->stripes, codec))
+    for (unsigned id = 0; (codec = stripes_codec(pool->stripes, id)); id++) {
+        if (!stripes_use_codec(pool->stripes, codec))
             continue;
         if (nodes < codec->shape->columns)
             return fail(error, -ENOSPC,
@@ -383,15 +369,15 @@ static int check_rest_suffices(struct pool *pool, const unsigned *limits, uint64
             return fail(error, -ENOSPC,
                         "without it, one failure domain would hold more of each stripe than now");
     }
-    if (slots && space_for(&pool->stripes, stripes_default_codec(&pool->stripes)).available == 0)
+    if (slots && space_for(pool->stripes, stripes_default_codec(pool->stripes)).available == 0)
         return fail(error, -ENOSPC, "the other nodes have no room for its %s of data",
-                    size_text(slots * roster->slot_bytes).text);
+                    size_text(slots * roster_slot_bytes(roster)).text);
     return 0;
 }
 
 int members_remove(struct pool *pool, unsigned index, struct error *error)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     unsigned limits[MAX_CODES] = {0};
     const struct codec *codec;
 
@@ -402,17 +388,17 @@ int members_remove(struct pool *pool, unsigned index, struct error *error)
 
     pthread_mutex_lock(&pool->commit_lock);
     struct member member = roster_member(roster, index);
-    for (unsigned id = 0; (codec = codecs_get(&pool->stripes.codecs, id)); id++)
+    for (unsigned id = 0; (codec = stripes_codec(pool->stripes, id)); id++)
         limits[id] = slots_domain_limit(roster, codec->code);
 
     /* With the writer paused, no write sees the pool without the node unless it really goes. */
     writer_pause(pool->writer, SEAL_FULL);
     if (member.role != ROLE_VACANT)
-        set_role(roster, index, ROLE_LEAVING);
+        roster_set_role(roster, index, ROLE_LEAVING);
     if (member.role == ROLE_ACTIVE)
         result = check_rest_suffices(pool, limits, seat_slots(roster, member.id), error);
     if (result < 0)
-        set_role(roster, index, member.role);
+        roster_set_role(roster, index, member.role);
     writer_resume(pool->writer);
 
     if (result == 0)
@@ -428,9 +414,9 @@ static int find_spare(struct roster *roster, const struct member *absent)
     uint64_t needed = seat_slots(roster, absent->id), best_cost = UINT64_MAX;
     int best = -1;
 
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         struct member spare = roster_member(roster, i);
-        uint64_t slots = slots_in(spare.size, roster->label.column_bytes);
+        uint64_t slots = slots_in(spare.size, roster_column_bytes(roster));
         uint64_t cost = slots | (uint64_t)(strcmp(spare.domain, absent->domain) != 0) << 32;
         if (spare.role == ROLE_SPARE && node_is_online(roster, i) && slots >= needed &&
             cost < best_cost) {
@@ -443,11 +429,11 @@ static int find_spare(struct roster *roster, const struct member *absent)
 
 int members_use_spares(struct pool *pool)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     int used = 0;
 
     pthread_mutex_lock(&pool->commit_lock);
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         struct member absent = roster_member(roster, i);
         int spare = absent.role == ROLE_ACTIVE && !node_is_online(roster, i)
                         ? find_spare(roster, &absent)
@@ -455,12 +441,7 @@ int members_use_spares(struct pool *pool)
         if (spare < 0)
             continue;
 
-        pthread_mutex_lock(&roster->lock);
-        roster->nodes[spare].member.id = absent.id;
-        roster->nodes[spare].member.role = ROLE_ACTIVE;
-        roster->nodes[i].member.role = ROLE_LEAVING;
-        roster_changed(roster);
-        pthread_mutex_unlock(&roster->lock);
+        roster_promote(roster, spare, i);
         roster_announce(roster, "spare-used", true, (int)absent.id,
                         "the spare %s takes the place of node %u (%s)",
                         roster_member(roster, spare).path, absent.id, absent.path);
@@ -474,7 +455,7 @@ int members_use_spares(struct pool *pool)
 /* With the commit lock held. The label goes last: until the root is durable, the node belongs. */
 static int drop(struct pool *pool, unsigned index)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     struct member member = roster_member(roster, index);
     struct label label = roster_label(roster, index);
 
@@ -483,7 +464,7 @@ static int drop(struct pool *pool, unsigned index)
 
     roster_drop(roster, index);
     int result = commit_checkpoint(pool, false);
-    if (result == 0 && store && labels_erase(store, &label, roster->deadline) == 0 &&
+    if (result == 0 && store && labels_erase(store, &label, roster_deadline(roster)) == 0 &&
         store->ops->vacate)
         store->ops->vacate(store);
     if (result == 0)
@@ -495,15 +476,13 @@ static int drop(struct pool *pool, unsigned index)
 
 int members_drop_drained(struct pool *pool)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     int remaining = 0, result = 0;
 
     pthread_mutex_lock(&pool->commit_lock);
-    for (unsigned i = 0; result == 0 && i < roster->count; i++) {
-        pthread_mutex_lock(&roster->lock);
-        const struct node *node = &roster->nodes[i];
-        bool leaving = node->member.role == ROLE_LEAVING, empty = node->free == node->slots;
-        pthread_mutex_unlock(&roster->lock);
+    for (unsigned i = 0; result == 0 && i < roster_count(roster); i++) {
+        struct node_state node = roster_node(roster, i);
+        bool leaving = node.role == ROLE_LEAVING, empty = node_is_empty(&node);
 
         if (leaving && empty)
             result = drop(pool, i);

@@ -10,7 +10,8 @@ static int begin_mending(struct pool *pool)
 
     /* Mending writes over the homes that the current checkpoint has left. */
     int result = pool->owes_root ? commit_checkpoint(pool, false) : 0;
-    return result == 0 && pool->roster.writable && pool_is_suspended(pool) ? -EIO : result;
+    return result == 0 && roster_is_writable(pool->roster) && pool_is_suspended(pool) ? -EIO
+                                                                                      : result;
 }
 
 int pool_mend_mirror(struct pool *pool, size_t mirror, bool thorough, struct mend_report *report)
@@ -37,10 +38,10 @@ int pool_move_mirror(struct pool *pool, size_t mirror, unsigned from, unsigned t
 
 static int count_flaws(struct pool *pool, unsigned index, struct store *store)
 {
-    struct member member = roster_member(&pool->roster, index);
+    struct member member = roster_member(pool->roster, index);
     struct labels labels;
 
-    int result = labels_read(store, pool->roster.deadline, &labels, NULL);
+    int result = labels_read(store, roster_deadline(pool->roster), &labels, NULL);
     buffer_release(labels.newest.buffer);
     if (result == -ENOMEM)
         return result;
@@ -49,10 +50,10 @@ static int count_flaws(struct pool *pool, unsigned index, struct store *store)
 
     /* With no trace of a label, or another node's, the store is no longer ours to write. */
     if (result < 0 || memcmp(labels.label.node, member.uuid, UUID_BYTES) != 0) {
-        node_fail(&pool->roster, index, store, result < 0 ? result : -ENODEV);
+        node_fail(pool->roster, index, store, result < 0 ? result : -ENODEV);
         return 0;
     }
-    if (unfit_expel(&pool->roster, index, store, &labels))
+    if (unfit_expel(pool->roster, index, store, &labels))
         return 0;
     return (int)labels.flaws + (labels.newest.buffer && labels.newest.generation < member.seen);
 }
@@ -63,14 +64,14 @@ static int mend_node(struct pool *pool, unsigned index, struct store *store)
     if (flaws <= 0)
         return flaws;
 
-    node_note_fault(&pool->roster, index, FAULT_CHECKSUM, flaws);
-    if (pool->roster.writable) {
-        struct label label = roster_label(&pool->roster, index);
-        int result = labels_write(store, &label, false, pool->roster.deadline);
+    node_note_fault(pool->roster, index, FAULT_CHECKSUM, flaws);
+    if (roster_is_writable(pool->roster)) {
+        struct label label = roster_label(pool->roster, index);
+        int result = labels_write(store, &label, false, roster_deadline(pool->roster));
         if (result == -ENOMEM)
             return result;
         if (result < 0)
-            node_fail(&pool->roster, index, store, result);
+            node_fail(pool->roster, index, store, result);
     }
     return flaws;
 }
@@ -80,13 +81,13 @@ int pool_mend_labels(struct pool *pool)
     int flaws = 0, result = 0;
 
     pthread_mutex_lock(&pool->commit_lock);
-    for (unsigned i = 0; result >= 0 && i < pool->roster.count; i++) {
-        struct store *store = roster_store(&pool->roster, i);
+    for (unsigned i = 0; result >= 0 && i < roster_count(pool->roster); i++) {
+        struct store *store = roster_store(pool->roster, i);
         if (store && (result = mend_node(pool, i, store)) > 0)
             flaws += result;
         store_release(store);
     }
-    if (result >= 0 && flaws && pool->roster.writable)
+    if (result >= 0 && flaws && roster_is_writable(pool->roster))
         result = commit_checkpoint(pool, false);
     pthread_mutex_unlock(&pool->commit_lock);
     return result < 0 ? result : flaws;

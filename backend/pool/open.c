@@ -12,11 +12,11 @@
 static bool is_reclaimed(struct pool *pool, const struct candidate *candidate)
 {
     const struct probe_result *found = &candidate->found;
-    int index = found->result == 0 ? roster_find(&pool->roster, found->labels.label.node) : -1;
+    int index = found->result == 0 ? roster_find(pool->roster, found->labels.label.node) : -1;
     if (index < 0 || unfit_judge(found->store, &found->labels, NULL) != UNFIT_FOREIGN)
         return false;
 
-    unsigned id = roster_member(&pool->roster, index).id;
+    unsigned id = roster_member(pool->roster, index).id;
     for (size_t i = 0; i < pool->options.reclaim_count; i++)
         if (members_name_means(pool->options.reclaim[i], id, candidate->path))
             return true;
@@ -25,7 +25,7 @@ static bool is_reclaimed(struct pool *pool, const struct candidate *candidate)
 
 static void attach(struct pool *pool, const struct candidate *candidate)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     const struct labels *labels = &candidate->found.labels;
     int index = roster_find(roster, labels->label.node);
 
@@ -43,19 +43,18 @@ static void attach(struct pool *pool, const struct candidate *candidate)
         return;
     }
 
-    roster->nodes[index].member.barred &= !pool->options.pardon && !reclaimed;
+    if (pool->options.pardon || reclaimed)
+        roster_unbar(roster, index);
     struct member member = roster_member(roster, index);
     if (member.barred) {
-        roster->nodes[index].failed = true;
-        strcpy(roster->nodes[index].cause, "it kept failing");
+        roster_keep_out(roster, index);
         roster_announce(roster, "node-failed", true, (int)member.id,
                         "node %u (%s) kept failing, and stays out until `mendfs online`", member.id,
                         candidate->path);
         return;
     }
     roster_attach(roster, index, candidate->found.store, labels->place);
-    roster->nodes[index].label_flaws = labels->flaws;
-    roster->nodes[index].features = labels->label.features;
+    roster_note_headers(roster, index, labels->label.features, labels->flaws);
     rollback_note(roster, index, labels);
     if (unfit)
         unfit_note(roster, index, candidate->found.store, unfit, &why);
@@ -64,11 +63,11 @@ static void attach(struct pool *pool, const struct candidate *candidate)
 /* For a store that is no node, at the last path of one. */
 static void note_cause(struct pool *pool, const struct candidate *candidate)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
 
-    for (unsigned i = 0; candidate->found.store && i < roster->count; i++)
-        if (!node_is_online(roster, i) && !roster->nodes[i].unfit &&
-            strcmp(roster->nodes[i].member.path, candidate->path) == 0)
+    for (unsigned i = 0; candidate->found.store && i < roster_count(roster); i++)
+        if (!node_is_online(roster, i) && !roster_node(roster, i).unfit &&
+            strcmp(roster_member(roster, i).path, candidate->path) == 0)
             roster_note_cause(roster, i, candidate->path, UNFIT_NOT, candidate->found.error.text);
 }
 
@@ -78,7 +77,7 @@ static int enrol(struct pool *pool, const struct assembly *assembly)
 
     for (unsigned i = 0; result == 0 && i < MAX_NODES; i++)
         if (assembly->root->members[i].role != ROLE_VACANT)
-            result = roster_enrol(&pool->roster, i, &assembly->root->members[i]);
+            result = roster_enrol(pool->roster, i, &assembly->root->members[i]);
     for (size_t i = 0; result == 0 && i < assembly->count; i++) {
         if (assembly->candidates[i].found.result == 0)
             attach(pool, &assembly->candidates[i]);
@@ -91,15 +90,15 @@ static int enrol(struct pool *pool, const struct assembly *assembly)
 
 static int refuse_absences(struct pool *pool, const char *consequence, struct error *error)
 {
-    struct node_set absent = roster_absent(&pool->roster);
+    struct node_set absent = roster_absent(pool->roster);
     size_t count = bitset_count(absent.bits, MAX_NODES), total = 0;
 
-    for (unsigned i = 0; i < pool->roster.count; i++)
-        total += roster_role(&pool->roster, i) != ROLE_VACANT;
+    for (unsigned i = 0; i < roster_count(pool->roster); i++)
+        total += roster_role(pool->roster, i) != ROLE_VACANT;
     fail(error, 0, "%zu of %zu nodes %s missing: ", count, total, count == 1 ? "is" : "are");
-    roster_name_nodes(&pool->roster, &absent, error);
+    roster_name_nodes(pool->roster, &absent, error);
     error_append(error, ". %s", consequence);
-    if (unfit_any(&pool->roster)) {
+    if (unfit_any(pool->roster)) {
         error_append(error, ". ");
         unfit_explain(pool, error);
     }
@@ -108,22 +107,19 @@ static int refuse_absences(struct pool *pool, const char *consequence, struct er
 
 static bool any_lacked_room(struct roster *roster)
 {
-    bool any = false;
-
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++)
-        any |= strcmp(roster->nodes[i].cause, strerror(ENOSPC)) == 0;
-    pthread_mutex_unlock(&roster->lock);
-    return any;
+    for (unsigned i = 0; i < roster_count(roster); i++)
+        if (strcmp(node_health(roster, i).cause, strerror(ENOSPC)) == 0)
+            return true;
+    return false;
 }
 
 static int refuse_past_tolerance(struct pool *pool, struct error *error)
 {
-    if (any_lacked_room(&pool->roster))
+    if (any_lacked_room(pool->roster))
         return fail(error, -ENOSPC,
                     "the filesystems that hold the nodes are full. Nothing is lost: free some "
                     "space on them, or mount with -o ro");
-    if (unfit_any(&pool->roster))
+    if (unfit_any(pool->roster))
         return refuse_absences(pool, "That is more than the pool tolerates", error);
     return refuse_absences(pool,
                            "That is more than the pool tolerates. Nothing was written, and nothing "
@@ -135,33 +131,31 @@ static int refuse_past_tolerance(struct pool *pool, struct error *error)
 /* Any two majorities share a node, so a majority knows of the latest mount. */
 static bool has_majority(struct roster *roster)
 {
-    unsigned seats = 0, present = 0;
+    unsigned voters = 0, present = 0;
+    struct census nodes;
 
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        const struct node *node = &roster->nodes[i];
-        if (node->member.role == ROLE_ACTIVE ||
-            (node->member.role == ROLE_LEAVING && roster_successor(roster, i) < 0)) {
-            seats++;
+    roster_census(roster, &nodes);
+    for (const struct node_state *node = nodes.of; node < nodes.of + nodes.count; node++) {
+        if (node->role == ROLE_ACTIVE || node_is_draining(node)) {
+            voters++;
             present += node->online;
         }
     }
-    pthread_mutex_unlock(&roster->lock);
-    return 2 * present > seats;
+    return 2 * present > voters;
 }
 
 static int open_pages(struct pool *pool, struct root *root, struct error *error)
 {
-    int result = pages_open(&pool->roster, root, &pool->pages);
+    int result = pages_open(pool->roster, root, &pool->pages);
     if (result < 0)
         return result;
 
-    for (unsigned i = 0; i < pool->roster.count; i++)
-        if (roster_member(&pool->roster, i).rolled_back)
+    for (unsigned i = 0; i < roster_count(pool->roster); i++)
+        if (roster_member(pool->roster, i).rolled_back)
             pages_distrust(pool->pages, i);
 
     /* With every node there, what cannot be found is part of the ledger. */
-    struct node_set absent = roster_absent(&pool->roster);
+    struct node_set absent = roster_absent(pool->roster);
     if (!pool->options.salvage && pages_fewest_copies(pool->pages, false) == 0)
         return bitset_count(absent.bits, MAX_NODES) ? refuse_past_tolerance(pool, error) : -EIO;
 
@@ -197,9 +191,9 @@ static int check_features(struct pool *pool, struct error *error)
 /* Comes between loading the slots that are taken and taking any more. */
 static void fit_shrunk_nodes(struct pool *pool)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
 
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         struct store *store = roster_store(roster, i);
         struct error why;
 
@@ -221,7 +215,7 @@ static int load(struct pool *pool, struct error *error)
     if (result == 0 && pool->options.inspect)
         result = pool->options.inspect(pool->options.inspect_context, pool->catalog);
     if (result == 0)
-        result = stripes_load(&pool->stripes, error);
+        result = stripes_load(pool->stripes, error);
     if (result == 0) {
         fit_shrunk_nodes(pool);
         result = pool_open_data_path(pool);
@@ -229,7 +223,7 @@ static int load(struct pool *pool, struct error *error)
     if (result == 0)
         result = rollback_begin_marking(pool);
 
-    struct node_set absent = roster_absent(&pool->roster);
+    struct node_set absent = roster_absent(pool->roster);
     if (result == -EIO && bitset_count(absent.bits, MAX_NODES))
         return refuse_absences(pool, "The catalog cannot be read without them", error);
     return result;
@@ -245,11 +239,11 @@ static int check_tolerance(struct pool *pool, struct error *error)
     if (pool_is_past_tolerance(pool)) {
         if (!pool->options.salvage)
             return refuse_past_tolerance(pool, error);
-        for (unsigned i = 0; i < pool->roster.count; i++)
-            if (!node_is_online(&pool->roster, i))
-                pool_visit_stripes(pool, i, false, &(uint32_t){0}, presume, &pool->stripes);
+        for (unsigned i = 0; i < roster_count(pool->roster); i++)
+            if (!node_is_online(pool->roster, i))
+                pool_visit_stripes(pool, i, false, &(uint32_t){0}, presume, pool->stripes);
     }
-    if (!pool->options.read_only && !pool->options.degraded && !has_majority(&pool->roster))
+    if (!pool->options.read_only && !pool->options.degraded && !has_majority(pool->roster))
         return refuse_absences(pool,
                                "The rest are not a majority, so the missing ones may have been "
                                "mounted without them. If they have not, use -o degraded",
@@ -264,21 +258,22 @@ static int reclaim_nodes(struct pool *pool, const struct assembly *assembly, str
     for (size_t i = 0; result == 0 && i < assembly->count; i++) {
         const struct probe_result *found = &assembly->candidates[i].found;
         if (is_reclaimed(pool, &assembly->candidates[i]) &&
-            node_is_online(&pool->roster, roster_find(&pool->roster, found->labels.label.node)))
-            result = unfit_reclaim(found, pool->roster.deadline, error);
+            node_is_online(pool->roster, roster_find(pool->roster, found->labels.label.node)))
+            result = unfit_reclaim(found, roster_deadline(pool->roster), error);
     }
     return result;
 }
 
 static int begin_writing(struct pool *pool, uint32_t promised, struct error *error)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     unsigned flaws = 0;
 
-    for (unsigned i = 0; i < roster->count; i++)
-        flaws += roster->nodes[i].label_flaws;
+    for (unsigned i = 0; i < roster_count(roster); i++)
+        flaws += roster_node(roster, i).label_flaws;
 
-    int result = heartbeat_claim(roster->heartbeat, promised + 1, pool->options.heartbeat, error);
+    int result =
+        heartbeat_claim(roster_heartbeat(roster), promised + 1, pool->options.heartbeat, error);
     if (result < 0)
         return result;
 
@@ -294,7 +289,7 @@ static int begin_writing(struct pool *pool, uint32_t promised, struct error *err
         result = rollback_finish_marking(pool);
     if (result == 0 && flaws)
         result = pool_mend_labels(pool);
-    return result < 0 ? result : damage_reconsider(&pool->stripes);
+    return result < 0 ? result : damage_reconsider(pool->stripes);
 }
 
 /* Sets `wants_unfit` if it failed for want of nodes, and unfit ones were left out. */
@@ -324,9 +319,9 @@ static int try_open(const char *const *paths, size_t count, const struct pool_op
         *out = pool;
         return 0;
     }
-    if (result == -EIO && pool && any_lacked_room(&pool->roster))
+    if (result == -EIO && pool && any_lacked_room(pool->roster))
         result = refuse_past_tolerance(pool, &cause);
-    *wants_unfit = result == -ENXIO && pool && unfit_any(&pool->roster);
+    *wants_unfit = result == -ENXIO && pool && unfit_any(pool->roster);
     pool_abandon(pool);
     if (*cause.text)
         return fail(error, result, "%s", cause.text);

@@ -93,7 +93,7 @@ static int overdraw(struct pool *pool, uint32_t count)
         return result;
 
     borrow(pool, count + ELBOW_ROOM, MAX(copies - 1, 2));
-    roster_announce(&pool->roster, "catalog-overdrawn", true, -1,
+    roster_announce(pool->roster, "catalog-overdrawn", true, -1,
                     "the pool had no room left for its catalog, so parts of that now have fewer "
                     "than %u copies; delete files or add a node, and they are restored",
                     copies);

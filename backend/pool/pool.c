@@ -1,4 +1,3 @@
-#include "backend/node/heartbeat.h"
 #include "backend/pool/internal.h"
 
 uint64_t options_deadline(const struct pool_options *options)
@@ -13,15 +12,14 @@ struct pool *pool_new(const struct pool_options *options, const struct label *la
         return NULL;
 
     pool->options = *options;
-    roster_init(&pool->roster, label, options_deadline(options));
-    pool->roster.writable = !options->read_only;
-    pool->roster.listener = options->listener;
+    pool->roster = roster_new(&(struct roster_terms){*label, options_deadline(options),
+                                                     !options->read_only, options->listener});
     pool->needs_checkpoint = true;
     pthread_mutex_init(&pool->commit_lock, NULL);
     pthread_mutex_init(&pool->assess_lock, NULL);
     pthread_mutex_init(&pool->hook_lock, NULL);
     pthread_mutex_init(&pool->lookout_lock, NULL);
-    if (!options->read_only && !(pool->roster.heartbeat = heartbeat_new(&pool->roster))) {
+    if (!pool->roster) {
         free(pool);
         return NULL;
     }
@@ -31,15 +29,17 @@ struct pool *pool_new(const struct pool_options *options, const struct label *la
 int pool_open_catalog(struct pool *pool)
 {
     int result = catalog_open(pool->pages, &pool->catalog);
-    if (result == 0)
-        stripes_init(&pool->stripes, &pool->roster, pool->pages, pool->catalog);
-    return result;
+    if (result < 0)
+        return result;
+
+    pool->stripes = stripes_new(pool->roster, pool->pages, pool->catalog);
+    return pool->stripes ? 0 : -ENOMEM;
 }
 
 int pool_open_data_path(struct pool *pool)
 {
-    pool->writer = writer_new(&pool->stripes);
-    pool->reader = reader_new(&pool->stripes);
+    pool->writer = writer_new(pool->stripes);
+    pool->reader = reader_new(pool->stripes);
     if (!pool->writer || !pool->reader)
         return -ENOMEM;
 
@@ -56,7 +56,7 @@ int pool_start(struct pool *pool)
         result = service_start(&pool->stall_watch, "mendfs-stall", stall_round, pool);
     if (result == 0)
         result = service_start(&pool->usher, "mendfs-rejoin", rejoin_round, pool);
-    if (result == 0 && pool->roster.writable)
+    if (result == 0 && roster_is_writable(pool->roster))
         result = service_start(&pool->committer, "mendfs-commit", commit_round, pool);
     return result;
 }
@@ -77,11 +77,10 @@ void pool_abandon(struct pool *pool)
     rejoin_destroy(pool);
     reader_free(pool->reader);
     writer_free(pool->writer);
-    stripes_destroy(&pool->stripes);
+    stripes_free(pool->stripes);
     catalog_close(pool->catalog);
     pages_close(pool->pages);
-    heartbeat_free(pool->roster.heartbeat);
-    roster_destroy(&pool->roster);
+    roster_free(pool->roster);
     free(pool);
 }
 
@@ -90,13 +89,13 @@ int pool_close(struct pool *pool)
     int result = 0;
 
     stop_services(pool);
-    if (pool->roster.writable) {
-        nodes_check(&pool->roster, IMPATIENT);
+    if (roster_is_writable(pool->roster)) {
+        nodes_check(pool->roster, IMPATIENT);
         pthread_mutex_lock(&pool->commit_lock);
         result = commit_checkpoint(pool, true);
         pthread_mutex_unlock(&pool->commit_lock);
         if (result == 0)
-            stripes_release_retired(&pool->stripes, pool->durable);
+            stripes_release_retired(pool->stripes, pool->durable);
     }
     pool_abandon(pool);
     return result;
@@ -104,7 +103,7 @@ int pool_close(struct pool *pool)
 
 struct roster *pool_roster(struct pool *pool)
 {
-    return &pool->roster;
+    return pool->roster;
 }
 
 struct pages *pool_pages(struct pool *pool)
@@ -119,7 +118,7 @@ struct catalog *pool_catalog(struct pool *pool)
 
 struct stripes *pool_stripes(struct pool *pool)
 {
-    return &pool->stripes;
+    return pool->stripes;
 }
 
 struct writer *pool_writer(struct pool *pool)

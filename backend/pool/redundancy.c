@@ -22,7 +22,7 @@ int pool_visit_stripes(struct pool *pool, unsigned node, bool missing_only, uint
         result = catalog_get(pool->catalog, missing_only ? MISSING : ALL, ARGS(node, *slot), row);
         if (result == 0 && (row[0] < *slot || row[0] > INT32_MAX))
             result = -EUCLEAN;
-        int loaded = result == 0 ? stripes_get(&pool->stripes, row[1], &stripe) : 0;
+        int loaded = result == 0 ? stripes_get(pool->stripes, row[1], &stripe) : 0;
         catalog_unlock(pool->catalog);
         if (result < 0)
             return result == -ENOENT ? 0 : result;
@@ -63,8 +63,8 @@ static int intended_tolerance(struct pool *pool)
     int least = (int)pages_copies(pool->pages) - 1;
     const struct codec *codec;
 
-    for (unsigned id = 0; (codec = codecs_get(&pool->stripes.codecs, id)); id++)
-        if (stripes_use_codec(&pool->stripes, codec))
+    for (unsigned id = 0; (codec = stripes_codec(pool->stripes, id)); id++)
+        if (stripes_use_codec(pool->stripes, codec))
             least = MIN(least, (int)codec->shape->tolerates);
     return least;
 }
@@ -72,42 +72,36 @@ static int intended_tolerance(struct pool *pool)
 /* How many columns a new stripe would lack. */
 static int shortfall_for_new(struct pool *pool, const struct codec *codec)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     unsigned limit = slots_domain_limit(roster, codec->code), in_domain[MAX_NODES] = {0},
              usable = 0;
+    struct census nodes;
 
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        const struct node *node = &roster->nodes[i];
-        usable +=
-            node->online && node->member.role == ROLE_ACTIVE && in_domain[node->domain]++ < limit;
-    }
-    pthread_mutex_unlock(&roster->lock);
+    roster_census(roster, &nodes);
+    for (const struct node_state *node = nodes.of; node < nodes.of + nodes.count; node++)
+        usable += node->online && node->role == ROLE_ACTIVE && in_domain[node->domain]++ < limit;
     return (int)excess(codec->shape->columns, usable);
 }
 
 bool pool_writes_whole_stripes(struct pool *pool)
 {
-    return shortfall_for_new(pool, stripes_default_codec(&pool->stripes)) == 0;
+    return shortfall_for_new(pool, stripes_default_codec(pool->stripes)) == 0;
 }
 
 /* A node and its replacement never share a stripe, so they count as one. */
-static int count_seats(struct roster *roster, const struct node_set *nodes)
+static int count_holders(struct roster *roster, const struct node_set *set)
 {
     int count = 0;
+    struct census nodes;
 
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        const struct node *node = &roster->nodes[i];
-        bool counts = bitset_has(nodes->bits, i) && node->free < node->slots;
-        for (unsigned j = 0; counts && j < i; j++) {
-            const struct node *other = &roster->nodes[j];
-            counts = !bitset_has(nodes->bits, j) || other->free == other->slots ||
-                     other->member.id != node->member.id;
-        }
+    roster_census(roster, &nodes);
+    for (unsigned i = 0; i < nodes.count; i++) {
+        bool counts = bitset_has(set->bits, i) && !node_is_empty(&nodes.of[i]);
+        for (unsigned j = 0; counts && j < i; j++)
+            counts = !bitset_has(set->bits, j) || node_is_empty(&nodes.of[j]) ||
+                     nodes.of[j].id != nodes.of[i].id;
         count += counts;
     }
-    pthread_mutex_unlock(&roster->lock);
     return count;
 }
 
@@ -117,7 +111,7 @@ static int is_cut_off(struct pool *pool, uint64_t id, const struct node_set *abs
     struct stripe *stripe;
     uint64_t lost = 0;
 
-    int result = stripes_get(&pool->stripes, id, &stripe);
+    int result = stripes_get(pool->stripes, id, &stripe);
     if (result < 0)
         return result == -ENOMEM ? result : 0;
     for (unsigned i = 0; !stripe->memory && i < stripe->codec->shape->columns; i++)
@@ -154,14 +148,14 @@ static int find_cut_off(struct pool *pool, const struct node_set *absent, int64_
 
 static int assess(struct pool *pool)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     struct node_set absent = roster_absent(roster);
-    const struct codec *codec = stripes_default_codec(&pool->stripes);
+    const struct codec *codec = stripes_default_codec(pool->stripes);
 
     if (pages_fewest_copies(pool->pages, false) == 0 ||
         shortfall_for_new(pool, codec) > (int)codec->shape->tolerates)
         return 1;
-    if (count_seats(roster, &absent) <= intended_tolerance(pool))
+    if (count_holders(roster, &absent) <= intended_tolerance(pool))
         return 0;
 
     /*
@@ -179,11 +173,11 @@ static int assess(struct pool *pool)
 
 bool pool_is_past_tolerance(struct pool *pool)
 {
-    if (pool->assessed == pool->roster.version)
+    if (pool->assessed == roster_version(pool->roster))
         return pool->past_tolerance;
 
     pthread_mutex_lock(&pool->assess_lock);
-    unsigned version = pool->roster.version;
+    unsigned version = roster_version(pool->roster);
     if (pool->assessed != version) {
         int result = assess(pool);
         pool->past_tolerance = result != 0;
@@ -228,13 +222,13 @@ static int find_affected(struct pool *pool, uint64_t deadline, struct node_set *
 
     int result = catalog_any(pool->catalog, "SELECT 1 FROM suspect", NO_ARGS);
     *suspicion = result > 0;
-    for (unsigned i = 0; result >= 0 && i < pool->roster.count; i++) {
-        result = catalog_any(pool->catalog,
-                             node_is_online(&pool->roster, i)
-                                 ? "SELECT 1 FROM col INDEXED BY col_missing"
-                                   " WHERE node = ?1 AND missing"
-                                 : "SELECT 1 FROM col WHERE node = ?1",
-                             ARGS(i));
+    for (unsigned i = 0; result >= 0 && i < roster_count(pool->roster); i++) {
+        result =
+            catalog_any(pool->catalog,
+                        node_is_online(pool->roster, i) ? "SELECT 1 FROM col INDEXED BY col_missing"
+                                                          " WHERE node = ?1 AND missing"
+                                                        : "SELECT 1 FROM col WHERE node = ?1",
+                        ARGS(i));
         if (result > 0)
             bitset_add(affected->bits, i);
     }
@@ -244,16 +238,16 @@ static int find_affected(struct pool *pool, uint64_t deadline, struct node_set *
 
 struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline)
 {
-    struct roster *roster = &pool->roster;
-    const struct codec *codec = stripes_default_codec(&pool->stripes);
+    struct roster *roster = pool->roster;
+    const struct codec *codec = stripes_default_codec(pool->stripes);
     struct redundancy out = {.intended = intended_tolerance(pool)};
 
     int result = find_affected(pool, deadline, &out.affected, &out.suspicion);
     if (result < 0)
         out.affected = roster_absent(roster);
     struct search search = {pool, deadline, out.intended,
-                            out.intended - count_seats(roster, &out.affected)};
-    for (unsigned i = 0; result == 0 && i < roster->count; i++)
+                            out.intended - count_holders(roster, &out.affected)};
+    for (unsigned i = 0; result == 0 && i < roster_count(roster); i++)
         if (bitset_has(out.affected.bits, i))
             result = pool_visit_stripes(pool, i, node_is_online(roster, i), &(uint32_t){0},
                                         find_weakest, &search);
@@ -268,7 +262,7 @@ struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline)
                    (result >= 0 || result == -ETIMEDOUT);
 
     /* A long assessment is left to the watch, so that this stays quick. */
-    bool known = pool->assessed == roster->version;
+    bool known = pool->assessed == roster_version(roster);
     out.suspended = (known ? pool->past_tolerance : out.tolerates < 0) || pool->failing ||
                     catalog_is_broken(pool->catalog);
     return out;

@@ -26,11 +26,11 @@ bool rejoin_has_diverged(const struct lineage *lineage, const struct labels *lab
 /* The absent member that the labels belong to, or -1. */
 static int find_absent(struct pool *pool, const struct labels *labels)
 {
-    if (memcmp(labels->label.pool, pool->roster.label.pool, UUID_BYTES) != 0)
+    if (memcmp(labels->label.pool, roster_pool_label(pool->roster)->pool, UUID_BYTES) != 0)
         return -1;
-    int index = roster_find(&pool->roster, labels->label.node);
-    return index >= 0 && !node_is_online(&pool->roster, index) &&
-                   labels->label.size == roster_member(&pool->roster, index).size
+    int index = roster_find(pool->roster, labels->label.node);
+    return index >= 0 && !node_is_online(pool->roster, index) &&
+                   labels->label.size == roster_member(pool->roster, index).size
                ? index
                : -1;
 }
@@ -40,12 +40,13 @@ static int check_return(struct pool *pool, const struct probe_result *found, str
 {
     int index = find_absent(pool, &found->labels);
     if (index < 0)
-        return fail(error, -ENOENT, "%s %s", found->store->path,
-                    memcmp(found->labels.label.pool, pool->roster.label.pool, UUID_BYTES) == 0
-                        ? "has been replaced or removed; `mendfs add --force` erases and uses it"
-                        : "is a node of another pool");
+        return fail(
+            error, -ENOENT, "%s %s", found->store->path,
+            memcmp(found->labels.label.pool, roster_pool_label(pool->roster)->pool, UUID_BYTES) == 0
+                ? "has been replaced or removed; `mendfs add --force` erases and uses it"
+                : "is a node of another pool");
 
-    struct member member = roster_member(&pool->roster, index);
+    struct member member = roster_member(pool->roster, index);
     if (rejoin_has_diverged(pages_lineage(pool->pages), &found->labels, member.seen))
         return fail(error, -ESTALE,
                     "node %u (%s) was mounted apart from this pool, and stays out; to erase and "
@@ -58,7 +59,7 @@ static int check_return(struct pool *pool, const struct probe_result *found, str
 static int check_fit(struct pool *pool, unsigned index, const struct probe_result *found,
                      bool force, struct error *error)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     struct error why;
 
     enum unfitness unfit = unfit_judge(found->store, &found->labels, &why);
@@ -75,9 +76,10 @@ static int check_fit(struct pool *pool, unsigned index, const struct probe_resul
 static int write_labels(struct pool *pool, const struct probe_result *found, struct error *error)
 {
     if (*found->labels.foreign)
-        return unfit_reclaim(found, pool->roster.deadline, error);
+        return unfit_reclaim(found, roster_deadline(pool->roster), error);
 
-    int result = labels_write(found->store, &found->labels.label, false, pool->roster.deadline);
+    int result =
+        labels_write(found->store, &found->labels.label, false, roster_deadline(pool->roster));
     return result < 0 ? fail(error, result, "%s cannot be written: %s", found->store->path,
                              strerror(-result))
                       : 0;
@@ -85,7 +87,7 @@ static int write_labels(struct pool *pool, const struct probe_result *found, str
 
 static int admit_locked(struct pool *pool, const struct probe_result *found, struct error *error)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     int index = check_return(pool, found, error);
     if (index < 0)
         return index;
@@ -103,12 +105,12 @@ static int admit_locked(struct pool *pool, const struct probe_result *found, str
 static int check_unclaimed(struct pool *pool, struct probe_result *found, uint64_t since,
                            struct error *error)
 {
-    const struct heartbeat *heartbeat = pool->roster.heartbeat;
+    const struct heartbeat *heartbeat = roster_heartbeat(pool->roster);
 
     if (heartbeat_is_lost(heartbeat))
         return fail(error, -EBUSY, "another host has taken the pool over; unmount it here");
     int result = heartbeat_await_silence(heartbeat, found->store, &found->labels, since,
-                                         pool->roster.deadline, error);
+                                         roster_deadline(pool->roster), error);
     return result == -EBUSY ? -ESTALE : result;
 }
 
@@ -123,7 +125,7 @@ int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, 
     int index = check_return(pool, found, error);
     result = index < 0 ? index : check_fit(pool, index, found, force, error);
     pthread_mutex_unlock(&pool->commit_lock);
-    if (result == 0 && pool->roster.writable)
+    if (result == 0 && roster_is_writable(pool->roster))
         result = write_labels(pool, found, error);
     if (result < 0)
         return result;
@@ -136,7 +138,7 @@ int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, 
     pthread_mutex_unlock(&pool->commit_lock);
 
     if (result == 0) {
-        damage_reconsider(&pool->stripes);
+        damage_reconsider(pool->stripes);
         service_wake(&pool->monitor);
     }
     return result;
@@ -160,8 +162,8 @@ int rejoin_watch_path(struct pool *pool, const char *path)
 
 static bool is_wanted(struct pool *pool, unsigned index)
 {
-    struct member member = roster_member(&pool->roster, index);
-    return member.role != ROLE_VACANT && !member.barred && !node_is_online(&pool->roster, index);
+    struct member member = roster_member(pool->roster, index);
+    return member.role != ROLE_VACANT && !member.barred && !node_is_online(pool->roster, index);
 }
 
 static void note_device(void *context, const struct block_device *device)
@@ -187,29 +189,16 @@ static void consider_device(void *context, const struct block_device *device)
         return;
 
     uint64_t size = round_down(device->size, BLOCK_BYTES);
-    for (unsigned i = 0; i < pool->roster.count; i++) {
-        uint64_t node_size = roster_member(&pool->roster, i).size;
+    for (unsigned i = 0; i < roster_count(pool->roster); i++) {
+        uint64_t node_size = roster_member(pool->roster, i).size;
         if (is_wanted(pool, i) && size <= node_size && label_suits_store(node_size, size))
             add_lookout(pool, device->path, false);
     }
 }
 
-static bool is_in_use(struct pool *pool, const char *path)
-{
-    bool used = false;
-
-    pthread_mutex_lock(&pool->roster.lock);
-    for (unsigned i = 0; i < pool->roster.count; i++) {
-        const struct store *store = pool->roster.nodes[i].store;
-        used |= store && strcmp(store->path, path) == 0;
-    }
-    pthread_mutex_unlock(&pool->roster.lock);
-    return used;
-}
-
 static bool is_welcome(struct pool *pool, struct probe_result *found)
 {
-    search_by_roster(found, &pool->roster);
+    search_by_roster(found, pool->roster);
     int index = found->result == 0 ? find_absent(pool, &found->labels) : -1;
     if (index < 0 || !is_wanted(pool, index))
         return false;
@@ -228,13 +217,14 @@ static bool is_silent(struct pool *pool, struct lookout *lookout, const struct b
         lookout->pulse = beat->pulse;
         lookout->pulse_since = clock_now();
     }
-    return clock_now() >= heartbeat_silent_at(pool->roster.heartbeat, beat, lookout->pulse_since);
+    return clock_now() >=
+           heartbeat_silent_at(roster_heartbeat(pool->roster), beat, lookout->pulse_since);
 }
 
 /* Only a store that has shown our label is opened for writing, or locked. */
 static void try_lookout(struct pool *pool, struct lookout *lookout)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     struct probe_result found;
     struct error error;
 
@@ -250,9 +240,9 @@ static void try_lookout(struct pool *pool, struct lookout *lookout)
     if (!is_silent(pool, lookout, &found.labels.beat))
         return;
 
-    struct probe *probe =
-        probe_start(pool->options.opener, lookout->path,
-                    roster->writable ? STORE_WRITE : STORE_READ, true, roster->deadline);
+    struct probe *probe = probe_start(pool->options.opener, lookout->path,
+                                      roster_is_writable(roster) ? STORE_WRITE : STORE_READ, true,
+                                      roster_deadline(roster));
     probe_finish(probe, &found);
     if (found.locked && is_welcome(pool, &found) && is_silent(pool, lookout, &found.labels.beat) &&
         rejoin_admit(pool, &found, lookout->pulse_since, false, &error) == -ESTALE) {
@@ -267,9 +257,9 @@ uint64_t rejoin_round(void *context)
     struct pool *pool = context;
     bool any_wanted = false, waiting = false;
 
-    if (heartbeat_is_lost(pool->roster.heartbeat))
+    if (heartbeat_is_lost(roster_heartbeat(pool->roster)))
         return NEVER;
-    for (unsigned i = 0; i < pool->roster.count; i++)
+    for (unsigned i = 0; i < roster_count(pool->roster); i++)
         any_wanted |= is_wanted(pool, i);
 
     pthread_mutex_lock(&pool->lookout_lock);
@@ -281,7 +271,7 @@ uint64_t rejoin_round(void *context)
             try_lookout(pool, lookout);
             lookout->retry_at = MAX(lookout->retry_at, clock_now() + SECOND / 2);
         } else if (!lookout->probe && any_wanted && clock_now() >= lookout->retry_at &&
-                   !is_in_use(pool, lookout->path)) {
+                   !roster_uses_path(pool->roster, lookout->path)) {
             lookout->probe =
                 probe_start(pool->options.opener, lookout->path, STORE_READ, false, NEVER);
             waiting = true;

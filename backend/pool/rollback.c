@@ -11,19 +11,16 @@ static uint64_t lost_since(const struct member *member, const struct labels *lab
 
 bool rollback_note(struct roster *roster, unsigned index, const struct labels *labels)
 {
-    pthread_mutex_lock(&roster->lock);
-    struct member *member = &roster->nodes[index].member;
-    uint64_t since = lost_since(member, labels);
-    if (since)
-        member->rolled_back = member->rolled_back ? MIN(member->rolled_back, since) : since;
-    struct member copy = *member;
-    pthread_mutex_unlock(&roster->lock);
+    struct member member = roster_member(roster, index);
+    uint64_t since = lost_since(&member, labels);
+    if (!since)
+        return member.rolled_back != 0;
 
-    if (since)
-        roster_announce(roster, "node-rolled-back", true, (int)copy.id,
-                        "node %u (%s) is an old copy of itself; what it lacks will be rebuilt",
-                        copy.id, copy.path);
-    return roster_member(roster, index).rolled_back != 0;
+    roster_note_rollback(roster, index, since);
+    roster_announce(roster, "node-rolled-back", true, (int)member.id,
+                    "node %u (%s) is an old copy of itself; what it lacks will be rebuilt",
+                    member.id, member.path);
+    return true;
 }
 
 /* A pool that cannot commit keeps the marks in memory: this node may be what it is waiting for. */
@@ -32,7 +29,7 @@ static int mark_and_commit(struct pool *pool, unsigned index, uint64_t since, ui
     int64_t slot = 0;
     int result;
 
-    while ((result = stripes_distrust(&pool->stripes, index, since, until, &slot)) > 0) {
+    while ((result = stripes_distrust(pool->stripes, index, since, until, &slot)) > 0) {
         if (pool->usher.stopping)
             return -EINTR;
         pool_admit(pool, INTENT_SHRINK);
@@ -42,7 +39,7 @@ static int mark_and_commit(struct pool *pool, unsigned index, uint64_t since, ui
 
 int rollback_mark_returning(struct pool *pool, unsigned index, const struct labels *labels)
 {
-    struct member member = roster_member(&pool->roster, index);
+    struct member member = roster_member(pool->roster, index);
     uint64_t since = lost_since(&member, labels);
 
     return since ? mark_and_commit(pool, index, since, UINT64_MAX) : 0;
@@ -52,13 +49,14 @@ int rollback_begin_marking(struct pool *pool)
 {
     size_t most = pages_held_bytes(pool->pages) + CHECKPOINT_BYTES;
 
-    for (unsigned i = 0; i < pool->roster.count; i++) {
-        uint64_t since = roster_member(&pool->roster, i).rolled_back;
+    for (unsigned i = 0; i < roster_count(pool->roster); i++) {
+        uint64_t since = roster_member(pool->roster, i).rolled_back;
         int64_t slot = 0;
         int result = since != 0;
 
-        while (result > 0 && (!pool->roster.writable || pages_held_bytes(pool->pages) < most))
-            result = stripes_distrust(&pool->stripes, i, since, UINT64_MAX, &slot);
+        while (result > 0 &&
+               (!roster_is_writable(pool->roster) || pages_held_bytes(pool->pages) < most))
+            result = stripes_distrust(pool->stripes, i, since, UINT64_MAX, &slot);
         if (result < 0)
             return result;
         if (result > 0)
@@ -72,8 +70,8 @@ int rollback_finish_marking(struct pool *pool)
     /* What this mount has sealed is on the nodes. */
     uint64_t mounted = pages_generation(pool->pages) >> 32 << 32;
 
-    for (unsigned i = 0; pool->owes_marks && i < pool->roster.count; i++) {
-        uint64_t since = roster_member(&pool->roster, i).rolled_back;
+    for (unsigned i = 0; pool->owes_marks && i < roster_count(pool->roster); i++) {
+        uint64_t since = roster_member(pool->roster, i).rolled_back;
         int result = since ? mark_and_commit(pool, i, since, mounted) : 0;
         if (result < 0)
             return result;

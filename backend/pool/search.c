@@ -41,10 +41,10 @@ bool search_by_root(struct probe_result *found, const struct root *root, uint64_
 
 bool search_by_roster(struct probe_result *found, struct roster *roster)
 {
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         struct member member = roster_member(roster, i);
         if (member.role != ROLE_VACANT && !node_is_online(roster, i) &&
-            search_at_size(found, member.size, roster->deadline))
+            search_at_size(found, member.size, roster_deadline(roster)))
             return true;
     }
     return false;

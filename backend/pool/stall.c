@@ -8,7 +8,7 @@
  */
 static uint64_t notable_silence(const struct roster *roster)
 {
-    return MIN(roster->deadline / 4, 5 * SECOND);
+    return MIN(roster_deadline(roster) / 4, 5 * SECOND);
 }
 
 static unsigned count_of(const struct node_set *nodes)
@@ -18,20 +18,20 @@ static unsigned count_of(const struct node_set *nodes)
 
 /* By the rules of placement alone: whoever holds the catalog's lock may be stalled too. */
 static bool code_can_spare(struct roster *roster, const struct codec *codec,
-                           const struct node_set *nodes)
+                           const struct node_set *gone)
 {
     unsigned limit = slots_domain_limit(roster, codec->code), lost = 0, left = 0;
     unsigned lost_in[MAX_NODES] = {0}, left_in[MAX_NODES] = {0};
+    struct census nodes;
 
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        const struct node *node = &roster->nodes[i];
-        if (node->online && !bitset_has(nodes->bits, i))
-            left += node->member.role == ROLE_ACTIVE && left_in[node->domain]++ < limit;
+    roster_census(roster, &nodes);
+    for (unsigned i = 0; i < nodes.count; i++) {
+        const struct node_state *node = &nodes.of[i];
+        if (node->online && !bitset_has(gone->bits, i))
+            left += node->role == ROLE_ACTIVE && left_in[node->domain]++ < limit;
         else
-            lost += node->free < node->slots && lost_in[node->domain]++ < limit;
+            lost += !node_is_empty(node) && lost_in[node->domain]++ < limit;
     }
-    pthread_mutex_unlock(&roster->lock);
     return lost <= codec->shape->tolerates &&
            left + codec->shape->tolerates >= codec->shape->columns;
 }
@@ -41,9 +41,8 @@ static bool can_spare(struct pool *pool, const struct node_set *nodes)
 {
     const struct codec *codec;
 
-    for (unsigned id = 0; (codec = codecs_get(&pool->stripes.codecs, id)); id++)
-        if (stripes_use_codec(&pool->stripes, codec) &&
-            !code_can_spare(&pool->roster, codec, nodes))
+    for (unsigned id = 0; (codec = stripes_codec(pool->stripes, id)); id++)
+        if (stripes_use_codec(pool->stripes, codec) && !code_can_spare(pool->roster, codec, nodes))
             return false;
     return true;
 }
@@ -67,7 +66,7 @@ static unsigned find_silent(struct roster *roster, struct node_set *silent)
 {
     unsigned online = 0;
 
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         struct store *store = roster_store(roster, i);
         if (store && store_silence(store) >= notable_silence(roster))
             bitset_add(silent->bits, i);
@@ -82,27 +81,25 @@ static void announce(struct pool *pool, const struct node_set *silent, bool stal
     struct error names = {0};
 
     if (stalled) {
-        roster_name_nodes(&pool->roster, silent, &names);
-        roster_announce(&pool->roster, "stalled", true, -1,
+        roster_name_nodes(pool->roster, silent, &names);
+        roster_announce(pool->roster, "stalled", true, -1,
                         "programs wait until more nodes answer; these do not: %s", names.text);
     } else {
-        roster_announce(&pool->roster, "stall-ended", false, -1, "programs no longer wait");
+        roster_announce(pool->roster, "stall-ended", false, -1, "programs no longer wait");
     }
 }
 
 /* A controller or a network that gives up by itself ends a stall with errors on all its nodes. */
 static void forgive_joint_departures(struct pool *pool)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     struct node_set left = {0};
 
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        uint64_t departure = roster->nodes[i].departures[0];
-        if (departure && clock_now() - departure < notable_silence(roster))
+    for (unsigned i = 0; i < roster_count(roster); i++) {
+        uint64_t departed = roster_node(roster, i).departed;
+        if (departed && clock_now() - departed < notable_silence(roster))
             bitset_add(left.bits, i);
     }
-    pthread_mutex_unlock(&roster->lock);
     if (count_of(&left) > 1 && !can_spare(pool, &left))
         nodes_forgive(roster, &left);
 }
@@ -110,14 +107,14 @@ static void forgive_joint_departures(struct pool *pool)
 uint64_t stall_round(void *context)
 {
     struct pool *pool = context;
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     struct node_set silent = {0};
 
     unsigned online = find_silent(roster, &silent), count = count_of(&silent);
     bool stalled = count > 1 ? !can_spare(pool, &silent) : count == 1 && online == 1;
     bool excused = stalled && pool->stalls_allowed > 0;
 
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         struct store *store = roster_store(roster, i);
         if (!store)
             continue;

@@ -37,7 +37,7 @@ static uint64_t time_to_commit(struct pool *pool)
 {
     uint64_t now = clock_now();
 
-    if (pool->roster.version != pool->rooted || pool->more_dead || pool->failing ||
+    if (roster_version(pool->roster) != pool->rooted || pool->more_dead || pool->failing ||
         throttle_wants_checkpoint(pool))
         return 0;
     if (!commit_is_owed(pool)) {
@@ -49,7 +49,7 @@ static uint64_t time_to_commit(struct pool *pool)
     if (now < pool->timer.dirty_since + EARLIEST)
         return pool->timer.dirty_since + EARLIEST - now;
 
-    bool streaming = now < pool->stripes.last_use + 100 * MILLISECOND;
+    bool streaming = now < stripes_last_use(pool->stripes) + 100 * MILLISECOND;
     bool long_tail = writer_tail_bytes(pool->writer) > 2 * MIB;
     return streaming && long_tail && now < pool->timer.dirty_since + LATEST ? MILLISECOND : 0;
 }
@@ -63,7 +63,7 @@ uint64_t commit_round(void *context)
     if (pause || commit_is_owed(pool))
         wait = MIN(wait, pause);
     if (wait) {
-        stripes_release_retired(&pool->stripes, pool->durable);
+        stripes_release_retired(pool->stripes, pool->durable);
         return wait;
     }
     uint64_t started = pool->timer.last_commit = clock_now();

@@ -65,7 +65,8 @@ bool unfit_expel(struct roster *roster, unsigned index, struct store *store,
                  const struct labels *labels)
 {
     struct error why;
-    enum unfitness unfit = roster->writable ? unfit_judge(store, labels, &why) : UNFIT_NOT;
+    enum unfitness unfit =
+        roster_is_writable(roster) ? unfit_judge(store, labels, &why) : UNFIT_NOT;
 
     if (unfit) {
         node_fail(roster, index, store, -ENODEV);
@@ -74,20 +75,18 @@ bool unfit_expel(struct roster *roster, unsigned index, struct store *store,
     return unfit;
 }
 
-static enum unfitness kept_out_as(const struct node *node)
+static enum unfitness kept_out_as(struct roster *roster, unsigned index)
 {
-    return node->online ? UNFIT_NOT : node->unfit;
+    struct node_state node = roster_node(roster, index);
+    return node.online ? UNFIT_NOT : node.unfit;
 }
 
 bool unfit_any(struct roster *roster)
 {
-    bool any = false;
-
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++)
-        any |= kept_out_as(&roster->nodes[i]) != UNFIT_NOT;
-    pthread_mutex_unlock(&roster->lock);
-    return any;
+    for (unsigned i = 0; i < roster_count(roster); i++)
+        if (kept_out_as(roster, i) != UNFIT_NOT)
+            return true;
+    return false;
 }
 
 bool command_append_path(struct error *command, const char *path)
@@ -113,22 +112,21 @@ static void advise_reclaiming(struct pool *pool, const char *flags, struct error
 
 void unfit_explain(struct pool *pool, struct error *error)
 {
-    struct roster *roster = &pool->roster;
+    struct roster *roster = pool->roster;
     enum unfitness other = UNFIT_NOT;
     struct error flags = {0};
     unsigned explained = 0;
 
-    pthread_mutex_lock(&roster->lock);
-    for (const struct node *node = roster->nodes; node < roster->nodes + roster->count; node++) {
-        enum unfitness unfit = kept_out_as(node);
+    for (unsigned i = 0; i < roster_count(roster); i++) {
+        enum unfitness unfit = kept_out_as(roster, i);
+        unsigned id = roster_node(roster, i).id;
         if (unfit && explained++ < MOST_EXPLAINED)
-            error_append(error, "Node %u is out because %s. ", node->member.id, node->cause);
+            error_append(error, "Node %u is out because %s. ", id, node_health(roster, i).cause);
         if (unfit == UNFIT_FOREIGN)
-            error_append(&flags, " --node %u", node->member.id);
+            error_append(&flags, " --node %u", id);
         else if (unfit)
             other = unfit;
     }
-    pthread_mutex_unlock(&roster->lock);
 
     error_append(error, "Nothing was written. Mount with -o ro to read the pool, with what is left "
                         "on such nodes");

@@ -56,18 +56,18 @@ static void begin_search(struct itinerary *itinerary)
     uint64_t most_on_node = 0, most_in_domain = 0;
     const struct codec *codec;
 
-    for (unsigned id = 0; (codec = codecs_get(&stripes->codecs, id)); id++) {
-        uint64_t count = catalog_peek(stripes->catalog, COUNTER_STRIPES + id);
+    for (unsigned id = 0; (codec = stripes_codec(stripes, id)); id++) {
+        uint64_t count = catalog_peek(stripes_catalog(stripes), COUNTER_STRIPES + id);
         most_on_node += count;
-        most_in_domain += count * slots_domain_limit(stripes->roster, codec->code);
+        most_in_domain += count * slots_domain_limit(stripes_roster(stripes), codec->code);
     }
     pages_visit_slots(pool_pages(itinerary->pool), count_copy, copies);
 
     for (unsigned i = 0; i < rooms->count; i++) {
-        uint64_t columns = excess(slots_used(stripes->roster, i), copies[i]);
+        uint64_t columns = excess(slots_used(stripes_roster(stripes), i), copies[i]);
         if (columns >= most_on_node)
             bitset_add(itinerary->search->full_nodes.bits, i);
-        if (roster_role(stripes->roster, i) == ROLE_ACTIVE)
+        if (roster_role(stripes_roster(stripes), i) == ROLE_ACTIVE)
             in_domain[rooms->domain[i]] += columns;
     }
     for (unsigned i = 0; i < rooms->count; i++)
@@ -220,8 +220,8 @@ static bool harms_another_code(const struct itinerary *itinerary, const struct r
     struct stripes *stripes = pool_stripes(itinerary->pool);
     const struct codec *codec;
 
-    for (unsigned id = 0; (codec = codecs_get(&stripes->codecs, id)); id++) {
-        struct footprint footprint = slots_footprint(stripes->roster, codec->code);
+    for (unsigned id = 0; (codec = stripes_codec(stripes, id)); id++) {
+        struct footprint footprint = slots_footprint(stripes_roster(stripes), codec->code);
         if (stripes_use_codec(stripes, codec) &&
             rooms_stripes(&itinerary->rooms, footprint) < rooms_stripes(before, footprint))
             return true;
@@ -315,7 +315,7 @@ int balance_step(struct pool *pool, struct balance *balance, uint64_t *moved)
     struct stripes *stripes = pool_stripes(pool);
     const struct codec *usual = stripes_default_codec(stripes), *codec;
 
-    while ((codec = balance->turn ? codecs_get(&stripes->codecs, balance->turn - 1) : usual)) {
+    while ((codec = balance->turn ? stripes_codec(stripes, balance->turn - 1) : usual)) {
         bool wanted = balance->turn == 0 || (codec != usual && stripes_use_codec(stripes, codec));
         int result = wanted ? gain_a_stripe(pool, balance, codec, moved) : 0;
         if (result != 0)

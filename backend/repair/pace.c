@@ -10,7 +10,7 @@
 
 bool pace_is_contended(const struct stripes *stripes)
 {
-    return clock_now() < stripes->last_use + QUIET;
+    return clock_now() < stripes_last_use(stripes) + QUIET;
 }
 
 uint64_t pace_rest(const struct stripes *stripes, uint64_t start, uint64_t bytes, uint64_t rate)

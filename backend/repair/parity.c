@@ -93,10 +93,10 @@ int parity_is_wrong(const struct image *image)
 static int write_column(struct stripes *stripes, const struct stripe *stripe, unsigned column,
                         struct buffer *bytes, struct buffer *table, struct rewritten *out)
 {
-    struct roster *roster = stripes->roster;
+    struct roster *roster = stripes_roster(stripes);
     struct batch *batch = batch_new();
 
-    out->life = roster->nodes[out->place.node].life;
+    out->life = node_life(roster, out->place.node);
     node_request(roster, batch, out->place.node,
                  (struct io){IO_WRITE, slot_offset(roster, out->place.slot),
                              stripe_column_bytes(stripe), bytes, bytes->data, 0});
@@ -119,13 +119,13 @@ static int store_column(struct stripes *stripes, const struct stripe *stripe, un
 
     if (!table)
         return -ENOMEM;
-    if (!node_is_online(stripes->roster, places[column].node)) {
+    if (!node_is_online(stripes_roster(stripes), places[column].node)) {
         result = stripes_correct_hash(stripes, stripe, column, fresh.hash);
     } else if ((result = rebuild_take_place(stripe, places, column, &fresh.place)) == 0) {
         if ((result = write_column(stripes, stripe, column, bytes, table, &fresh)) == 0)
             places[column] = fresh.place;
         else
-            slots_release(stripes->roster, &fresh.place, 1, false);
+            slots_release(stripes_roster(stripes), &fresh.place, 1, false);
     }
     buffer_release(table);
     return result;

@@ -74,12 +74,10 @@ static enum need need_of(const struct stripe *stripe, unsigned column,
     unsigned lost = __builtin_popcountll(stripe_lost_columns(stripe));
     bool urgent = lost >= stripe->codec->shape->tolerates;
 
-    pthread_mutex_lock(&roster->lock);
-    bool leaving = roster->nodes[node].member.role == ROLE_LEAVING;
-    int successor = leaving ? roster_successor(roster, node) : -1;
-    pthread_mutex_unlock(&roster->lock);
+    struct node_state state = roster_node(roster, node);
+    int successor = state.successor;
 
-    if (leaving) {
+    if (state.role == ROLE_LEAVING) {
         bool awaited = successor >= 0 && !node_is_online(roster, successor) &&
                        !bitset_has(options->overdue.bits, successor);
         return awaited && !urgent ? NEED_SUCCESSOR : NEED_ANY_NODE;
@@ -212,12 +210,12 @@ int rebuild_write(struct stripes *stripes, struct image *image, uint64_t columns
     int result = 0;
 
     for (unsigned i = 0; result >= 0 && i < count; i++) {
-        lives[i] = stripes->roster->nodes[targets[i].node].life;
+        lives[i] = node_life(stripes_roster(stripes), targets[i].node);
         if (has_bit(columns, i) && (result = request_column(image, batch, i, targets[i])) > 0)
             whole |= UINT64_C(1) << i;
     }
     if (result >= 0)
-        result = nodes_run(stripes->roster, batch, PATIENT);
+        result = nodes_run(stripes_roster(stripes), batch, PATIENT);
     for (size_t i = 0; result == 0 && i < batch_count(batch); i++)
         if (batch_result(batch, i) < 0)
             whole &= ~(UINT64_C(1) << request_tag(batch, i));
@@ -302,7 +300,7 @@ static int rebuild(struct stripes *stripes, struct stripe *stripe, uint64_t colu
 
     for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
         if (is_move(stripe, i, targets[i]) && !has_bit(written, i))
-            slots_release(stripes->roster, &targets[i], 1, false);
+            slots_release(stripes_roster(stripes), &targets[i], 1, false);
     if (result == -ESTALE)
         return 0;
     totals->failed_stripes += written != columns;
@@ -346,7 +344,7 @@ int rebuild_move(struct stripes *stripes, struct stripe *stripe, unsigned column
     struct place targets[CODE_MAX_COLUMNS], others[CODE_MAX_COLUMNS];
     struct vacancy vacancy = vacancy_on(stripe, column, node, targets, others);
 
-    int result = slots_place_one(stripes->roster, &vacancy, &targets[column]);
+    int result = slots_place_one(stripes_roster(stripes), &vacancy, &targets[column]);
     return result < 0 ? result
                       : rebuild(stripes, stripe, UINT64_C(1) << column, targets,
                                 &(struct plan_preference){0}, totals);

@@ -16,7 +16,7 @@ int check_in(struct repairer *repairer)
     if (repairer->service.stopping ||
         !progress_update(repairer->progress, status.done, status.total))
         return STOPPED;
-    if (repairer->roster->version != repairer->version)
+    if (roster_version(repairer->roster) != repairer->version)
         return OUTDATED;
     return pool_admit(repairer->pool, INTENT_SHRINK);
 }
@@ -78,7 +78,7 @@ static bool mirrors_lack_room(struct repairer *repairer)
     struct pages *pages = pool_pages(repairer->pool);
     unsigned working = 0;
 
-    for (unsigned i = 0; i < repairer->roster->count; i++)
+    for (unsigned i = 0; i < roster_count(repairer->roster); i++)
         working +=
             node_is_online(repairer->roster, i) && roster_role(repairer->roster, i) == ROLE_ACTIVE;
     return pages_fewest_copies(pages, false) < MIN(pages_copies(pages), working);
@@ -94,7 +94,7 @@ static uint64_t count_copies_at_home(struct repairer *repairer)
     uint64_t copies[MAX_NODES] = {0}, total = 0;
 
     pages_visit_slots(pool_pages(repairer->pool), count_copy, copies);
-    for (unsigned i = 0; i < repairer->roster->count; i++)
+    for (unsigned i = 0; i < roster_count(repairer->roster); i++)
         if (node_is_online(repairer->roster, i) && roster_role(repairer->roster, i) == ROLE_ACTIVE)
             total += copies[i];
     return total;
@@ -144,26 +144,26 @@ static uint64_t find_overdue(struct repairer *repairer, bool impatient)
 {
     struct roster *roster = repairer->roster;
     uint64_t now = clock_now(), next = NEVER;
+    struct census nodes;
 
     repairer->rebuild.overdue = (struct node_set){0};
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        const struct node *node = &roster->nodes[i];
+    roster_census(roster, &nodes);
+    for (unsigned i = 0; i < nodes.count; i++) {
+        const struct node_state *node = &nodes.of[i];
         uint64_t left = excess(node->absent_since + repairer->options.delay, now);
-        if (node->online || node->member.role == ROLE_VACANT)
+        if (node->online || node->role == ROLE_VACANT)
             continue;
         if (impatient || left == 0)
             bitset_add(repairer->rebuild.overdue.bits, i);
         else
             next = MIN(next, now + left);
     }
-    pthread_mutex_unlock(&roster->lock);
     return next;
 }
 
 static bool any_leaving(struct roster *roster)
 {
-    for (unsigned i = 0; i < roster->count; i++)
+    for (unsigned i = 0; i < roster_count(roster); i++)
         if (roster_role(roster, i) == ROLE_LEAVING)
             return true;
     return false;
@@ -199,8 +199,8 @@ static int run_steps(struct repairer *repairer)
         result = pool_commit(pool);
     if (result == 0 && any_leaving(repairer->roster) && (result = pool_drain_retired(pool)) == 0)
         result = members_drop_drained(pool);
-    return result >= 0 && repairer->roster->version != repairer->version ? OUTDATED
-                                                                         : MIN(result, 0);
+    return result >= 0 && roster_version(repairer->roster) != repairer->version ? OUTDATED
+                                                                                : MIN(result, 0);
 }
 
 static void announce_end(struct repairer *repairer, const struct repair_status *status)
@@ -255,7 +255,7 @@ static void run_pass(struct repairer *repairer)
         pthread_mutex_unlock(&repairer->lock);
 
         result = pool_is_suspended(repairer->pool) ? -EIO : members_use_spares(repairer->pool);
-        repairer->version = repairer->roster->version;
+        repairer->version = roster_version(repairer->roster);
         repairer->next_pass = find_overdue(repairer, impatient);
         if (result >= 0)
             result = run_steps(repairer);
@@ -343,12 +343,13 @@ struct repair_status repairer_status(struct repairer *repairer)
     struct repair_status status = repairer->status;
     if (status.active)
         status.seconds = seconds_since(repairer->started);
-    status.stalled = !status.active && repairer->stalled_version == repairer->roster->version;
+    status.stalled =
+        !status.active && repairer->stalled_version == roster_version(repairer->roster);
     if (repairer->next_overdue != NEVER)
         status.delay_left = excess(repairer->next_overdue, clock_now());
     pthread_mutex_unlock(&repairer->lock);
 
-    status.backlog_bytes = (status.total - status.done) * repairer->roster->slot_bytes;
+    status.backlog_bytes = (status.total - status.done) * roster_slot_bytes(repairer->roster);
     return status;
 }
 

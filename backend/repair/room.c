@@ -116,7 +116,7 @@ bool room_has_changed(struct repairer *repairer)
     const struct codec *codec = stripes_default_codec(repairer->stripes);
     uint64_t unused = unused_bytes(repairer);
     uint64_t stranded = balance_stranded(repairer->pool, &repairer->rebuild.overdue);
-    uint64_t used_slots = space_raw_used(repairer->stripes) / repairer->roster->slot_bytes;
+    uint64_t used_slots = space_raw_used(repairer->stripes) / roster_slot_bytes(repairer->roster);
 
     repairer->least_unused = MIN(repairer->least_unused, unused);
     repairer->least_stranded = MIN(repairer->least_stranded, stranded);

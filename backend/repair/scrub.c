@@ -36,13 +36,13 @@ static int heal(struct stripes *stripes, struct image *image, struct scrub_repor
         if (!pane->gone && !stripe->columns[i].missing)
             report->bad_blocks += bad;
     }
-    if (!faulty || !stripes->roster->writable)
+    if (!faulty || !roster_is_writable(stripes_roster(stripes)))
         return !image->troubled;
 
     int result = rebuild_write(stripes, image, faulty, places, &written);
     for (unsigned i = 0; i < stripe->codec->shape->columns; i++) {
         if (faulty >> i & 1 && !stripe->columns[i].missing &&
-            node_is_online(stripes->roster, places[i].node))
+            node_is_online(stripes_roster(stripes), places[i].node))
             report->healed_blocks += count_blocks(image, i, BLOCK_BAD | BLOCK_COMPUTED) +
                                      (image->panes[i].table_bad && written >> i & 1);
     }
@@ -63,7 +63,7 @@ static int examine(struct stripes *stripes, struct image *image, struct scrub_re
     if (settled < 0)
         return settled;
     report->bad_parity += wrong;
-    if (wrong && stripes->roster->writable) {
+    if (wrong && roster_is_writable(stripes_roster(stripes))) {
         settled = parity_heal(stripes, image) == 0;
         report->unhealed_parity += !settled;
     }
@@ -103,7 +103,8 @@ static int scrub_and_release(struct pool *pool, struct stripe *stripe, struct sc
 
     int result = scrub_stripe(stripes, stripe, report);
     stripe_release(stripe);
-    if (result < 0 || report->bad_parity == bad_parity || !stripes->roster->writable)
+    if (result < 0 || report->bad_parity == bad_parity ||
+        !roster_is_writable(stripes_roster(stripes)))
         return result;
     return space_for(stripes, codec).free_stripes < SPACE_FLOOR ? pool_free_retired(pool) : 0;
 }
@@ -128,7 +129,7 @@ static int check_codes(struct stripes *stripes, struct scrub_report *report)
 {
     const struct codec *codec;
 
-    for (unsigned id = 0; (codec = codecs_get(&stripes->codecs, id)); id++) {
+    for (unsigned id = 0; (codec = stripes_codec(stripes, id)); id++) {
         int result = stripes_use_codec(stripes, codec) ? code_audit(codec->code) : 0;
         if (result == -ENOMEM)
             return result;
@@ -140,7 +141,7 @@ static int check_codes(struct stripes *stripes, struct scrub_report *report)
 
 int scrub_metadata(struct pool *pool, struct scrub_report *report)
 {
-    bool writable = pool_roster(pool)->writable;
+    bool writable = roster_is_writable(pool_roster(pool));
     struct mend_report mended = {0};
 
     int result = check_codes(pool_stripes(pool), report);
@@ -180,9 +181,9 @@ static int next_stripe(struct stripes *stripes, uint64_t *id, uint64_t last, str
 {
     int64_t row[2] = {0};
 
-    catalog_lock(stripes->catalog);
+    catalog_lock(stripes_catalog(stripes));
     int result = catalog_next(
-        stripes->catalog,
+        stripes_catalog(stripes),
         "SELECT id, symbol_bytes > 0 AND live > 0 FROM stripe WHERE id > ?1 ORDER BY id", ARGS(*id),
         row);
     if (result == 0 && (uint64_t)row[0] > last)
@@ -191,7 +192,7 @@ static int next_stripe(struct stripes *stripes, uint64_t *id, uint64_t last, str
     *out = NULL;
     if (result == 0 && row[1] && (result = stripes_get(stripes, *id, out)) == -EUCLEAN)
         result = 0;
-    catalog_unlock(stripes->catalog);
+    catalog_unlock(stripes_catalog(stripes));
     return result;
 }
 
@@ -201,7 +202,7 @@ static int scrub_one(struct pool *pool, struct stripe *stripe, const struct scru
     uint64_t start = clock_now(), id = stripe->id;
 
     /* With too many nodes away, everything would look lost. */
-    int result = pool_roster(pool)->writable ? pool_admit(pool, INTENT_SHRINK) : 0;
+    int result = roster_is_writable(pool_roster(pool)) ? pool_admit(pool, INTENT_SHRINK) : 0;
     if (result == 0)
         result = scrub_and_release(pool, stripe, report);
     else

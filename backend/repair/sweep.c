@@ -46,7 +46,7 @@ static void start_task(struct repairer *repairer, struct stripe *stripe, uint64_
 {
     uint64_t column_bytes = stripe_column_bytes(stripe), start = clock_now();
     bool gentle = repairer->options.rate || pace_is_contended(repairer->stripes);
-    uint64_t memory = (uint64_t)stripe->codec->shape->columns * repairer->roster->slot_bytes;
+    uint64_t memory = (uint64_t)stripe->codec->shape->columns * roster_slot_bytes(repairer->roster);
 
     await_tasks(repairer, gentle ? 0 : clamp(TASK_MEMORY / memory, 2, MOST_TASKS) - 1);
     pthread_mutex_lock(&repairer->lock);
@@ -147,7 +147,7 @@ static int sweep(struct repairer *repairer, bool making_room)
 
     repairer->making_room = making_room;
     repairer->passed_over = false;
-    for (repairer->node = 0; result == 0 && repairer->node < repairer->roster->count;
+    for (repairer->node = 0; result == 0 && repairer->node < roster_count(repairer->roster);
          repairer->node++)
         result = sweep_node(repairer);
     await_tasks(repairer, 0);
@@ -160,7 +160,7 @@ static int estimate_work(struct repairer *repairer)
     struct roster *roster = repairer->roster;
     uint64_t columns = 0;
 
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         int64_t count = 0;
         if (roster_role(roster, i) == ROLE_LEAVING || bitset_has(repairer->rebuild.overdue.bits, i))
             count = (int64_t)slots_used(roster, i);
@@ -228,7 +228,7 @@ int repair_estimate(struct pool *pool, const struct plan_preference *preference,
     struct estimate estimate = {0, preference, totals};
     int result = 0;
 
-    for (; result == 0 && estimate.node < pool_roster(pool)->count; estimate.node++)
+    for (; result == 0 && estimate.node < roster_count(pool_roster(pool)); estimate.node++)
         result = pool_visit_stripes(pool, estimate.node,
                                     !is_wholly_affected(pool_roster(pool), estimate.node),
                                     &(uint32_t){0}, estimate_stripe, &estimate);

@@ -1,5 +1,7 @@
 #include "backend/stripe/damage.h"
 
+#include "backend/stripe/internal.h"
+
 #define RECONSIDER_BATCH 256
 
 static const char INSERT_DAMAGE[] =
@@ -152,4 +154,14 @@ int damage_presume(struct stripes *stripes, const struct stripe *stripe)
         start = (i + 1) * stripe->symbol_bytes;
     }
     return catalog_end(stripes->catalog, MIN(result, 0));
+}
+
+bool damage_take_alarm(struct stripes *stripes)
+{
+    return atomic_exchange(&stripes->alarm, false);
+}
+
+bool damage_take_news(struct stripes *stripes)
+{
+    return atomic_exchange(&stripes->new_damage, false);
 }

@@ -31,3 +31,7 @@ int64_t damage_record(struct stripes *stripes, const struct stripe *stripe,
 
 /* Without reading: if too many columns are lost, records the data in them as damage. */
 int damage_presume(struct stripes *stripes, const struct stripe *stripe);
+
+/* Whether a stripe has become suspect, or damage has been recorded, since the last such call. */
+bool damage_take_alarm(struct stripes *stripes);
+bool damage_take_news(struct stripes *stripes);

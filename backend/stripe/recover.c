@@ -107,15 +107,13 @@ static int choose_plan(const struct image *image, struct slice slice, const stru
     };
 
     /* Domains are numbered as they appear, so that stripes with one pattern share a plan. */
-    pthread_mutex_lock(&roster->lock);
     for (unsigned i = 0; i < image->codec->shape->columns; i++) {
-        const struct node *node = &roster->nodes[stripe->columns[i].place.node];
-        if (!numbers[node->domain])
-            numbers[node->domain] = ++domain_count;
-        domains[i] = numbers[node->domain] - 1;
-        request.rotating |= (uint64_t)node->member.rotating << i;
+        struct node_state node = roster_node(roster, stripe->columns[i].place.node);
+        if (!numbers[node.domain])
+            numbers[node.domain] = ++domain_count;
+        domains[i] = numbers[node.domain] - 1;
+        request.rotating |= (uint64_t)node.rotating << i;
     }
-    pthread_mutex_unlock(&roster->lock);
     return planner_choose(image->codec->planner, &request, out);
 }
 

@@ -90,7 +90,7 @@ static int write_columns(struct stripe *sealed, struct buffer *memory, uint8_t *
         struct io io = {IO_WRITE, slot_offset(roster, column->place.slot), length, memory, bytes,
                         i};
         table_io.tag = i;
-        lives[i] = roster->nodes[column->place.node].life;
+        lives[i] = node_life(roster, column->place.node);
         node_request(roster, batch, column->place.node, io);
         node_request(roster, batch, column->place.node, table_io);
     }
@@ -122,7 +122,7 @@ int seal_stripe(struct stripes *stripes, const struct stripe *open, uint32_t len
                 struct place *places)
 {
     const struct codec *codec = open->codec;
-    struct stripe *sealed = stripe_new(stripes->roster, codec, open->id);
+    struct stripe *sealed = stripe_new(stripes_roster(stripes), codec, open->id);
     if (!sealed)
         return -ENOMEM;
 
@@ -130,7 +130,7 @@ int seal_stripe(struct stripes *stripes, const struct stripe *open, uint32_t len
     sealed->length = length;
     uint32_t share = divide_up(sums_end(codec, length), codec->shape->data);
     sealed->symbol_bytes = round_up(MAX(share, 1), codec->granule);
-    move_off_absent_nodes(stripes->roster, codec->code, places);
+    move_off_absent_nodes(stripes_roster(stripes), codec->code, places);
     for (unsigned i = 0; i < codec->shape->columns; i++)
         sealed->columns[i].place = places[i];
 

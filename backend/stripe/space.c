@@ -7,34 +7,33 @@
 static uint64_t slots_to_absorb(struct roster *roster)
 {
     uint64_t slots = 0;
+    struct census nodes;
 
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        const struct node *node = &roster->nodes[i];
-        if (node->member.role == ROLE_LEAVING && roster_successor(roster, i) < 0)
+    roster_census(roster, &nodes);
+    for (const struct node_state *node = nodes.of; node < nodes.of + nodes.count; node++)
+        if (node_is_draining(node))
             slots += node->slots - node->free - node->retiring;
-    }
-    pthread_mutex_unlock(&roster->lock);
     return slots;
 }
 
 struct space space_for(struct stripes *stripes, const struct codec *codec)
 {
-    struct space space = {.free_stripes = slots_stripes_free(stripes->roster, codec->code, false)};
+    struct space space = {.free_stripes =
+                              slots_stripes_free(stripes_roster(stripes), codec->code, false)};
     double taken = 0, live = 0; /* in stripes of this code's width */
 
     const struct codec *other;
-    for (unsigned id = 0; (other = codecs_get(&stripes->codecs, id)); id++) {
-        uint64_t bytes = catalog_peek(stripes->catalog, COUNTER_LIVE_BYTES + id);
+    for (unsigned id = 0; (other = stripes_codec(stripes, id)); id++) {
+        uint64_t bytes = catalog_peek(stripes_catalog(stripes), COUNTER_LIVE_BYTES + id);
         double width = (double)other->shape->columns / codec->shape->columns;
 
         space.used += bytes;
         live += (double)bytes / other->capacity * width;
-        taken += (double)catalog_peek(stripes->catalog, COUNTER_STRIPES + id) * width;
+        taken += (double)catalog_peek(stripes_catalog(stripes), COUNTER_STRIPES + id) * width;
     }
 
-    double total = taken + (double)slots_stripes_free(stripes->roster, codec->code, true) -
-                   (double)slots_to_absorb(stripes->roster) / codec->shape->columns;
+    double total = taken + (double)slots_stripes_free(stripes_roster(stripes), codec->code, true) -
+                   (double)slots_to_absorb(stripes_roster(stripes)) / codec->shape->columns;
     double reserve = MAX(LEAST_RESERVE, total / RESERVE_SHARE);
     space.reserve = (uint64_t)MIN(reserve, 1e18);
     space.floor = SPACE_FLOOR;
@@ -45,12 +44,10 @@ struct space space_for(struct stripes *stripes, const struct codec *codec)
 
 uint64_t space_raw_used(struct stripes *stripes)
 {
-    struct roster *roster = stripes->roster;
+    struct roster *roster = stripes_roster(stripes);
     uint64_t slots = 0;
 
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++)
-        slots += roster->nodes[i].slots - roster->nodes[i].free - roster->nodes[i].retiring;
-    pthread_mutex_unlock(&roster->lock);
-    return slots * roster->slot_bytes;
+    for (unsigned i = 0; i < roster_count(roster); i++)
+        slots += slots_used(roster, i);
+    return slots * roster_slot_bytes(roster);
 }

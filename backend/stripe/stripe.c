@@ -46,7 +46,7 @@ uint64_t stripe_lost_columns(const struct stripe *stripe)
 
 uint64_t column_seed(const struct stripe *stripe, unsigned column)
 {
-    return checksum_seed(stripe->roster->seed ^ stripe->salt, stripe->id, column);
+    return checksum_seed(roster_seed(stripe->roster) ^ stripe->salt, stripe->id, column);
 }
 
 uint64_t column_hash_table(const struct stripe *stripe, unsigned column, const uint8_t *table)

@@ -1,5 +1,8 @@
 #include "backend/stripe/stripes.h"
 
+#include "backend/stripe/internal.h"
+#include "base/clock.h"
+
 #define CACHE_BYTES (32 * MIB)
 #define REAP_COLUMNS 3072 /* in one transaction */
 #define DISTRUST_SLOTS 1024
@@ -20,31 +23,77 @@ const char STRIPE_SCHEMA[] =
     "CREATE TABLE suspect (stripe INTEGER PRIMARY KEY);"
     "CREATE TABLE damage (stripe, position, length, PRIMARY KEY (stripe, position)) WITHOUT ROWID;";
 
-void stripes_init(struct stripes *stripes, struct roster *roster, struct pages *pages,
-                  struct catalog *catalog)
+struct stripes *stripes_new(struct roster *roster, struct pages *pages, struct catalog *catalog)
 {
+    struct stripes *stripes = calloc(1, sizeof *stripes);
+    if (!stripes)
+        return NULL;
+
     stripes->roster = roster;
     stripes->pages = pages;
     stripes->catalog = catalog;
     pthread_mutex_init(&stripes->lock, NULL);
     TAILQ_INIT(&stripes->idle);
     TAILQ_INIT(&stripes->superseded);
+    return stripes;
 }
 
-void stripes_destroy(struct stripes *stripes)
+void stripes_free(struct stripes *stripes)
 {
+    if (!stripes)
+        return;
+
     for (size_t i = 0; i < stripes->by_id.capacity; i++)
         stripe_free(stripes->by_id.entries[i].value);
     table_clear(&stripes->by_id);
     free(stripes->unflushed.items);
     free(stripes->retired.items);
     codecs_destroy(&stripes->codecs);
+    free(stripes);
+}
+
+struct roster *stripes_roster(const struct stripes *stripes)
+{
+    return stripes->roster;
+}
+
+struct catalog *stripes_catalog(const struct stripes *stripes)
+{
+    return stripes->catalog;
+}
+
+const struct codec *stripes_codec(const struct stripes *stripes, uint64_t id)
+{
+    return codecs_get(&stripes->codecs, id);
+}
+
+bool stripes_have_several_codes(const struct stripes *stripes)
+{
+    return stripes_codec(stripes, 1) != NULL;
+}
+
+int stripes_add_code(struct stripes *stripes, struct code *code, const struct codec **out,
+                     struct error *error)
+{
+    return codecs_add(&stripes->codecs, stripes->catalog, roster_column_bytes(stripes->roster),
+                      code, out, error);
+}
+
+void stripes_note_use(struct stripes *stripes)
+{
+    stripes->last_use = clock_now();
+}
+
+uint64_t stripes_last_use(const struct stripes *stripes)
+{
+    return stripes->last_use;
 }
 
 int stripes_load(struct stripes *stripes, struct error *error)
 {
     struct catalog *catalog = stripes->catalog;
-    int result = codecs_load(&stripes->codecs, catalog, stripes->roster->label.column_bytes, error);
+    int result =
+        codecs_load(&stripes->codecs, catalog, roster_column_bytes(stripes->roster), error);
     if (result < 0)
         return result;
     if (!stripes_default_codec(stripes))
@@ -163,10 +212,7 @@ static int remember(struct stripes *stripes, struct stripe *stripe)
 
 static bool is_real_place(struct roster *roster, uint64_t node, uint64_t slot)
 {
-    pthread_mutex_lock(&roster->lock);
-    bool real = node < MAX_NODES && slot < roster->nodes[node].slots;
-    pthread_mutex_unlock(&roster->lock);
-    return real;
+    return node < MAX_NODES && slot < roster_node(roster, node).slots;
 }
 
 static int load_columns(struct stripes *stripes, struct stripe *stripe)

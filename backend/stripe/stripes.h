@@ -7,49 +7,32 @@
 
 #include "backend/stripe/stripe.h"
 
-/* A column that has been written and recorded, but not flushed. */
-struct unflushed {
-    uint64_t stripe;
-    unsigned column;
-    struct place place;
-    unsigned life;  /* its node's, from before the write */
-    bool only_copy; /* the commit that records it gives up the stripe's bytes elsewhere */
-};
-
-struct stripes {
-    struct roster *roster;
-    struct pages *pages;
-    struct catalog *catalog;
-    struct codecs codecs;
-    atomic_uint_least64_t last_use; /* by an application: background work gives way */
-    atomic_bool alarm;              /* a stripe has become suspect */
-    atomic_bool new_damage;         /* has been recorded, and the cleaner has not seen it yet */
-
-    ARRAY(struct unflushed) unflushed; /* (L) Only a commit removes any. */
-
-    pthread_mutex_t lock;
-    struct table by_id;
-    TAILQ_HEAD(stripe_list, stripe) idle, superseded;
-    size_t idle_bytes;
-    ARRAY(struct retired {
-        struct place place;
-        uint64_t stripe;
-        uint64_t version; /* of the catalog that no longer refers to it */
-    })
-    retired;
-    atomic_uint releasing; /* threads that are freeing some */
-};
+struct stripes;
 
 extern const char STRIPE_SCHEMA[];
 
-void stripes_init(struct stripes *stripes, struct roster *roster, struct pages *pages,
-                  struct catalog *catalog);
-void stripes_destroy(struct stripes *stripes);
+/* Borrows all three. NULL if memory is short. */
+struct stripes *stripes_new(struct roster *roster, struct pages *pages, struct catalog *catalog);
+void stripes_free(struct stripes *stripes);
+
+struct roster *stripes_roster(const struct stripes *stripes);
+struct catalog *stripes_catalog(const struct stripes *stripes);
+
+/* When an application last read or wrote, by clock_now(). Background work gives way to it. */
+void stripes_note_use(struct stripes *stripes);
+uint64_t stripes_last_use(const struct stripes *stripes);
 
 /* Loads the codes, and marks the columns' slots as taken. */
 int stripes_load(struct stripes *stripes, struct error *error);
 
+/* Ids count up from 0. NULL if there is no such code. */
+const struct codec *stripes_codec(const struct stripes *stripes, uint64_t id);
 const struct codec *stripes_default_codec(const struct stripes *stripes);
+bool stripes_have_several_codes(const struct stripes *stripes);
+
+/* With the commit lock held. Takes over `code`, and finds it if it is known. */
+int stripes_add_code(struct stripes *stripes, struct code *code, const struct codec **out,
+                     struct error *error);
 
 /* Whether new stripes get this code by default, or any stripe has it. */
 bool stripes_use_codec(const struct stripes *stripes, const struct codec *codec);

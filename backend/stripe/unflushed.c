@@ -1,11 +1,12 @@
 #include "backend/stripe/unflushed.h"
 
 #include "backend/stripe/image.h"
+#include "backend/stripe/internal.h"
 
 static bool is_in_doubt(const struct roster *roster, const struct unflushed *column)
 {
-    const struct node *node = &roster->nodes[column->place.node];
-    return !node->online || node->life != column->life;
+    unsigned node = column->place.node;
+    return !node_is_online(roster, node) || node_life(roster, node) != column->life;
 }
 
 /* Whether the column on disk is what was written. */
@@ -51,7 +52,7 @@ static int resolve(struct stripes *stripes, struct unflushed *column)
 
     struct place place = stripe->columns[column->column].place;
     if (place.node == column->place.node && place.slot == column->place.slot) {
-        unsigned life = stripes->roster->nodes[place.node].life;
+        unsigned life = node_life(stripes->roster, place.node);
         uint64_t lost = stripe_lost_columns(stripe) | UINT64_C(1) << column->column;
 
         result = reads_back(stripe, column->column);
@@ -88,6 +89,11 @@ int unflushed_review(struct stripes *stripes)
     }
     catalog_unlock(stripes->catalog);
     return MIN(result, 0);
+}
+
+size_t unflushed_count(const struct stripes *stripes)
+{
+    return stripes->unflushed.count;
 }
 
 int unflushed_flush(struct stripes *stripes, size_t count)

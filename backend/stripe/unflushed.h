@@ -12,5 +12,8 @@
  */
 int unflushed_review(struct stripes *stripes);
 
+/* With the catalog's lock held. */
+size_t unflushed_count(const struct stripes *stripes);
+
 /* Flushes the first `count` columns. -EAGAIN if a node failed, so that a review is due. */
 int unflushed_flush(struct stripes *stripes, size_t count);

@@ -50,7 +50,7 @@ struct writer *writer_new(struct stripes *stripes)
     struct writer *writer = calloc(1, sizeof *writer);
     if (writer) {
         writer->stripes = stripes;
-        writer->turn = catalog_peek(stripes->catalog, COUNTER_NEXT_STRIPE);
+        writer->turn = catalog_peek(stripes_catalog(stripes), COUNTER_NEXT_STRIPE);
         pthread_mutex_init(&writer->gate, NULL);
         pthread_mutex_init(&writer->lock, NULL);
         pthread_cond_init(&writer->changed, NULL);
@@ -173,7 +173,7 @@ static int draft_new(struct writer *writer, const struct codec *codec, uint64_t 
         return -ENOMEM;
 
     draft->writer = writer;
-    draft->stripe = stripe_new(writer->stripes->roster, codec, id);
+    draft->stripe = stripe_new(stripes_roster(writer->stripes), codec, id);
     if (!draft->stripe || !(draft->stripe->memory = buffer_new(seal_memory_bytes(codec)))) {
         draft_free(draft);
         return -ENOMEM;
@@ -231,16 +231,16 @@ int writer_recover(struct writer *writer, const tail_list *tails)
     struct stripes *stripes = writer->stripes;
     number_list open = {0};
 
-    catalog_lock(stripes->catalog);
-    int result = catalog_list(stripes->catalog,
+    catalog_lock(stripes_catalog(stripes));
+    int result = catalog_list(stripes_catalog(stripes),
                               "SELECT id, code FROM stripe WHERE symbol_bytes = 0", NO_ARGS, &open);
-    catalog_unlock(stripes->catalog);
+    catalog_unlock(stripes_catalog(stripes));
 
     if (result == 0 && open.count > 2 * MAX_CODES)
         result = -EUCLEAN;
     for (size_t i = 0; result == 0 && i < open.count; i += 2)
-        result = recover_stripe(writer, open.items[i],
-                                codecs_get(&stripes->codecs, open.items[i + 1]), tails);
+        result =
+            recover_stripe(writer, open.items[i], stripes_codec(stripes, open.items[i + 1]), tails);
     free(open.items);
     return result;
 }

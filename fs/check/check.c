@@ -59,7 +59,7 @@ static void survey_nodes(struct check *check, struct pool *pool)
     struct roster *roster = pool_roster(pool);
 
     json_array_clear(check->report->missing_nodes);
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         struct member member = roster_member(roster, i);
         if (member.role == ROLE_VACANT || member.role == ROLE_LEAVING || node_is_online(roster, i))
             continue;
@@ -78,7 +78,7 @@ static void survey_nodes(struct check *check, struct pool *pool)
  */
 static int survey_stripes(struct check *check, struct stripes *stripes)
 {
-    struct catalog *catalog = stripes->catalog;
+    struct catalog *catalog = stripes_catalog(stripes);
     int64_t id = 0;
 
     int result = catalog_begin(catalog);
@@ -155,7 +155,7 @@ static int check_unmounted(const struct check_options *options, struct pool *poo
 {
     if (!options->correct || !options->pool.check_busy)
         return 0;
-    return options->pool.check_busy(pool_roster(pool)->label.pool, error);
+    return options->pool.check_busy(roster_pool_label(pool_roster(pool))->pool, error);
 }
 
 static int survey(struct check *check, bool data, struct findings *findings, struct error *error)

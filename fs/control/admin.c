@@ -232,7 +232,7 @@ static int run_repair(struct call *call)
         call->result = result == 0 ? status_of_repair(&totals, 0) : NULL;
         return result;
     }
-    if (result == 0 && !pool_roster(call->pool)->writable)
+    if (result == 0 && !roster_is_writable(pool_roster(call->pool)))
         result = -EROFS;
     if (result < 0)
         return result;
@@ -337,7 +337,7 @@ static void announce_scrub(struct call *call, const struct scrub_report *report,
 static int run_scrub(struct call *call)
 {
     struct catalog *catalog = pool_catalog(call->pool);
-    bool writable = pool_roster(call->pool)->writable;
+    bool writable = roster_is_writable(pool_roster(call->pool));
     bool resumed = writable && catalog_peek(catalog, COUNTER_SCRUB_CURSOR);
     struct scrub_options options = {writable, call->progress};
     struct scrub_report report = {0};
@@ -415,7 +415,7 @@ static int run_online(struct call *call)
 {
     const json_t *nodes = json_object_get(call->request, "nodes");
     struct meter meter = meter_start(call);
-    if (!pool_roster(call->pool)->writable)
+    if (!roster_is_writable(pool_roster(call->pool)))
         return -EROFS;
 
     json_t *done = json_array();

@@ -196,8 +196,8 @@ int server_start(const struct admin *admin, const struct kernel_side *kernel, st
     server->kernel = *kernel;
     pthread_mutex_init(&server->lock, NULL);
     pthread_cond_init(&server->finished, NULL);
-    server->listener =
-        channel_listen(uuid_text(pool_roster(fs_pool(admin->fs))->label.pool).text, kernel->device);
+    server->listener = channel_listen(
+        uuid_text(roster_pool_label(pool_roster(fs_pool(admin->fs)))->pool).text, kernel->device);
 
     int result = MIN(server->listener, 0);
     if (result == 0 &&

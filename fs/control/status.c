@@ -27,27 +27,24 @@ json_t *status_of_repair(const struct repair_totals *totals, double seconds)
     return out;
 }
 
-/* The roster's lock is held from here to describe_nodes(). */
-static bool has_predecessor(const struct roster *roster, unsigned index)
+static bool has_predecessor(const struct census *nodes, unsigned index)
 {
-    for (unsigned i = 0; i < roster->count; i++)
-        if (roster->nodes[i].member.role == ROLE_LEAVING &&
-            roster_successor(roster, i) == (int)index)
+    for (unsigned i = 0; i < nodes->count; i++)
+        if (nodes->of[i].successor == (int)index)
             return true;
     return false;
 }
 
-static const char *node_state(const struct roster *roster, unsigned index, bool behind)
+static const char *state_word(const struct node_state *node, const struct node_health *health,
+                              bool behind)
 {
-    const struct node *node = &roster->nodes[index];
-
     if (!node->online)
-        return node->failed ? "failed" : "missing";
-    if (node_is_lagging(node))
+        return health->failed ? "failed" : "missing";
+    if (health->lagging)
         return "slow";
-    if (node->member.role != ROLE_ACTIVE)
-        return node->member.role == ROLE_SPARE ? "spare" : "draining";
-    return behind || has_predecessor(roster, index) ? "rebuilding" : "online";
+    if (node->role != ROLE_ACTIVE)
+        return node->role == ROLE_SPARE ? "spare" : "draining";
+    return behind ? "rebuilding" : "online";
 }
 
 static const char *const UNFITNESS[] = {[UNFIT_NOT] = "",
@@ -55,28 +52,29 @@ static const char *const UNFITNESS[] = {[UNFIT_NOT] = "",
                                         [UNFIT_SECTORS] = "sectors",
                                         [UNFIT_CUT] = "cut"};
 
-static json_t *describe_node(const struct roster *roster, unsigned index, bool behind)
+static json_t *describe_node(struct roster *roster, unsigned index, const struct node_state *node,
+                             bool behind)
 {
-    const struct node *node = &roster->nodes[index];
-    const struct member *member = &node->member;
+    struct node_health health = node_health(roster, index);
+    struct member member = roster_member(roster, index);
     json_t *out =
-        json_pack("{si so so ss}", "id", member->id, "path", json_bytes(member->path), "domain",
-                  json_bytes(member->domain), "state", node_state(roster, index, behind));
+        json_pack("{si so so ss}", "id", member.id, "path", json_bytes(member.path), "domain",
+                  json_bytes(member.domain), "state", state_word(node, &health, behind));
 
-    json_set_count(out, "read_errors", member->faults[FAULT_READ]);
-    json_set_count(out, "write_errors", member->faults[FAULT_WRITE]);
-    json_set_count(out, "checksum_errors", member->faults[FAULT_CHECKSUM]);
-    json_set_count(out, "size_bytes", member->size);
+    json_set_count(out, "read_errors", member.faults[FAULT_READ]);
+    json_set_count(out, "write_errors", member.faults[FAULT_WRITE]);
+    json_set_count(out, "checksum_errors", member.faults[FAULT_CHECKSUM]);
+    json_set_count(out, "size_bytes", member.size);
     json_set_count(out, "used_bytes",
-                   (node->slots - node->free - node->retiring) * roster->slot_bytes);
-    json_set_count(out, "read_bytes", node->bytes_read);
-    json_set_count(out, "written_bytes", node->bytes_written);
-    json_set_count(out, "requests", node->requests);
-    json_object_set_new(out, "request_seconds", json_real((double)node->busy_time / SECOND));
-    json_object_set_new(out, "latency_seconds", json_real((double)node->latency / SECOND));
-    json_object_set_new(out, "rotating", json_boolean(member->rotating));
-    json_object_set_new(out, "barred", json_boolean(member->barred));
-    json_object_set_new(out, "cause", json_bytes(node->online && !node->unfit ? "" : node->cause));
+                   (node->slots - node->free - node->retiring) * roster_slot_bytes(roster));
+    json_set_count(out, "read_bytes", health.bytes_read);
+    json_set_count(out, "written_bytes", health.bytes_written);
+    json_set_count(out, "requests", health.requests);
+    json_object_set_new(out, "request_seconds", json_real((double)health.busy_time / SECOND));
+    json_object_set_new(out, "latency_seconds", json_real((double)health.latency / SECOND));
+    json_object_set_new(out, "rotating", json_boolean(member.rotating));
+    json_object_set_new(out, "barred", json_boolean(member.barred));
+    json_object_set_new(out, "cause", json_bytes(node->online && !node->unfit ? "" : health.cause));
     json_object_set_new(out, "unfit", json_string(UNFITNESS[node->unfit]));
     return out;
 }
@@ -85,22 +83,21 @@ static json_t *describe_node(const struct roster *roster, unsigned index, bool b
 static json_t *describe_nodes(struct roster *roster, const struct node_set *behind, bool *moving)
 {
     json_t *out = json_array();
+    struct census nodes;
 
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        const struct node *node = &roster->nodes[i];
-        int successor = node->member.role == ROLE_LEAVING ? roster_successor(roster, i) : -1;
-        *moving |=
-            node->member.role == ROLE_LEAVING && (successor < 0 || roster->nodes[successor].online);
-        if (node->member.role == ROLE_VACANT || successor >= 0)
+    roster_census(roster, &nodes);
+    for (unsigned i = 0; i < nodes.count; i++) {
+        const struct node_state *node = &nodes.of[i];
+        *moving |= node->successor < 0 ? node_is_draining(node) : nodes.of[node->successor].online;
+        if (node->role == ROLE_VACANT || node->successor >= 0)
             continue;
 
+        bool rebuilding = bitset_has(behind->bits, i) || has_predecessor(&nodes, i);
         size_t at = json_array_size(out);
-        while (at && json_count(json_array_get(out, at - 1), "id") > node->member.id)
+        while (at && json_count(json_array_get(out, at - 1), "id") > node->id)
             at--;
-        json_array_insert_new(out, at, describe_node(roster, i, bitset_has(behind->bits, i)));
+        json_array_insert_new(out, at, describe_node(roster, i, node, rebuilding));
     }
-    pthread_mutex_unlock(&roster->lock);
     return out;
 }
 
@@ -124,12 +121,13 @@ static json_t *describe_codes(struct stripes *stripes)
     json_t *out = json_array();
     const struct codec *codec;
 
-    for (unsigned id = 0; (codec = codecs_get(&stripes->codecs, id)); id++) {
+    for (unsigned id = 0; (codec = stripes_codec(stripes, id)); id++) {
         if (!stripes_use_codec(stripes, codec))
             continue;
         json_t *item = json_pack("{ss si}", "code", code_name(codec->code), "tolerates",
                                  codec->shape->tolerates);
-        json_set_count(item, "used_bytes", catalog_peek(stripes->catalog, COUNTER_LIVE_BYTES + id));
+        json_set_count(item, "used_bytes",
+                       catalog_peek(stripes_catalog(stripes), COUNTER_LIVE_BYTES + id));
         json_array_append_new(out, item);
     }
     return out;
@@ -156,11 +154,11 @@ static void add_space(json_t *out, struct fs *fs)
     json_set_count(out, "dead_bytes",
                    excess(space.dead, writer_room_bytes(pool_writer(fs_pool(fs)))));
     json_set_count(out, "cleaned_bytes", cleaner_moved_bytes(fs_cleaner(fs)));
-    json_set_count(out, "files", catalog_peek(stripes->catalog, COUNTER_INODES));
+    json_set_count(out, "files", catalog_peek(stripes_catalog(stripes), COUNTER_INODES));
     json_object_set_new(out, "catalog", describe_catalog(fs_pool(fs)));
-    json_set_count(out, "last_scrub", catalog_peek(stripes->catalog, COUNTER_SCRUB_TIME));
+    json_set_count(out, "last_scrub", catalog_peek(stripes_catalog(stripes), COUNTER_SCRUB_TIME));
     json_object_set_new(out, "scrub_unfinished",
-                        json_boolean(catalog_peek(stripes->catalog, COUNTER_SCRUB_CURSOR)));
+                        json_boolean(catalog_peek(stripes_catalog(stripes), COUNTER_SCRUB_CURSOR)));
     json_object_set_new(out, "codes", describe_codes(stripes));
 }
 
@@ -189,20 +187,21 @@ json_t *status_describe(struct fs *fs, uint64_t deadline)
     bool moving = false;
     json_t *nodes = describe_nodes(roster, &redundancy.affected, &moving);
     bool whole = redundancy.complete && !redundancy.suspicion;
-    bool working = roster->writable && ((moving && !repair.stalled) ||
-                                        (repair.active && (!whole || repair.backlog_bytes)));
+    bool working =
+        roster_is_writable(roster) &&
+        ((moving && !repair.stalled) || (repair.active && (!whole || repair.backlog_bytes)));
     bool stalled = pool_is_stalled(pool);
     redundancy.suspended |= stalled;
     const char *state =
         pool_state(&redundancy, json_array_size(damaged) > 0 || pool_lost_commits(pool), working);
 
-    json_t *out =
-        json_pack("{ss so ss ss si si}", "state", state, "name", json_bytes(roster->label.name),
-                  "uuid", uuid_text(roster->label.pool).text, "code",
-                  code_name(stripes_default_codec(pool_stripes(pool))->code), "tolerates",
-                  MAX(redundancy.tolerates, 0), "tolerates_when_healthy", redundancy.intended);
+    json_t *out = json_pack(
+        "{ss so ss ss si si}", "state", state, "name", json_bytes(roster_pool_label(roster)->name),
+        "uuid", uuid_text(roster_pool_label(roster)->pool).text, "code",
+        code_name(stripes_default_codec(pool_stripes(pool))->code), "tolerates",
+        MAX(redundancy.tolerates, 0), "tolerates_when_healthy", redundancy.intended);
     json_object_set_new(out, "stalled", json_boolean(stalled));
-    json_object_set_new(out, "read_only", json_boolean(!roster->writable));
+    json_object_set_new(out, "read_only", json_boolean(!roster_is_writable(roster)));
     json_object_set_new(out, "lost_commits", json_boolean(pool_lost_commits(pool)));
     add_space(out, fs);
     json_object_set_new(out, "nodes", nodes);

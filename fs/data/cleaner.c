@@ -56,7 +56,7 @@ struct cleaner *cleaner_new(struct pool *pool, const struct holds *holds)
         cleaner->pool = pool;
         cleaner->stripes = pool_stripes(pool);
         cleaner->holds = holds;
-        cleaner->deletions_due = pool_roster(pool)->writable;
+        cleaner->deletions_due = roster_is_writable(pool_roster(pool));
         cleaner->fruitless_version = UINT64_MAX;
         pthread_mutex_init(&cleaner->deleting, NULL);
         pthread_mutex_init(&cleaner->moving, NULL);
@@ -127,7 +127,7 @@ static int append_reserved(void *context, const struct codec *codec, const void 
 
 static int move_out(struct cleaner *cleaner, uint64_t id, const struct destination *destination)
 {
-    struct catalog *catalog = cleaner->stripes->catalog;
+    struct catalog *catalog = stripes_catalog(cleaner->stripes);
     extent_list extents = {0};
     int64_t result = 0;
 
@@ -193,7 +193,7 @@ static int shrink_catalog(struct cleaner *cleaner, uint32_t least, uint64_t dead
     int result, shrunk = 0;
 
     while ((result = pool_admit(cleaner->pool, INTENT_SHRINK)) == 0 && !cleaner->service.stopping &&
-           (result = catalog_shrink(cleaner->stripes->catalog, shrunk ? 1 : least)) > 0) {
+           (result = catalog_shrink(stripes_catalog(cleaner->stripes), shrunk ? 1 : least)) > 0) {
         shrunk = 1;
         if (clock_now() > deadline)
             break;
@@ -352,10 +352,10 @@ static int has_sound_bytes(struct stripes *stripes, uint64_t id)
     for (uint32_t gap = 0, start, end; result == 0 && !found.count && gap < UINT32_MAX; gap = end) {
         if ((result = damage_next_range(stripes, id, gap, &start, &end)) < 0)
             break;
-        catalog_lock(stripes->catalog);
+        catalog_lock(stripes_catalog(stripes));
         if (gap < start)
-            result = extents_of_stripe(stripes->catalog, id, gap, start, 1, &found);
-        catalog_unlock(stripes->catalog);
+            result = extents_of_stripe(stripes_catalog(stripes), id, gap, start, 1, &found);
+        catalog_unlock(stripes_catalog(stripes));
     }
     free(found.items);
     return result < 0 ? result : found.count > 0;
@@ -399,24 +399,24 @@ static int clean_in_background(struct cleaner *cleaner)
 {
     const struct codec *codec = stripes_default_codec(cleaner->stripes);
     struct space space = space_for(cleaner->stripes, codec);
-    struct node_set absent = roster_absent(cleaner->stripes->roster);
+    struct node_set absent = roster_absent(stripes_roster(cleaner->stripes));
 
     /* Rewriting a degraded pool would only make more to repair. */
-    bool quiet = clock_now() > cleaner->stripes->last_use + 2 * SECOND &&
+    bool quiet = clock_now() > stripes_last_use(cleaner->stripes) + 2 * SECOND &&
                  bitset_count(absent.bits, MAX_NODES) == 0;
     bool wasteful = space.dead >= MAX(8 * (uint64_t)codec->capacity, space.used / 8);
     bool pressed = space.free_stripes <= space.reserve;
     if (!wasteful || !(quiet || pressed))
         return 0;
 
-    uint64_t version = catalog_version(cleaner->stripes->catalog);
+    uint64_t version = catalog_version(stripes_catalog(cleaner->stripes));
     if (version == cleaner->fruitless_version)
         return 0;
     start_moving(cleaner);
     int result = clean(cleaner, IDLE_LIVE);
     pthread_mutex_unlock(&cleaner->moving);
     if (result <= 0)
-        cleaner->fruitless_version = catalog_version(cleaner->stripes->catalog);
+        cleaner->fruitless_version = catalog_version(stripes_catalog(cleaner->stripes));
     return result;
 }
 
@@ -436,7 +436,7 @@ static uint64_t run_round(void *context)
         cleaner->shrink_due = false;
         shrink_catalog(cleaner, MAX(1024, pages_count(pool_pages(cleaner->pool)) / 4), NEVER);
     }
-    if (atomic_exchange(&cleaner->stripes->new_damage, false) || start >= cleaner->next_rescue)
+    if (damage_take_news(cleaner->stripes) || start >= cleaner->next_rescue)
         cleaner->next_rescue = cleaner_rescue(cleaner) < 0 ? clock_now() + RESCUE_RETRY : NEVER;
     return clean_in_background(cleaner) > 0 ? pace_rest(cleaner->stripes, start, 0, 0) : SECOND;
 }

@@ -160,7 +160,7 @@ static int64_t cut_all(struct stripes *stripes, const extent_list *list, uint64_
 
     for (size_t i = 0; i < list->count; i++) {
         const struct extent *extent = &list->items[i];
-        int result = cut(stripes->catalog, extent, start, end);
+        int result = cut(stripes_catalog(stripes), extent, start, end);
 
         in_stripe += extent_within_file(*extent, start, end).piece.length;
         if (result == 0 &&
@@ -185,7 +185,7 @@ int64_t extents_punch(struct stripes *stripes, uint64_t inode, uint64_t *start, 
     while (*start < end && *budget && result >= 0) {
         size_t most = MIN(*budget, PUNCH_BATCH);
         list.count = 0;
-        result = extents_of_file(stripes->catalog, inode, *start, end, most, &list);
+        result = extents_of_file(stripes_catalog(stripes), inode, *start, end, most, &list);
         if (result == 0)
             result = cut_all(stripes, &list, *start, end);
         total += result;
@@ -223,7 +223,7 @@ static bool is_continued_by(const struct extent *a, const struct extent *b)
 
 int extent_add(struct stripes *stripes, const struct extent *extent)
 {
-    struct catalog *catalog = stripes->catalog;
+    struct catalog *catalog = stripes_catalog(stripes);
     struct extent before;
 
     int result = extent->offset ? last_up_to(catalog, extent->inode, extent->offset, &before) : 0;
@@ -241,10 +241,11 @@ int extents_relocate(struct stripes *stripes, const struct piece *from, const st
     uint32_t start = from->position, end = start + from->length;
     extent_list list = {0};
 
-    int result = extents_of_stripe(stripes->catalog, from->stripe, start, end, SIZE_MAX, &list);
+    int result =
+        extents_of_stripe(stripes_catalog(stripes), from->stripe, start, end, SIZE_MAX, &list);
     for (size_t i = 0; result == 0 && i < list.count; i++) {
         struct extent part = extent_within_stripe(list.items[i], start, end);
-        result = cut(stripes->catalog, &list.items[i], part.offset, extent_end(&part));
+        result = cut(stripes_catalog(stripes), &list.items[i], part.offset, extent_end(&part));
         if (result == 0)
             result = stripes_add_live(stripes, from->stripe, -(int64_t)part.piece.length);
 

@@ -154,7 +154,7 @@ ssize_t fs_read(struct fs *fs, uint64_t id, uint64_t offset, size_t length, void
     struct inode inode = {.id = id};
     size_t done = 0;
 
-    fs->stripes->last_use = clock_now();
+    stripes_note_use(fs->stripes);
     do {
         ssize_t step = read_once(fs, &inode, offset + done, length - done, (uint8_t *)out + done);
         if (step < 0)

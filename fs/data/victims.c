@@ -11,16 +11,15 @@ struct search {
 
 static void find_draining(struct search *search)
 {
-    struct roster *roster = search->stripes->roster;
+    struct roster *roster = stripes_roster(search->stripes);
 
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        if (roster->nodes[i].member.role == ROLE_LEAVING && roster_successor(roster, i) < 0) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
+        struct node_state node = roster_node(roster, i);
+        if (node_is_draining(&node)) {
             bitset_add(search->draining.bits, i);
             search->any_draining = true;
         }
     }
-    pthread_mutex_unlock(&roster->lock);
 }
 
 static bool is_on_draining_node(const struct search *search, uint64_t id)
@@ -66,10 +65,10 @@ static int find_in_code(const struct search *search, unsigned most_live, uint64_
 
     for (size_t wanted = MOST_VICTIMS; result == 0 && wanted <= MOST_CANDIDATES; wanted *= 8) {
         rows.count = 0;
-        catalog_lock(stripes->catalog);
+        catalog_lock(stripes_catalog(stripes));
         result = stripes_list_emptiest(stripes, out->codec, out->codec->capacity / 256 * most_live,
                                        wanted, &rows);
-        catalog_unlock(stripes->catalog);
+        catalog_unlock(stripes_catalog(stripes));
         if (result == 0)
             pick(search, &rows, free_stripes, out);
         if (out->count == MOST_VICTIMS || rows.count < 2 * wanted)
@@ -98,9 +97,9 @@ int victims_find(struct stripes *stripes, unsigned most_live, struct victims *ou
 
     *out = (struct victims){0};
     find_draining(&search);
-    for (unsigned id = 0; (codec = codecs_get(&stripes->codecs, id)); id++) {
+    for (unsigned id = 0; (codec = stripes_codec(stripes, id)); id++) {
         struct victims found = {.codec = codec};
-        uint64_t free_stripes = slots_stripes_free(stripes->roster, codec->code, false);
+        uint64_t free_stripes = slots_stripes_free(stripes_roster(stripes), codec->code, false);
         int result = find_in_code(&search, most_live, free_stripes, &found);
         if (result < 0)
             return result;

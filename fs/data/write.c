@@ -16,11 +16,11 @@
 
 const struct codec *file_codec(struct fs *fs, const struct inode *inode)
 {
-    const struct codec *codec = codecs_get(&fs->stripes->codecs, inode->code - UINT64_C(1));
+    const struct codec *codec = stripes_codec(fs->stripes, inode->code - UINT64_C(1));
 
     /* Nodes may have been removed since, if nothing was stored in the code. */
     if (codec && (stripes_use_codec(fs->stripes, codec) ||
-                  codec->shape->columns <= roster_active_nodes(fs->stripes->roster, NULL)))
+                  codec->shape->columns <= roster_active_nodes(stripes_roster(fs->stripes), NULL)))
         return codec;
     return stripes_default_codec(fs->stripes);
 }
@@ -128,9 +128,9 @@ ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, con
 
     if (offset > MAX_FILE_BYTES || length > MAX_FILE_BYTES - offset)
         return -EFBIG;
-    fs->stripes->last_use = clock_now();
+    stripes_note_use(fs->stripes);
 
-    int result = codecs_get(&fs->stripes->codecs, 1) ? fs_getattr(fs, id, &inode) : 0;
+    int result = stripes_have_several_codes(fs->stripes) ? fs_getattr(fs, id, &inode) : 0;
     while (result >= 0 && done < length) {
         const struct codec *codec = file_codec(fs, &inode);
         uint32_t step = MIN(MIN(length - done, stride), round_down(codec->capacity, BLOCK_BYTES));

@@ -183,9 +183,9 @@ int session_run(struct session *session, struct error *error)
     int signals = signalfd(-1, &set, SFD_CLOEXEC);
     if (signals < 0)
         return fail(error, -errno, "cannot wait for signals: %m");
-    if (roster->writable)
+    if (roster_is_writable(roster))
         session->sync_hook =
-            sync_hook_start(commit_for_sync, session, roster->deadline + SYNC_PATIENCE);
+            sync_hook_start(commit_for_sync, session, roster_deadline(roster) + SYNC_PATIENCE);
 
     int result = loop_start(session->fuse, &loop);
     if (result < 0)

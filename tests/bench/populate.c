@@ -44,8 +44,8 @@ static void add_file(struct stripes *stripes, const struct inode *directory, str
 
     file.atime = file.mtime = file.ctime = inode_now();
     snprintf(name, sizeof name, "%016jx", (uintmax_t)roll(dice));
-    must(inode_insert(stripes->catalog, &file));
-    must(entry_add(stripes->catalog, directory->id, name, file.id));
+    must(inode_insert(stripes_catalog(stripes), &file));
+    must(entry_add(stripes_catalog(stripes), directory->id, name, file.id));
     must(extent_add(stripes, &(struct extent){file.id, 0, piece}));
 }
 
@@ -61,7 +61,7 @@ static void fill_directory(struct pool *pool, const struct inode *directory, uns
         bytes[i] = roll(dice);
     must(writer_append(pool_writer(pool), stripes_default_codec(stripes), bytes, count * FILE_BYTES,
                        0, &append));
-    must(catalog_begin(stripes->catalog));
+    must(catalog_begin(stripes_catalog(stripes)));
     for (struct piece *left = append.pieces; count; count--) {
         struct piece piece = {left->stripe, left->position, MIN(left->length, FILE_BYTES)};
         add_file(stripes, directory, piece, dice);
@@ -69,7 +69,7 @@ static void fill_directory(struct pool *pool, const struct inode *directory, uns
         left->length -= piece.length;
         left += left->length == 0;
     }
-    must(catalog_end(stripes->catalog, 0));
+    must(catalog_end(stripes_catalog(stripes), 0));
     writer_finish(pool_writer(pool), &append);
 }
 
@@ -87,19 +87,19 @@ static void add_files(struct fs *fs, uint64_t count)
 static struct piece invent_stripe(struct stripes *stripes, unsigned turn, struct dice *dice)
 {
     const struct codec *codec = stripes_default_codec(stripes);
-    struct stripe *stripe = stripe_new(stripes->roster, codec, 0);
+    struct stripe *stripe = stripe_new(stripes_roster(stripes), codec, 0);
     struct place places[CODE_MAX_COLUMNS];
     unsigned lives[CODE_MAX_COLUMNS];
 
     expect(stripe, "out of memory");
-    must(slots_place_stripe(stripes->roster, codec->code, turn, places));
+    must(slots_place_stripe(stripes_roster(stripes), codec->code, turn, places));
     stripe->length = codec->capacity;
     stripe->symbol_bytes = codec->symbol_bytes;
     stripe->salt = roll(dice);
     for (unsigned i = 0; i < codec->shape->columns; i++) {
         stripe->columns[i].place = places[i];
         stripe->columns[i].hash = roll(dice);
-        lives[i] = stripes->roster->nodes[places[i].node].life;
+        lives[i] = node_life(stripes_roster(stripes), places[i].node);
     }
     must(stripes_open(stripes, stripe));
     must(stripes_seal(stripes, stripe, lives));
@@ -111,10 +111,10 @@ static struct piece invent_stripe(struct stripes *stripes, unsigned turn, struct
 
 static void extend(struct stripes *stripes, struct inode *file, struct piece piece)
 {
-    must(catalog_begin(stripes->catalog));
+    must(catalog_begin(stripes_catalog(stripes)));
     must(extent_add(stripes, &(struct extent){file->id, file->size, piece}));
     file->mapped = file->size += piece.length;
-    must(catalog_end(stripes->catalog, inode_update(stripes->catalog, file)));
+    must(catalog_end(stripes_catalog(stripes), inode_update(stripes_catalog(stripes), file)));
 }
 
 static void add_stripes(struct fs *fs, uint64_t count)

@@ -119,7 +119,7 @@ static bool is_whole(struct pool *pool)
 {
     struct roster *roster = pool_roster(pool);
 
-    for (unsigned i = 0; i < roster->count; i++)
+    for (unsigned i = 0; i < roster_count(roster); i++)
         if (roster_role(roster, i) == ROLE_LEAVING)
             return false;
     return pool_redundancy(pool, NEVER).complete;

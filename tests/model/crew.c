@@ -1,5 +1,6 @@
 #include "tests/model/crew.h"
 
+#include "backend/node/internal.h"
 #include "fs/data/cleaner.h"
 
 static void *run_hand(void *argument)

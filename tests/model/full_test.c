@@ -152,10 +152,10 @@ static void expect_stillness(const struct site *site)
     must(fs_sync(site->fs, true));
     must(pool_checkpoint(fs_pool(site->fs)));
     chore_repair(site->fs);
-    for (unsigned i = 0; i < roster->count; i++)
+    for (unsigned i = 0; i < roster_count(roster); i++)
         used[i] = slots_used(roster, i);
     chore_repair(site->fs);
-    for (unsigned i = 0; i < roster->count; i++)
+    for (unsigned i = 0; i < roster_count(roster); i++)
         expect(used[i] == slots_used(roster, i), "the balancer does not come to rest");
 }
 

@@ -220,7 +220,7 @@ static void rot_disk(struct crew *crew, unsigned bay)
     for (unsigned i = 0; i < 12; i++) {
         uint64_t within = (roll_below(&crew->dice, 5) * RACK_BAYS + bay) * BLOCK_BYTES;
         uint64_t slot = slot_offset(roster, roll_below(&crew->dice, BUSY_SLOTS));
-        if (within < roster->slot_bytes)
+        if (within < roster_slot_bytes(roster))
             disk_rot(crew->rack, bay, slot + within, &crew->dice);
     }
     uint64_t end = one_in(&crew->dice, 2) ? 0 : SMALL_DISK - LABEL_BYTES;

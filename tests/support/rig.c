@@ -93,7 +93,7 @@ int rig_node_in(struct fs *fs, const struct rack *rack, unsigned bay)
     int found = -1;
 
     /* An absent node's last path may be in a rack that this one was copied from. */
-    for (unsigned i = 0; i < roster->count; i++) {
+    for (unsigned i = 0; i < roster_count(roster); i++) {
         struct member member = roster_member(roster, i);
         if (member.role != ROLE_VACANT && (found < 0 || member.role != ROLE_LEAVING) &&
             strcmp(strrchr(member.path, '/'), strrchr(rack_path(rack, bay), '/')) == 0)

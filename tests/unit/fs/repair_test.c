@@ -2,6 +2,7 @@
 #include "backend/pool/members.h"
 #include "backend/pool/redundancy.h"
 #include "backend/repair/pace.h"
+#include "backend/stripe/internal.h"
 #include "tests/unit/fs/fixture.h"
 
 #define FILE_BYTES (16 * MIB)
@@ -83,29 +84,29 @@ static unsigned lost_columns(const struct scene *scene, uint64_t id)
     return lost;
 }
 
-struct census {
+struct tally {
     const struct scene *scene;
     unsigned lost[MOST_STRIPES], with[3];
 };
 
-static struct census take_census(const struct scene *scene)
+static struct tally take_tally(const struct scene *scene)
 {
-    struct census census = {.scene = scene};
+    struct tally tally = {.scene = scene};
 
     for (uint64_t id = 1; id <= scene->stripes; id++)
-        census.with[census.lost[id] = lost_columns(scene, id)]++;
-    return census;
+        tally.with[tally.lost[id] = lost_columns(scene, id)]++;
+    return tally;
 }
 
 static bool check_order(void *context, uint64_t done, uint64_t total)
 {
-    const struct census *before = context;
+    const struct tally *before = context;
     bool mild_one_repaired = false;
 
     (void)done, (void)total;
     for (uint64_t id = 1; id <= before->scene->stripes; id++)
         mild_one_repaired |= before->lost[id] == 1 && lost_columns(before->scene, id) == 0;
-    expect(!mild_one_repaired || take_census(before->scene).with[2] == 0,
+    expect(!mild_one_repaired || take_tally(before->scene).with[2] == 0,
            "a stripe with redundancy left went before one without");
     return true;
 }
@@ -118,12 +119,12 @@ static void stripes_with_the_least_redundancy_go_first(uint64_t seed)
     scene.options.repair.rate = TIB; /* one at a time, so that each is seen */
     disk_set(scene.rack, 2, DISK_ABSENT);
     open_without(&scene, 1);
-    struct census census = take_census(&scene);
-    expect(census.with[1] && census.with[2], "the stripes are all alike");
+    struct tally tally = take_tally(&scene);
+    expect(tally.with[1] && tally.with[2], "the stripes are all alike");
 
-    struct repair_totals totals = repair(&scene, true, &(struct progress){check_order, &census});
-    expect(totals.stripes == census.with[1] + census.with[2], "some stripe took two passes");
-    expect(totals.methods[METHOD_ARRAY] >= census.with[1], "the planner was not used");
+    struct repair_totals totals = repair(&scene, true, &(struct progress){check_order, &tally});
+    expect(totals.stripes == tally.with[1] + tally.with[2], "some stripe took two passes");
+    expect(totals.methods[METHOD_ARRAY] >= tally.with[1], "the planner was not used");
     finish(&scene);
 }
 
@@ -137,9 +138,9 @@ static void only_stripes_without_redundancy_do_not_wait_for_the_delay(uint64_t s
 
     disk_set(scene.rack, 2, DISK_ABSENT);
     nodes_check(pool_roster(fs_pool(scene.fs)), PATIENT);
-    struct census census = take_census(&scene);
-    expect(tolerates(&scene) == 0 && census.with[1], "the stripes are all alike");
-    expect(repair(&scene, false, NULL).stripes == census.with[2], "the wrong stripes waited");
+    struct tally tally = take_tally(&scene);
+    expect(tolerates(&scene) == 0 && tally.with[1], "the stripes are all alike");
+    expect(repair(&scene, false, NULL).stripes == tally.with[2], "the wrong stripes waited");
     expect(tolerates(&scene) == 1, "some stripe is still without redundancy");
 
     repair(&scene, true, NULL);
@@ -242,7 +243,7 @@ static void it_gives_way_to_applications(uint64_t seed)
     expect(pace_rest(stripes, clock_now() - SECOND / 2, MIB, 0) == 0, "it rests for nobody");
     uint64_t before = clock_now();
     expect_range(scene.fs, scene.file, 0, 1);
-    expect(stripes->last_use >= before, "a read goes unnoticed");
+    expect(stripes_last_use(stripes) >= before, "a read goes unnoticed");
     stripes->last_use = clock_now() + 3600 * SECOND;
     expect(pace_rest(stripes, clock_now() - SECOND / 2, MIB, 0) >= SECOND, "it hardly rests");
     finish(&scene);
@@ -300,7 +301,7 @@ static void an_unrecoverable_stripe_does_not_stop_the_rest(uint64_t seed)
     replace_first(&scene);
     struct repair_totals totals = repair(&scene, false, NULL);
     expect(totals.failed_stripes == 1, "%ju stripes failed", (uintmax_t)totals.failed_stripes);
-    expect(take_census(&scene).with[0] == scene.stripes - 1, "others were left");
+    expect(take_tally(&scene).with[0] == scene.stripes - 1, "others were left");
     expect(ask_catalog(scene.fs, "SELECT sum(length) FROM damage") == 4 * BLOCK_BYTES,
            "more is given up than was lost");
 
@@ -388,13 +389,13 @@ static void reads_go_around_slow_and_hung_disks(uint64_t seed)
     scene.options.pool.deadline = 3600 * SECOND;
     open_without(&scene, 0);
     struct roster *roster = pool_roster(fs_pool(scene.fs));
-    uint64_t before = roster->nodes[0].requests;
+    uint64_t before = node_health(roster, 0).requests;
     disk_set(scene.rack, 0, DISK_SLOW);
     disk_set(scene.rack, 1, DISK_HUNG);
     for (uint64_t offset = 0; offset < 4 * MIB; offset += 20 * KIB)
         expect_range(scene.fs, scene.file, offset, 100);
 
-    expect(roster->nodes[0].requests - before < 10, "the slow disk is still read");
+    expect(node_health(roster, 0).requests - before < 10, "the slow disk is still read");
     expect(node_is_online(roster, 0) && node_is_online(roster, 1), "a disk has been failed");
     disk_set(scene.rack, 0, DISK_WORKING);
     disk_set(scene.rack, 1, DISK_WORKING);

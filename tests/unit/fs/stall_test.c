@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "backend/node/health.h"
+#include "backend/node/internal.h"
 #include "backend/pool/redundancy.h"
 #include "backend/pool/stall.h"
 #include "tests/unit/fs/fixture.h"
@@ -125,7 +126,7 @@ static void stalls_past_tolerance_are_waited_out_however_often(uint64_t seed)
     for (unsigned i = 0; i <= FLAP_LIMIT; i++)
         expect_stall(&scene, i % 2 ? ALL : 7U << i / 2, checkpoint);
     for (unsigned i = 0; i < DISKS; i++)
-        expect(scene.roster->nodes[i].life == 1, "node %u has been away", i);
+        expect(node_life(scene.roster, i) == 1, "node %u has been away", i);
     end(&scene);
 }
 
