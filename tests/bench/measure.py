@@ -65,6 +65,14 @@ class Samples:
         return [[*row, f"{row[2] / row[1]:.2f}×"] for row in self.rows(small, large)]
 
 
+def speed(row, ours, theirs, aim=0):
+    """How many times faster we are, in bold if that misses the aim. A row ends in its unit."""
+    if ours is None or theirs is None:
+        return ""
+    ratio = theirs / ours if row.endswith(", s") else ours / theirs
+    return f"{ratio:.2f}×" if ratio >= aim else f"**{ratio:.2f}×**"
+
+
 def number(value):
     if value is None:
         return ""

@@ -3,7 +3,7 @@
 import tarfile
 from pathlib import Path
 
-from measure import Samples, fio, for_seconds, print_table, seconds, stream
+from measure import Samples, fio, for_seconds, print_table, seconds, speed, stream
 from rig import GIB, run
 from systems import Btrfs, Mendfs, NullFuse, disks
 
@@ -61,6 +61,7 @@ def losses(system, record, _):
     fio(file, "write", "1m", SIZE, "--end_fsync=1")
     for count in REBUILD:
         system.lose(count)
+        system.cold()
         if count == 2:
             record(DEGRADED, stream(file, "read", FILE_BYTES, "--runtime=4"))
             system.cold()
@@ -79,14 +80,35 @@ def raw_devices(loops, record):
 WORKLOADS = {"streams": streams, "blocks": small_blocks, "trees": trees, "losses": losses}
 
 
-def compare(rig, rounds, workloads):
+def print_peers(samples, rounds):
+    rows, columns = [], ["mendfs", "btrfs", "null FUSE", "devices"]
+    for row in ROWS:
+        ours, theirs, *limits = (samples.median(row, column) for column in columns)
+        if ours:
+            rows.append([row, ours, theirs, speed(row, ours, theirs), *limits])
+    print_table([f"median of {rounds}", "mendfs", "btrfs", "speed", "null FUSE", "devices"], rows)
+
+
+def print_changes(samples, rounds):
+    rows = []
+    for row in ROWS:
+        if ours := samples.median(row, "mendfs"):
+            theirs = samples.median(row, "baseline")
+            rows.append([row, ours, theirs, speed(row, ours, theirs)])
+    print_table([f"median of {rounds}", "mendfs", "baseline", "speed"], rows)
+
+
+def compare(rig, rounds, workloads, baseline=None, alone=False):
+    """`baseline` is another mendfs program, which takes its turns like the rest."""
     loops = disks(rig)
     archive = source_tree(rig)[0] if "trees" in workloads else None
     path, samples = rig.directory("mnt"), Samples()
-    systems = [Mendfs(path), Btrfs(path), NullFuse(path)]
+    systems = [Mendfs(path)]
+    systems += [Mendfs(path, program=baseline, name="baseline")] if baseline else []
+    systems += [] if alone else [Btrfs(path), NullFuse(path)]
 
     for turn in range(rounds):
-        if "streams" in workloads:
+        if "streams" in workloads and not alone:
             raw_devices(loops, samples.recorder("devices"))
         for workload in workloads:
             for system in systems if turn % 2 else reversed(systems):
@@ -96,10 +118,7 @@ def compare(rig, rounds, workloads):
                 finally:
                     system.unmount()
 
-    rows, columns = [], [*(system.name for system in systems), "devices"]
-    for row in ROWS:
-        ours, theirs, *limits = (samples.median(row, column) for column in columns)
-        if ours:
-            ratio = theirs / ours if row.endswith(", s") else ours / theirs
-            rows.append([row, ours, theirs, f"{ratio:.2f}×", *limits])
-    print_table([f"median of {rounds}", "mendfs", "btrfs", "speed", "null FUSE", "devices"], rows)
+    if baseline:
+        print_changes(samples, rounds)
+    if not (baseline and alone):
+        print_peers(samples, rounds)

@@ -6,7 +6,7 @@ import re
 import subprocess
 from pathlib import Path
 
-from rig import GIB, MENDFS, is_mounted, mendfs, run, wait_until
+from rig import GIB, MENDFS, is_mounted, run, wait_until
 
 
 def drop_caches():
@@ -44,6 +44,10 @@ class System:
         if is_mounted(self.path):
             run("umount", self.path)
 
+    def remount(self):
+        self.unmount()
+        self.mount()
+
     def cold(self):
         self.unmount()
         drop_caches()
@@ -54,39 +58,42 @@ class System:
         self.lost = self.nodes[1:][:count]
         for node in self.lost:
             wipe(node)
-        self.cold()
+        self.mount()
 
     def sync(self):
         run("sync", "--file-system", self.path)
 
 
 class Mendfs(System):
-    name = "mendfs"
-
-    def __init__(self, path, code="auto", prefix=()):
+    def __init__(self, path, code="auto", prefix=(), program=MENDFS, name="mendfs", flags=()):
+        """`flags` are for `create`."""
         super().__init__(path)
-        self.code, self.prefix = code, prefix
+        self.code, self.prefix, self.flags = code, prefix, flags
+        self.program, self.name = program, name
         self.daemon = None
+
+    def command(self, *arguments, **options):
+        return run(self.program, *arguments, **options)
 
     def create(self, nodes):
         self.nodes, self.lost = nodes, []
-        mendfs("create", "--force", "--code", self.code, *nodes)
+        self.command("create", "--force", "--code", self.code, *self.flags, *nodes)
         self.mount()
 
     def mount(self):
-        command = [*self.prefix, MENDFS, "mount", "-f", *self.present(), self.path]
+        command = [*self.prefix, self.program, "mount", "-f", *self.present(), self.path]
         self.daemon = subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL)
         wait_until(lambda: is_mounted(self.path), "mendfs mounts")
         os.statvfs(self.path)
 
     def unmount(self):
         if self.daemon:
-            mendfs("unmount", self.path)
+            self.command("unmount", self.path)
             self.daemon.wait()
         self.daemon = None
 
     def sync(self):
-        mendfs("sync", self.path)
+        self.command("sync", self.path)
 
     def forget(self):
         """Makes the kernel drop the names that it has cached, so that it has to ask."""
@@ -94,11 +101,11 @@ class Mendfs(System):
         self.sync()
 
     def status(self):
-        return json.loads(mendfs("status", "--json", self.path, status=None).stdout)
+        return json.loads(self.command("status", "--json", self.path, status=None).stdout)
 
     def rebuild(self, wait=True):
         pairs = [w for n in self.lost for w in ("--node", self.nodes.index(n), "--with", n)]
-        mendfs("replace", *pairs, *(["--wait"] if wait else []), self.path, timeout=900)
+        self.command("replace", *pairs, *(["--wait"] if wait else []), self.path, timeout=900)
         self.lost = []
 
     def raw_used(self):
