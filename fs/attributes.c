@@ -8,10 +8,7 @@
 
 int fs_getattr(struct fs *fs, uint64_t id, struct inode *out)
 {
-    catalog_lock(fs->catalog);
-    int result = inode_get(fs->catalog, id, out);
-    catalog_unlock(fs->catalog);
-    return result;
+    return CATALOG_LOCKED(fs->catalog, inode_get(fs->catalog, id, out));
 }
 
 /* Returns the length, or 0 if the inode has no such list. The caller frees `*out`. */
@@ -110,25 +107,19 @@ static int set_attributes(struct fs *fs, struct inode *inode, unsigned which,
     return result < 0 ? result : inode_update(fs->catalog, inode);
 }
 
-/* As change_begin(), and reads the inode. */
-static int inode_change_begin(struct fs *fs, enum intent intent, uint64_t id, struct inode *out)
+static int change_attributes(struct fs *fs, uint64_t id, unsigned which, const struct inode *wanted,
+                             struct inode *out)
 {
-    int result = change_begin(fs, intent);
-    if (result < 0)
-        return result;
-    result = inode_get(fs->catalog, id, out);
-    return result < 0 ? catalog_end(fs->catalog, result) : 0;
+    int result = which & SET_SIZE ? file_get(fs, id, out) : inode_get(fs->catalog, id, out);
+    return result < 0 ? result : set_attributes(fs, out, which, wanted);
 }
 
 int fs_setattr(struct fs *fs, uint64_t id, unsigned which, struct inode *inode)
 {
+    enum intent intent = which & SET_SIZE ? INTENT_SHRINK : INTENT_ALTER;
     struct inode wanted = *inode;
-    int result = which & SET_SIZE ? file_change_begin(fs, INTENT_SHRINK, id, inode)
-                                  : inode_change_begin(fs, INTENT_ALTER, id, inode);
-    if (result < 0)
-        return result;
 
-    result = catalog_end(fs->catalog, set_attributes(fs, inode, which, &wanted));
+    int result = FILE_CHANGE(fs, intent, id, change_attributes(fs, id, which, &wanted, inode));
     if (result == 0 && inode->flags & INODE_TRIMMING) {
         cleaner_note_deletion(fs->cleaner);
         inode->mapped = MIN(inode->mapped, inode->size);
@@ -187,31 +178,50 @@ static int set_xattr(struct fs *fs, struct inode *inode, const char *name, const
                                             : store_xattr(fs, inode, name, value, length);
 }
 
-static int end_xattr_change(struct fs *fs, struct inode *inode, int result)
+static int note_xattr_change(struct fs *fs, struct inode *inode)
 {
     inode->ctime = inode_now();
-    return catalog_end(fs->catalog, result < 0 ? result : inode_update(fs->catalog, inode));
+    return inode_update(fs->catalog, inode);
+}
+
+static int set_xattr_of(struct fs *fs, uint64_t id, const char *name, const void *value,
+                        size_t length, unsigned flags)
+{
+    struct inode inode;
+    int result = inode_get(fs->catalog, id, &inode);
+    if (result < 0)
+        return result;
+
+    result = set_xattr(fs, &inode, name, value, length, flags);
+    return result < 0 ? result : note_xattr_change(fs, &inode);
 }
 
 int fs_setxattr(struct fs *fs, uint64_t id, const char *name, const void *value, size_t length,
                 unsigned flags)
 {
-    struct inode inode;
     int result = length > XATTR_SIZE_MAX ? -E2BIG : check_xattr_name(name);
-
-    if (result < 0 || (result = inode_change_begin(fs, INTENT_GROW, id, &inode)) < 0)
+    if (result < 0)
         return result;
-    return end_xattr_change(fs, &inode, set_xattr(fs, &inode, name, value, length, flags));
+    return FS_CHANGE(fs, INTENT_GROW, set_xattr_of(fs, id, name, value, length, flags));
+}
+
+static int remove_xattr_of(struct fs *fs, uint64_t id, const char *name)
+{
+    struct inode inode;
+    int result = inode_get(fs->catalog, id, &inode);
+    if (result < 0)
+        return result;
+
+    result = remove_xattr(fs, &inode, name);
+    return result < 0 ? result : note_xattr_change(fs, &inode);
 }
 
 int fs_removexattr(struct fs *fs, uint64_t id, const char *name)
 {
-    struct inode inode;
     int result = check_xattr_name(name);
-
-    if (result < 0 || (result = inode_change_begin(fs, INTENT_SHRINK, id, &inode)) < 0)
+    if (result < 0)
         return result;
-    return end_xattr_change(fs, &inode, remove_xattr(fs, &inode, name));
+    return FS_CHANGE(fs, INTENT_SHRINK, remove_xattr_of(fs, id, name));
 }
 
 int fs_getxattr(struct fs *fs, uint64_t id, const char *name, void *out, size_t size)
@@ -219,17 +229,10 @@ int fs_getxattr(struct fs *fs, uint64_t id, const char *name, void *out, size_t 
     int result = check_xattr_name(name);
     if (result < 0)
         return result;
-
-    catalog_lock(fs->catalog);
-    result = xattr_get(fs->catalog, id, name, out, size);
-    catalog_unlock(fs->catalog);
-    return result;
+    return CATALOG_LOCKED(fs->catalog, xattr_get(fs->catalog, id, name, out, size));
 }
 
 int fs_listxattr(struct fs *fs, uint64_t id, bool trusted, char *out, size_t size)
 {
-    catalog_lock(fs->catalog);
-    int result = xattr_list(fs->catalog, id, trusted, out, size);
-    catalog_unlock(fs->catalog);
-    return result;
+    return CATALOG_LOCKED(fs->catalog, xattr_list(fs->catalog, id, trusted, out, size));
 }

@@ -3,6 +3,7 @@
 #include "backend/pool/redundancy.h"
 #include "backend/stripe/space.h"
 #include "fs/data/extent.h"
+#include "fs/deletion.h"
 #include "fs/internal.h"
 #include "fs/tables/entry.h"
 #include "fs/tables/xattr.h"
@@ -160,13 +161,50 @@ void fs_statfs(struct fs *fs, struct statvfs *out)
                             .f_namemax = NAME_MAX};
 }
 
-int change_begin(struct fs *fs, enum intent intent)
+int change_admit(struct fs *fs, enum intent intent)
 {
     int result = cleaner_admit(fs->cleaner, intent);
-    if (result == -ENOSPC && intent != INTENT_GROW)
-        result = 0;
+    return result == -ENOSPC && intent != INTENT_GROW ? 0 : result;
+}
+
+int change_begin(struct fs *fs, enum intent intent)
+{
+    int result = change_admit(fs, intent);
     if (result == 0 && (result = pool_begin(fs->pool, intent)) < 0)
         catalog_end(fs->catalog, result);
+    return result;
+}
+
+int file_get(struct fs *fs, uint64_t id, struct inode *out)
+{
+    int result = inode_get(fs->catalog, id, out);
+    if (result < 0)
+        return result;
+    if (!S_ISREG(out->mode))
+        return S_ISDIR(out->mode) ? -EISDIR : -EINVAL;
+    return out->flags & INODE_TRIMMING ? -EAGAIN : 0;
+}
+
+/* 1 if there may be more to trim. */
+static int trim_some(struct fs *fs, uint64_t id)
+{
+    struct inode inode;
+    int result = file_get(fs, id, &inode);
+    if (result != -EAGAIN)
+        return result;
+
+    if ((result = deletion_trim(fs->stripes, &inode)) < 0 ||
+        (result = inode_update(fs->catalog, &inode)) < 0)
+        return result;
+    return 1;
+}
+
+int file_finish_trimming(struct fs *fs, enum intent intent, uint64_t id)
+{
+    int result;
+
+    while ((result = FS_CHANGE(fs, intent, trim_some(fs, id))) > 0)
+        deletion_give_way();
     return result;
 }
 
@@ -187,16 +225,18 @@ bool atime_is_due(const struct fs *fs, const struct inode *inode)
            inode->atime.tv_sec < now.tv_sec - DAY_SECONDS;
 }
 
-void atime_update(struct fs *fs, uint64_t id)
+static int set_atime(struct fs *fs, uint64_t id)
 {
     struct inode inode;
-    if (change_begin(fs, INTENT_ALTER) < 0)
-        return;
-
     int result = inode_get(fs->catalog, id, &inode);
-    if (result == 0) {
-        inode.atime = inode_now();
-        result = inode_update(fs->catalog, &inode);
-    }
-    catalog_end(fs->catalog, result);
+    if (result < 0)
+        return result;
+
+    inode.atime = inode_now();
+    return inode_update(fs->catalog, &inode);
+}
+
+void atime_update(struct fs *fs, uint64_t id)
+{
+    (void)FS_CHANGE(fs, INTENT_ALTER, set_atime(fs, id));
 }

@@ -16,8 +16,31 @@ struct fs {
     pthread_mutex_t policy_lock; /* from adding a code until something uses it */
 };
 
-/* fs.c. Admits a change and begins its transaction. On success, catalog_end() must follow. */
+/* Admits a change, and makes it as CATALOG_CHANGE() does: `step` may run more than once. */
+#define FS_CHANGE(fs, intent, step) \
+    (change_admit(fs, intent) ?: POOL_CHANGE((fs)->pool, intent, step))
+
+/* The same for a step that starts with file_get(). A trimming that is in its way is finished. */
+#define FILE_CHANGE(fs, intent, id, step)                              \
+    ({                                                                 \
+        int changed_;                                                  \
+        while ((changed_ = FS_CHANGE(fs, intent, step)) == -EAGAIN &&  \
+               (changed_ = file_finish_trimming(fs, intent, id)) == 0) \
+            ;                                                          \
+        changed_;                                                      \
+    })
+
+/* fs.c */
+int change_admit(struct fs *fs, enum intent intent);
+
+/* Admits a change and begins its transaction. On success, catalog_end() must follow. */
 int change_begin(struct fs *fs, enum intent intent);
+
+/* With the lock held: a regular file that may be changed. -EAGAIN while it is being trimmed. */
+int file_get(struct fs *fs, uint64_t id, struct inode *out);
+
+/* Deletes the extents that lie past a file's size, in as many transactions as that takes. */
+int file_finish_trimming(struct fs *fs, enum intent intent, uint64_t id);
 
 bool atime_is_due(const struct fs *fs, const struct inode *inode);
 

@@ -50,14 +50,15 @@ static int find(struct fs *fs, uint64_t parent, const char *name, struct inode *
     return result < 0 ? result : inode_of_entry(fs, &entry, out);
 }
 
+static int find_and_hold(struct fs *fs, uint64_t parent, const char *name, struct inode *out)
+{
+    int result = find(fs, parent, name, out);
+    return result < 0 ? result : holds_take(&fs->holds, out->id);
+}
+
 int fs_lookup(struct fs *fs, uint64_t parent, const char *name, struct inode *out)
 {
-    catalog_lock(fs->catalog);
-    int result = find(fs, parent, name, out);
-    if (result == 0)
-        result = holds_take(&fs->holds, out->id);
-    catalog_unlock(fs->catalog);
-    return result;
+    return CATALOG_LOCKED(fs->catalog, find_and_hold(fs, parent, name, out));
 }
 
 void fs_forget(struct fs *fs, uint64_t id, uint64_t count)
@@ -83,15 +84,19 @@ int fs_list_held(struct fs *fs, number_list *out)
     return result;
 }
 
-/* Ends a transaction that gave an inode a name, and holds the inode if it succeeded. */
-static int end_holding(struct fs *fs, const struct inode *inode, int result)
+/* The last thing in a transaction that gives an inode a name. */
+static int hold(struct fs *fs, const struct inode *inode, bool *held)
 {
-    bool held = result == 0 && (result = holds_take(&fs->holds, inode->id)) == 0;
+    int result = holds_take(&fs->holds, inode->id);
+    *held = result == 0;
+    return result;
+}
 
-    result = catalog_settle(fs->catalog, result);
+/* Gives that hold up again, if the transaction was not kept. */
+static int settle_hold(struct fs *fs, const struct inode *inode, bool held, int result)
+{
     if (result < 0 && held)
-        holds_drop(&fs->holds, inode->id, 1);
-    catalog_unlock(fs->catalog);
+        fs_forget(fs, inode->id, 1);
     return result;
 }
 
@@ -143,18 +148,21 @@ static int make(struct fs *fs, struct inode *parent, const char *name,
     return result < 0 ? result : directory_update(fs, parent, now);
 }
 
+static int make_in(struct fs *fs, uint64_t parent, const char *name,
+                   const struct creation *creation, struct inode *out)
+{
+    struct inode directory;
+    int result = find_vacancy(fs, parent, name, &directory);
+    return result < 0 ? result : make(fs, &directory, name, creation, out);
+}
+
 int fs_make(struct fs *fs, uint64_t parent, const char *name, const struct creation *creation,
             struct inode *out)
 {
-    struct inode directory;
-    int result = change_begin(fs, INTENT_GROW);
-    if (result < 0)
-        return result;
-
-    result = find_vacancy(fs, parent, name, &directory);
-    if (result == 0)
-        result = make(fs, &directory, name, creation, out);
-    return end_holding(fs, out, result);
+    bool held = false;
+    int result = FS_CHANGE(fs, INTENT_GROW,
+                           make_in(fs, parent, name, creation, out) ?: hold(fs, out, &held));
+    return settle_hold(fs, out, held, result);
 }
 
 static int add_link(struct fs *fs, struct inode *parent, const char *name, struct inode *inode)
@@ -173,19 +181,23 @@ static int add_link(struct fs *fs, struct inode *parent, const char *name, struc
     return result < 0 ? result : directory_update(fs, parent, inode->ctime);
 }
 
-int fs_link(struct fs *fs, uint64_t id, uint64_t parent, const char *name, struct inode *out)
+static int link_in(struct fs *fs, uint64_t id, uint64_t parent, const char *name, struct inode *out)
 {
     struct inode directory;
-    int result = change_begin(fs, INTENT_GROW);
+    int result = find_vacancy(fs, parent, name, &directory);
     if (result < 0)
         return result;
 
-    result = find_vacancy(fs, parent, name, &directory);
-    if (result == 0)
-        result = inode_get(fs->catalog, id, out);
-    if (result == 0)
-        result = add_link(fs, &directory, name, out);
-    return end_holding(fs, out, result);
+    result = inode_get(fs->catalog, id, out);
+    return result < 0 ? result : add_link(fs, &directory, name, out);
+}
+
+int fs_link(struct fs *fs, uint64_t id, uint64_t parent, const char *name, struct inode *out)
+{
+    bool held = false;
+    int result =
+        FS_CHANGE(fs, INTENT_GROW, link_in(fs, id, parent, name, out) ?: hold(fs, out, &held));
+    return settle_hold(fs, out, held, result);
 }
 
 int link_drop(struct fs *fs, struct inode *inode, struct inode *parent, struct timespec now)
@@ -210,46 +222,43 @@ int link_drop(struct fs *fs, struct inode *inode, struct inode *parent, struct t
     return inode_update(fs->catalog, inode);
 }
 
-static int remove_name(struct fs *fs, struct inode *parent, const char *name, bool directory)
+static int remove_name(struct fs *fs, uint64_t parent_id, const char *name, bool directory)
 {
     struct timespec now = inode_now();
+    struct inode parent, inode;
     struct entry entry;
-    struct inode inode;
+    int result;
 
-    int result = entry_find(fs->catalog, parent->id, name, &entry);
-    if (result == 0)
-        result = inode_of_entry(fs, &entry, &inode);
-    if (result == 0 && S_ISDIR(inode.mode) != directory)
-        result = directory ? -ENOTDIR : -EISDIR;
-    if (result == 0)
-        result = link_drop(fs, &inode, parent, now);
-    if (result == 0)
-        result = entry_remove(fs->catalog, &entry);
-    return result < 0 ? result : directory_update(fs, parent, now);
+    if ((result = directory_get(fs, parent_id, &parent)) < 0 ||
+        (result = entry_find(fs->catalog, parent_id, name, &entry)) < 0 ||
+        (result = inode_of_entry(fs, &entry, &inode)) < 0)
+        return result;
+    if (S_ISDIR(inode.mode) != directory)
+        return directory ? -ENOTDIR : -EISDIR;
+
+    if ((result = link_drop(fs, &inode, &parent, now)) < 0 ||
+        (result = entry_remove(fs->catalog, &entry)) < 0)
+        return result;
+    return directory_update(fs, &parent, now);
 }
 
 int fs_unlink(struct fs *fs, uint64_t parent, const char *name, bool directory)
 {
-    struct inode inode;
-    int result = change_begin(fs, INTENT_DELETE);
+    return FS_CHANGE(fs, INTENT_DELETE, remove_name(fs, parent, name, directory));
+}
+
+static int get_target(struct fs *fs, uint64_t id, struct inode *inode, char out[PATH_MAX])
+{
+    int result = inode_get(fs->catalog, id, inode);
     if (result < 0)
         return result;
-
-    result = directory_get(fs, parent, &inode);
-    if (result == 0)
-        result = remove_name(fs, &inode, name, directory);
-    return catalog_end(fs->catalog, result);
+    return S_ISLNK(inode->mode) ? inode_get_target(fs->catalog, id, out) : -EINVAL;
 }
 
 int fs_readlink(struct fs *fs, uint64_t id, char out[PATH_MAX])
 {
     struct inode inode;
-
-    catalog_lock(fs->catalog);
-    int result = inode_get(fs->catalog, id, &inode);
-    if (result == 0)
-        result = S_ISLNK(inode.mode) ? inode_get_target(fs->catalog, id, out) : -EINVAL;
-    catalog_unlock(fs->catalog);
+    int result = CATALOG_LOCKED(fs->catalog, get_target(fs, id, &inode, out));
 
     if (result == 0 && atime_is_due(fs, &inode))
         atime_update(fs, id);
@@ -263,51 +272,60 @@ static int offer(struct fs *fs, const struct entry *entry, const struct listing 
 
     /* A name whose inode is lost is still listed, so that its neighbours are too. */
     int result = inode_get(fs->catalog, entry->inode, &inode);
-    if (result == -ENOMEM)
+    if (result == -ENOMEM || result == MISSED)
         return result;
-    bool hold = listing->hold && result == 0;
+    bool held = listing->hold && result == 0;
     if (result < 0)
         inode = (struct inode){.id = entry->inode};
 
-    if (hold && (result = holds_take(&fs->holds, inode.id)) < 0)
+    if (held && (result = holds_take(&fs->holds, inode.id)) < 0)
         return result;
     bool taken = listing->visit(listing->context, entry->name, entry->cookie, &inode);
-    if (hold && !taken)
+    if (held && !taken)
         holds_drop(&fs->holds, inode.id, 1);
     return taken;
 }
 
-/* An error after the first entry waits for the next call, since some inodes are held by then. */
-static int list(struct fs *fs, const struct inode *directory, uint64_t cookie,
+/* How far a listing has got. After a miss it goes on from there, so no name is visited twice. */
+struct cursor {
+    uint64_t cookie;
+    bool any; /* but for the dots */
+};
+
+static int list(struct fs *fs, uint64_t id, struct inode *directory, struct cursor *cursor,
                 const struct listing *listing)
 {
+    int result = directory_get(fs, id, directory);
+    if (result < 0)
+        return result;
+
     struct inode parent = {.id = directory->parent, .mode = S_IFDIR};
-    struct entry entry = {.cookie = cookie};
-
-    if ((cookie < 1 && !listing->visit(listing->context, ".", 1, directory)) ||
-        (cookie < 2 && !listing->visit(listing->context, "..", 2, &parent)))
+    if ((cursor->cookie < 1 && !listing->visit(listing->context, ".", 1, directory)) ||
+        (cursor->cookie < 2 && !listing->visit(listing->context, "..", 2, &parent)))
         return 0;
+    cursor->cookie = MAX(cursor->cookie, 2);
 
-    for (bool any = false;; any = true) {
-        int result = entry_next(fs->catalog, directory->id, entry.cookie, &entry);
-        if (result == 0)
-            result = offer(fs, &entry, listing);
-        if (result <= 0)
-            return any || result == -ENOENT ? 0 : result;
+    for (;;) {
+        struct entry entry;
+        if ((result = entry_next(fs->catalog, id, cursor->cookie, &entry)) < 0)
+            return result == -ENOENT ? 0 : result;
+        if ((result = offer(fs, &entry, listing)) <= 0)
+            return result;
+        *cursor = (struct cursor){entry.cookie, true};
     }
 }
 
 int fs_readdir(struct fs *fs, uint64_t id, uint64_t cookie, const struct listing *listing)
 {
+    struct cursor cursor = {.cookie = cookie};
     struct inode directory;
 
-    catalog_lock(fs->catalog);
-    int result = directory_get(fs, id, &directory);
-    if (result == 0)
-        result = list(fs, &directory, cookie, listing);
-    catalog_unlock(fs->catalog);
+    /* An error after the first entry waits for the next call: some inodes are held by then. */
+    int result = CATALOG_LOCKED(fs->catalog, list(fs, id, &directory, &cursor, listing));
+    if (result < 0)
+        return cursor.any ? 0 : result;
 
-    if (result == 0 && cookie == 0 && atime_is_due(fs, &directory))
+    if (cookie == 0 && atime_is_due(fs, &directory))
         atime_update(fs, id);
-    return result;
+    return 0;
 }

@@ -100,25 +100,28 @@ static int rename_sides(struct fs *fs, struct side *from, struct side *to, unsig
     return result < 0 ? result : directory_update(fs, from->parent, now);
 }
 
-int fs_rename(struct fs *fs, uint64_t parent, const char *name, uint64_t new_parent,
-              const char *new_name, unsigned flags)
+static int rename_names(struct fs *fs, uint64_t parent, const char *name, uint64_t new_parent,
+                        const char *new_name, unsigned flags)
 {
     struct inode parents[2];
     struct side from = {.parent = &parents[0], .name = name};
     struct side to = {.parent = &parents[parent != new_parent], .name = new_name};
+    int result;
 
+    if ((result = directory_get(fs, parent, from.parent)) < 0 ||
+        (parent != new_parent && (result = directory_get(fs, new_parent, to.parent)) < 0) ||
+        (result = look_up(fs, &from)) < 0 || (result = look_up(fs, &to)) < 0)
+        return result;
+    return rename_sides(fs, &from, &to, flags);
+}
+
+int fs_rename(struct fs *fs, uint64_t parent, const char *name, uint64_t new_parent,
+              const char *new_name, unsigned flags)
+{
     if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
         return -EINVAL;
     int result = name_check(new_name);
-    if (result < 0 || (result = change_begin(fs, INTENT_ALTER)) < 0)
+    if (result < 0)
         return result;
-
-    result = directory_get(fs, parent, from.parent);
-    if (result == 0 && parent != new_parent)
-        result = directory_get(fs, new_parent, to.parent);
-    if (result == 0 && (result = look_up(fs, &from)) == 0)
-        result = look_up(fs, &to);
-    if (result == 0)
-        result = rename_sides(fs, &from, &to, flags);
-    return catalog_end(fs->catalog, result);
+    return FS_CHANGE(fs, INTENT_ALTER, rename_names(fs, parent, name, new_parent, new_name, flags));
 }

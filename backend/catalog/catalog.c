@@ -1,7 +1,6 @@
 #include "backend/catalog/catalog.h"
 
 #include "backend/catalog/vfs.h"
-#include "base/clock.h"
 #include "base/turnstile.h"
 
 /* Without spilling, the pages change only while a transaction ends. */
@@ -35,8 +34,16 @@ struct catalog {
     bool spilling;
 };
 
+static bool has_missed(const struct catalog *catalog)
+{
+    return catalog->vfs.attempt && catalog->vfs.attempt->missed;
+}
+
 static int translate(struct catalog *catalog, int code)
 {
+    if (has_missed(catalog))
+        return MISSED;
+
     switch (code & 0xff) {
     case SQLITE_OK:
     case SQLITE_ROW:
@@ -163,13 +170,44 @@ void catalog_unlock(struct catalog *catalog)
     pthread_mutex_unlock(pages_lock(catalog->pages));
 }
 
-int catalog_begin(struct catalog *catalog)
+bool catalog_enter(struct catalog *catalog, struct attempt *attempt)
 {
-    catalog_lock(catalog);
+    if ((attempt->missed && !attempt_resume(attempt)) ||
+        !catalog_lock_until(catalog, attempt->deadline)) {
+        attempt_end(attempt);
+        return false;
+    }
+    catalog->vfs.attempt = attempt;
+    return true;
+}
+
+bool catalog_leave(struct catalog *catalog, struct attempt *attempt)
+{
+    catalog->vfs.attempt = NULL;
+    catalog_unlock(catalog);
+    if (attempt->missed)
+        return false;
+    attempt_end(attempt);
+    return true;
+}
+
+unsigned catalog_misses(const struct catalog *catalog)
+{
+    return catalog->vfs.attempt ? catalog->vfs.attempt->loads.count : 0;
+}
+
+int catalog_start(struct catalog *catalog)
+{
     catalog->touched = 0;
     catalog->most_pages = NO_LIMIT;
     int result = catalog_run(catalog, "BEGIN", NO_ARGS);
     return MIN(result, 0);
+}
+
+int catalog_begin(struct catalog *catalog)
+{
+    catalog_lock(catalog);
+    return catalog_start(catalog);
 }
 
 void catalog_limit(struct catalog *catalog, uint32_t most)
@@ -201,34 +239,58 @@ static void keep_counters(struct catalog *catalog)
     }
 }
 
-int catalog_settle(struct catalog *catalog, int result)
+static int keep(struct catalog *catalog)
 {
-    sqlite3 *database = catalog->database;
-
     /* SQLite rolls back by itself after some errors, which the caller may have passed over. */
-    if (result >= 0 && sqlite3_get_autocommit(database))
-        result = -EIO;
-    int refusal = result >= 0 ? check_limit(catalog) : 0;
-    if (refusal < 0)
-        result = refusal;
-    if (result >= 0) {
-        bool changed = catalog->touched || sqlite3_txn_state(database, NULL) == SQLITE_TXN_WRITE;
-        uint64_t writes = catalog->vfs.writes;
-        int outcome = catalog_run(catalog, "COMMIT", NO_ARGS);
-        if (outcome >= 0) {
-            keep_counters(catalog);
-            catalog->version += changed;
-            return result;
-        }
+    if (sqlite3_get_autocommit(catalog->database))
+        return -EIO;
+    int result = check_limit(catalog);
+    if (result < 0)
+        return result;
+
+    bool changed =
+        catalog->touched || sqlite3_txn_state(catalog->database, NULL) == SQLITE_TXN_WRITE;
+    uint64_t writes = catalog->vfs.writes;
+    result = catalog_run(catalog, "COMMIT", NO_ARGS);
+    if (result < 0) {
         if (catalog->vfs.writes != writes)
             catalog->broken = true;
-        result = outcome;
+        return result;
     }
-    for (int attempt = 0; attempt < 3 && !sqlite3_get_autocommit(database); attempt++)
+    keep_counters(catalog);
+    catalog->version += changed;
+    return 0;
+}
+
+static void undo(struct catalog *catalog)
+{
+    struct attempt *attempt = catalog->vfs.attempt;
+
+    /* One that has missed would refuse the statement. */
+    catalog->vfs.attempt = NULL;
+    for (int tries = 0; tries < 3 && !sqlite3_get_autocommit(catalog->database); tries++)
         catalog_run(catalog, "ROLLBACK", NO_ARGS);
-    if (!sqlite3_get_autocommit(database))
+    if (!sqlite3_get_autocommit(catalog->database))
         catalog->broken = true;
-    return result;
+    catalog->vfs.attempt = attempt;
+}
+
+int catalog_settle(struct catalog *catalog, int result)
+{
+    if (has_missed(catalog))
+        result = MISSED;
+    if (result < 0) {
+        undo(catalog);
+        return result;
+    }
+
+    /* From here on, running the step again could make its change twice. */
+    if (catalog->vfs.attempt)
+        catalog->vfs.attempt->patient = true;
+    int outcome = keep(catalog);
+    if (outcome < 0)
+        undo(catalog);
+    return outcome < 0 ? outcome : result;
 }
 
 void catalog_set(struct catalog *catalog, enum counter counter, uint64_t value)
@@ -290,7 +352,7 @@ bool query_next(struct query *query)
 
     int code = sqlite3_step(query->statement);
     query->result = translate(query->catalog, code);
-    return code == SQLITE_ROW;
+    return code == SQLITE_ROW && query->result == 0;
 }
 
 bool query_next_after(struct query *query, struct arguments cursor)
@@ -392,15 +454,18 @@ int catalog_list(struct catalog *catalog, const char *sql, struct arguments argu
 }
 
 /* Few pages at a time, since SQLite searches the whole free list for each. */
-int catalog_shrink(struct catalog *catalog, uint32_t least)
+static int shrink(struct catalog *catalog, uint32_t least)
 {
     int64_t unused = 0;
-    int result = catalog_begin(catalog);
+    int result = catalog_get(catalog, "PRAGMA freelist_count", NO_ARGS, &unused);
+    if (result < 0 || unused < MAX(least, 1))
+        return result;
 
-    if (result == 0)
-        result = catalog_get(catalog, "PRAGMA freelist_count", NO_ARGS, &unused);
-    bool worthwhile = unused >= MAX(least, 1);
-    if (result == 0 && worthwhile)
-        result = catalog_run(catalog, "PRAGMA incremental_vacuum(32)", NO_ARGS);
-    return catalog_end(catalog, result < 0 ? result : worthwhile);
+    result = catalog_run(catalog, "PRAGMA incremental_vacuum(32)", NO_ARGS);
+    return result < 0 ? result : 1;
+}
+
+int catalog_shrink(struct catalog *catalog, uint32_t least)
+{
+    return CATALOG_CHANGE(catalog, shrink(catalog, least));
 }

@@ -4,13 +4,14 @@
  * Each operation is one transaction, which is all or nothing but not yet durable. A commit of the
  * pool takes the lock between two transactions, and so never falls inside an operation.
  *
- * Everything below catalog_lock() needs the lock. A statement is prepared once and remembered by
+ * Everything below catalog_unlock() needs the lock. A statement is prepared once and remembered by
  * the address of its text, so SQL must be a string constant, and one query may not run twice at
  * once. What a query returns comes from disk, and is checked before it is used as a size or index.
  */
 #pragma once
 
 #include "backend/catalog/pages.h"
+#include "base/clock.h"
 
 struct catalog;
 
@@ -30,11 +31,53 @@ uint64_t catalog_peek(const struct catalog *catalog, enum counter counter);
 /* The pages that hold something, as of the last transaction. Needs no lock. */
 uint32_t catalog_used_pages(const struct catalog *catalog);
 
+/*
+ * Evaluates `step` with the lock held, and gives its result. If the step needs a page that is not
+ * in memory, its queries fail with MISSED and its transaction is undone. The page is then read
+ * without the lock, and `step` is evaluated again from the start.
+ *
+ * So a step must be fit to run twice. It starts from inputs that it has not changed, or from a
+ * cursor that it keeps true. It empties the lists that it fills, and gives up what it took if it
+ * fails. Anything else that lasts comes after its last query, or after catalog_settle() has kept
+ * its transaction, from when on it is never repeated.
+ */
+#define CATALOG_LOCKED(catalog, step) CATALOG_LOCKED_UNTIL(catalog, NEVER, step)
+
+/* The same, but gives -ETIMEDOUT if it still waits for the lock or a page at that time. */
+#define CATALOG_LOCKED_UNTIL(catalog, until, step)       \
+    ({                                                   \
+        struct attempt attempt_ = {.deadline = (until)}; \
+        __typeof__(step) outcome_;                       \
+        do {                                             \
+            if (!catalog_enter(catalog, &attempt_)) {    \
+                outcome_ = -ETIMEDOUT;                   \
+                break;                                   \
+            }                                            \
+            outcome_ = (step);                           \
+        } while (!catalog_leave(catalog, &attempt_));    \
+        outcome_;                                        \
+    })
+
+/* The same in a transaction, which is kept unless the step gives a negative int. */
+#define CATALOG_CHANGE(catalog, step) \
+    CATALOG_LOCKED(catalog, catalog_settle(catalog, catalog_start(catalog) ?: (step)))
+
+/* For those macros. The first is false at the deadline, and the second if the step missed. */
+bool catalog_enter(struct catalog *catalog, struct attempt *attempt);
+bool catalog_leave(struct catalog *catalog, struct attempt *attempt);
+
+/* A query under these waits for a cold page with the lock held, and everybody waits with it. */
 void catalog_lock(struct catalog *catalog);
 bool catalog_lock_until(struct catalog *catalog, uint64_t deadline);
 void catalog_unlock(struct catalog *catalog);
 
-/* Takes the lock, even if it fails, and starts a transaction. */
+/* How often the current step has missed. One that chooses how much to do should then do less. */
+unsigned catalog_misses(const struct catalog *catalog);
+
+/* Starts a transaction. Even if that fails, catalog_settle() may follow. */
+int catalog_start(struct catalog *catalog);
+
+/* catalog_lock(), then catalog_start(). */
 int catalog_begin(struct catalog *catalog);
 
 /* Has this transaction fail with -ENOSPC, if it takes more pages and so ends with over `most`. */

@@ -50,7 +50,7 @@ static int read_block(struct tree *tree, const struct ledger_top *top, uint32_t 
     size_t length = mirror_bytes(top->width);
     size_t count = MIN(mirrors_per_block(top->width), top->mirrors - list->count);
 
-    int result = tree_read(tree, &top->tree, number, block);
+    int result = tree_read(tree, tree_locate(&top->tree, number), block);
     bool lost = result == -EIO;
     if (result < 0 && !lost)
         return result;

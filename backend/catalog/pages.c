@@ -8,12 +8,14 @@ struct pages {
     struct mirrors row;
     struct ledger ledger;
     struct tree *tree;
+    struct loads loads;
     struct journal journal;
     atomic_uint copies;
 
     /* Under the commit lock. `root` is the latest, apart from its members and mirrors. */
     struct root *root;
     atomic_uint_least64_t generation;
+    uint64_t outdated_loads; /* how many had begun when `top` last changed */
 
     /* Under the catalog's lock. `top` changes only with the commit lock held as well. */
     pthread_mutex_t lock;
@@ -56,6 +58,7 @@ int pages_open(struct roster *roster, struct root *root, struct pages **out)
     mirrors_init(&pages->row, roster);
     mirrors_init(&pages->journal.row, roster);
     pages->tree = tree_new(&pages->row);
+    loads_init(&pages->loads, pages->tree);
     pages->root = malloc(sizeof *root);
     ledger_init(&pages->ledger, &pages->row, &pages->journal.row, pages->tree);
 
@@ -102,6 +105,7 @@ void pages_close(struct pages *pages)
 {
     if (!pages)
         return;
+    loads_await(&pages->loads, pages->loads.begun);
     pages_forget_tails(pages);
     overlay_clear(&pages->overlay);
     tree_free(pages->tree);
@@ -147,13 +151,32 @@ pthread_mutex_t *pages_lock(struct pages *pages)
     return &pages->lock;
 }
 
-int pages_read(struct pages *pages, uint32_t number, uint8_t *out)
+int pages_try_read(struct pages *pages, struct attempt *attempt, uint32_t number, uint8_t *out)
 {
     const uint8_t *bytes = overlay_get(&pages->overlay, number);
     if (!bytes)
-        return tree_read(pages->tree, &pages->top, number, out);
+        return loads_read(&pages->loads, attempt, tree_locate(&pages->top, number), out);
     memcpy(out, bytes, BLOCK_BYTES);
     return 0;
+}
+
+int pages_read(struct pages *pages, uint32_t number, uint8_t *out)
+{
+    return pages_try_read(pages, NULL, number, out);
+}
+
+struct cold_reads pages_cold_reads(const struct pages *pages)
+{
+    return (struct cold_reads){pages->loads.begun, pages->loads.waits};
+}
+
+/*
+ * Loads from an earlier top read homes that are free now. They must end before such a home is
+ * written, and before a copy that lacks those homes is called fresh.
+ */
+static void await_outdated_loads(struct pages *pages)
+{
+    loads_await(&pages->loads, pages->outdated_loads);
 }
 
 int pages_write(struct pages *pages, uint32_t number, const uint8_t *bytes)
@@ -348,6 +371,7 @@ static int write_carry(struct pages *pages, struct freeze *freeze)
 
 int pages_write_checkpoint(struct pages *pages, struct freeze *freeze)
 {
+    await_outdated_loads(pages);
     int result = freeze->carry.tails.count ? write_carry(pages, freeze) : 0;
     if (result == 0)
         result = tree_write(pages->tree, &freeze->top, freeze->page_count, freeze->snapshot.images,
@@ -385,6 +409,7 @@ void pages_adopt_checkpoint(struct pages *pages, const struct freeze *freeze, bo
 {
     pthread_mutex_lock(&pages->lock);
     pages->top = freeze->top;
+    pages->outdated_loads = pages->loads.begun;
     overlay_drop_unchanged(&pages->overlay);
     publish_sizes(pages);
     pthread_mutex_unlock(&pages->lock);
@@ -407,6 +432,9 @@ void pages_release_retired(struct pages *pages)
 {
     struct mirrors *rows[] = ALL_ROWS(pages);
 
+    /* Invariant 1: a load may have looked up its mirror before a copy was retired. */
+    if (pages->row.retired.count)
+        loads_await(&pages->loads, pages->loads.begun);
     for (size_t row = 0; row < LENGTH(rows); row++)
         mirrors_release_retired(rows[row]);
 }
@@ -492,6 +520,7 @@ int pages_mend(struct pages *pages, size_t mirror, bool thorough, struct mend_re
     if (!row)
         return 0;
 
+    await_outdated_loads(pages);
     bool writable = roster_is_writable(pages->roster);
     int result = writable ? mirrors_recruit(row, mirror, pages->copies) : 0;
     if (result == 0)
@@ -504,6 +533,8 @@ int pages_move_copy(struct pages *pages, size_t mirror, unsigned from, unsigned 
                     struct mend_report *report)
 {
     struct mirrors *row = &pages->row;
+
+    await_outdated_loads(pages);
     int result =
         mirrors_may_move(row, mirror, from, to) ? mirrors_add_copy(row, mirror, to) : -ESTALE;
     if (result < 0)

@@ -9,6 +9,7 @@
 
 #include "backend/catalog/carry.h"
 #include "backend/catalog/ledger.h"
+#include "backend/catalog/loads.h"
 
 /* Mirrors for this many unused pages are kept, so that a full pool's catalog can still change. */
 #define SPARE_PAGES 128
@@ -44,7 +45,17 @@ void pages_forget_tails(struct pages *pages);
 
 pthread_mutex_t *pages_lock(struct pages *pages);
 
-int pages_read(struct pages *pages, uint32_t number, uint8_t *out);          /* (L) */
+/* (L) The first gives MISSED for a cold page, as loads_read() does. The second waits for it. */
+int pages_try_read(struct pages *pages, struct attempt *attempt, uint32_t number, uint8_t *out);
+int pages_read(struct pages *pages, uint32_t number, uint8_t *out);
+
+/* How many cold pages have been waited for without the lock, and how many with it. */
+struct cold_reads {
+    uint64_t unlocked, locked;
+};
+
+struct cold_reads pages_cold_reads(const struct pages *pages);
+
 int pages_write(struct pages *pages, uint32_t number, const uint8_t *bytes); /* (L) */
 void pages_truncate(struct pages *pages, uint32_t count);                    /* (L) */
 struct counters *pages_counters(struct pages *pages);                        /* (L) */

@@ -167,14 +167,20 @@ static void remember(struct tree *tree, uint32_t unit, uint64_t entry, struct bu
     buffer_release(old);
 }
 
-/* A branch or leaf, which the caller must not change. NULL if it was never written. */
-static int read_parent(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **out)
+static struct buffer *recall(struct tree *tree, uint32_t unit, uint64_t entry)
 {
     struct cached *line = cache_line(tree, unit);
 
     pthread_mutex_lock(&tree->lock);
-    *out = entry && line->entry == entry ? buffer_hold(line->block) : NULL;
+    struct buffer *block = entry && line->entry == entry ? buffer_hold(line->block) : NULL;
     pthread_mutex_unlock(&tree->lock);
+    return block;
+}
+
+/* A branch or leaf, which the caller must not change. NULL if it was never written. */
+static int read_parent(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **out)
+{
+    *out = recall(tree, unit, entry);
     if (*out || !entry)
         return 0;
 
@@ -195,11 +201,18 @@ static int descend(struct tree *tree, uint32_t parent, unsigned child, uint64_t 
     return result;
 }
 
-static int find_entry(struct tree *tree, const struct tree_top *top, uint32_t unit, uint64_t *entry)
+static uint64_t branch_entry(const struct tree_top *top, uint32_t unit)
 {
-    uint32_t branch = unit / BRANCH_UNITS, within = unit % BRANCH_UNITS;
+    uint32_t branch = unit / BRANCH_UNITS;
+    return branch < tree_branches_for(top->pages) ? top->branches[branch] : 0;
+}
 
-    *entry = branch < tree_branches_for(top->pages) ? top->branches[branch] : 0;
+/* Walks down to a unit from the entry of its branch. */
+static int find_entry(struct tree *tree, uint64_t branch, uint32_t unit, uint64_t *entry)
+{
+    uint32_t within = unit % BRANCH_UNITS;
+
+    *entry = branch;
     if (within == 0)
         return 0;
 
@@ -239,17 +252,17 @@ static void read_run(struct tree *tree, uint32_t first, const uint64_t *entries,
 }
 
 /* One request brings the page and those from `start` to `end` that lie beside it. It may fail. */
-static void read_range(struct tree *tree, const struct tree_top *top, uint32_t page, unsigned home,
-                       uint32_t start, uint32_t end)
+static void read_range(struct tree *tree, struct tree_spot spot, unsigned home, uint32_t start,
+                       uint32_t end)
 {
-    uint32_t first = page, last = page;
+    uint32_t page = spot.page, first = page, last = page;
     uint64_t entries[SCAN_PAGES] = {0};
 
-    for (uint32_t other = start; other < MIN(end, top->pages); other++) {
+    for (uint32_t other = start; other < MIN(end, spot.pages); other++) {
         uint64_t entry;
         if (page_unit(other) / tree->units_per_mirror != page_unit(page) / tree->units_per_mirror)
             continue;
-        if (find_entry(tree, top, page_unit(other), &entry) < 0)
+        if (find_entry(tree, spot.branch, page_unit(other), &entry) < 0)
             return;
         if (entry && (entry & 1) == home && !page_cache_get(tree->pages, other, entry, NULL)) {
             entries[other - start] = entry;
@@ -262,41 +275,72 @@ static void read_range(struct tree *tree, const struct tree_top *top, uint32_t p
 }
 
 /* A miss near the last one is part of a scan, which may go either way and skips other tables. */
-static void read_neighbours(struct tree *tree, const struct tree_top *top, uint32_t page,
-                            unsigned home)
+static void read_neighbours(struct tree *tree, struct tree_spot spot, unsigned home)
 {
+    uint32_t page = spot.page;
     int64_t last = (int64_t)atomic_exchange(&tree->last_miss, page + 1) - 1;
     bool scanning = last >= 0 && last / CLUSTER_PAGES != page / CLUSTER_PAGES &&
                     llabs(last / SCAN_PAGES - page / SCAN_PAGES) <= 1;
     uint32_t count = scanning ? SCAN_PAGES : CLUSTER_PAGES, start = round_down(page, count);
 
-    for (uint32_t i = 0; scanning && i < count && start + i < top->pages; i += CLUSTER_PAGES)
+    for (uint32_t i = 0; scanning && i < count && start + i < spot.pages; i += CLUSTER_PAGES)
         page_cache_expect(tree->pages, start + i);
     if (page_cache_admit(tree->pages, page))
-        read_range(tree, top, page, home, start, start + count);
+        read_range(tree, spot, home, start, start + count);
 }
 
-int tree_read(struct tree *tree, const struct tree_top *top, uint32_t page, uint8_t *out)
+struct tree_spot tree_locate(const struct tree_top *top, uint32_t page)
 {
-    uint64_t entry = 0;
-    int result = page < top->pages ? find_entry(tree, top, page_unit(page), &entry) : 0;
+    return (struct tree_spot){page, top->pages,
+                              page < top->pages ? top->branches[page / BRANCH_PAGES] : 0};
+}
+
+int tree_read(struct tree *tree, struct tree_spot spot, uint8_t *out)
+{
+    uint64_t entry;
+    int result = find_entry(tree, spot.branch, page_unit(spot.page), &entry);
     if (result < 0 || !entry) {
         memset(out, 0, BLOCK_BYTES);
         return result;
     }
 
-    if (!page_cache_get(tree->pages, page, entry, NULL))
-        read_neighbours(tree, top, page, entry & 1);
-    if (page_cache_get(tree->pages, page, entry, out))
+    if (!page_cache_get(tree->pages, spot.page, entry, NULL))
+        read_neighbours(tree, spot, entry & 1);
+    if (page_cache_get(tree->pages, spot.page, entry, out))
         return 0;
 
     struct buffer *block;
-    result = read_unit(tree, page_unit(page), entry, &block);
-    if (result == 0) {
-        memcpy(out, block->data, BLOCK_BYTES);
-        buffer_release(block);
-    }
-    return result;
+    result = read_unit(tree, page_unit(spot.page), entry, &block);
+    if (result < 0)
+        return result;
+    memcpy(out, block->data, BLOCK_BYTES);
+    buffer_release(block);
+    return 0;
+}
+
+/* As descend(), but false if the parent is not in memory. */
+static bool peek_below(struct tree *tree, uint32_t parent, unsigned child, uint64_t *entry)
+{
+    struct buffer *block = recall(tree, parent, *entry);
+    if (!block)
+        return *entry == 0;
+
+    *entry = load64(block->data + 8 * child);
+    buffer_release(block);
+    return true;
+}
+
+bool tree_peek(struct tree *tree, struct tree_spot spot, uint8_t *out)
+{
+    uint64_t entry = spot.branch;
+
+    if (!peek_below(tree, branch_unit(spot.page), spot.page / FANOUT % FANOUT, &entry) ||
+        !peek_below(tree, leaf_unit(spot.page), spot.page % FANOUT, &entry))
+        return false;
+    if (entry)
+        return page_cache_get(tree->pages, spot.page, entry, out);
+    memset(out, 0, BLOCK_BYTES);
+    return true;
 }
 
 /* A checkpoint in the making. */
@@ -451,12 +495,13 @@ static uint32_t unit_at(const struct mending *mending, uint32_t block)
 static int list_entries(struct mending *mending, const struct tree_top *top)
 {
     for (uint32_t i = 0; i < mending->tree->units_per_mirror; i++) {
+        uint32_t unit = unit_at(mending, i);
         uint64_t entry;
-        int result = find_entry(mending->tree, top, unit_at(mending, i), &entry);
+        int result = find_entry(mending->tree, branch_entry(top, unit), unit, &entry);
         if (result < 0)
             return result;
         if (entry)
-            mending->entries[home_block(mending->tree, unit_at(mending, i), entry)] = entry;
+            mending->entries[home_block(mending->tree, unit, entry)] = entry;
     }
     return 0;
 }

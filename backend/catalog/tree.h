@@ -43,8 +43,19 @@ void tree_free(struct tree *tree);
 unsigned tree_branches_for(uint32_t pages);
 size_t tree_mirrors_for(const struct tree *tree, uint32_t pages);
 
+/* All that it takes of a top to read one page. */
+struct tree_spot {
+    uint32_t page, pages;
+    uint64_t branch; /* its entry, or 0 if the page is past the end */
+};
+
+struct tree_spot tree_locate(const struct tree_top *top, uint32_t page);
+
 /* A page that was never written is zeros. -EIO if no copy is good. */
-int tree_read(struct tree *tree, const struct tree_top *top, uint32_t page, uint8_t *out);
+int tree_read(struct tree *tree, struct tree_spot spot, uint8_t *out);
+
+/* The same from memory alone. False if that lacks the page or a unit above it. */
+bool tree_peek(struct tree *tree, struct tree_spot spot, uint8_t *out);
 
 /*
  * Writes and flushes `images`, which are sorted, and the tree above them. `top` then describes

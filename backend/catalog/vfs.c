@@ -35,9 +35,9 @@ static int file_read(sqlite3_file *file, void *out, int length, sqlite3_int64 of
     }
 
     bool whole = length == BLOCK_BYTES;
-    int result = pages_read(vfs->pages, offset / BLOCK_BYTES, whole ? out : page);
+    int result = pages_try_read(vfs->pages, vfs->attempt, offset / BLOCK_BYTES, whole ? out : page);
     if (result < 0) {
-        vfs->error = result;
+        vfs->error = result == MISSED ? vfs->error : result;
         return SQLITE_IOERR_READ;
     }
     if (offset < BLOCK_BYTES)

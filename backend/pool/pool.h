@@ -117,6 +117,10 @@ int pool_admit(struct pool *pool, enum intent intent);
 /* Has the current transaction fail with -ENOSPC if it takes pages that others must have. */
 void pool_confine(struct pool *pool, enum intent intent);
 
+/* CATALOG_CHANGE(), confined. */
+#define POOL_CHANGE(pool, intent, step) \
+    CATALOG_CHANGE(pool_catalog(pool), (pool_confine(pool, intent), (step)))
+
 /* catalog_begin(), then pool_confine(). */
 int pool_begin(struct pool *pool, enum intent intent);
 

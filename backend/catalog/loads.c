@@ -1,0 +1,217 @@
+#include "backend/catalog/loads.h"
+
+#include <time.h>
+
+#include "backend/catalog/page_cache.h"
+#include "base/background.h"
+#include "base/clock.h"
+
+#define MOST_MISSES 256                /* of one attempt, each of which keeps a page */
+#define FREE_REDOING (2 * MILLISECOND) /* more than any lookup or small change needs */
+
+struct load {
+    struct loads *loads;
+    struct tree_spot spot;
+    uint64_t number; /* how many were begun before it */
+    atomic_uint references;
+    TAILQ_ENTRY(load) link;
+    struct job job;
+
+    bool ended; /* under the lock of `loads`. What follows is valid from then on */
+    int result;
+    uint8_t bytes[BLOCK_BYTES];
+};
+
+void loads_init(struct loads *loads, struct tree *tree)
+{
+    loads->tree = tree;
+    pthread_mutex_init(&loads->lock, NULL);
+    pthread_cond_init(&loads->ended, NULL);
+    TAILQ_INIT(&loads->running);
+}
+
+static void release(struct load *load)
+{
+    if (--load->references == 0)
+        free(load);
+}
+
+static bool is_of(const struct load *load, struct tree_spot spot)
+{
+    return load->spot.page == spot.page && load->spot.branch == spot.branch;
+}
+
+static uint64_t processor_time(void)
+{
+    struct timespec time;
+
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+    return (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec;
+}
+
+/*
+ * A step that changes many rows on many cold pages does its work over for each, and holds the lock
+ * meanwhile. Once that has taken longer than the disks did, as it soon has on flash, others lose
+ * less by waiting for the disks.
+ */
+static bool is_worth_redoing(struct attempt *attempt)
+{
+    if (attempt->loads.count)
+        attempt->redone += processor_time() - attempt->resumed;
+    return attempt->loads.count < MOST_MISSES && attempt->redone < attempt->waited + FREE_REDOING;
+}
+
+/* These two need the lock of `loads`, and return a reference. */
+static struct load *join(struct loads *loads, struct tree_spot spot)
+{
+    struct load *load;
+
+    TAILQ_FOREACH (load, &loads->running, link) {
+        if (is_of(load, spot)) {
+            load->references++;
+            return load;
+        }
+    }
+    return NULL;
+}
+
+static struct load *begin(struct loads *loads, struct tree_spot spot)
+{
+    struct load *load = calloc(1, sizeof *load);
+    if (!load)
+        return NULL;
+
+    load->loads = loads;
+    load->spot = spot;
+    load->number = loads->begun++;
+    load->references = 2; /* the other is for carry_out() */
+    TAILQ_INSERT_TAIL(&loads->running, load, link);
+    return load;
+}
+
+static int miss(struct loads *loads, struct attempt *attempt, struct tree_spot spot)
+{
+    if (array_reserve(&attempt->loads, 1) < 0)
+        return -ENOMEM;
+
+    pthread_mutex_lock(&loads->lock);
+    struct load *load = join(loads, spot);
+    attempt->leads = !load;
+    if (!load)
+        load = begin(loads, spot);
+    pthread_mutex_unlock(&loads->lock);
+    if (!load)
+        return -ENOMEM;
+
+    attempt->loads.items[attempt->loads.count++] = load;
+    attempt->missed = true;
+    return MISSED;
+}
+
+static const struct load *find_kept(const struct attempt *attempt, struct tree_spot spot)
+{
+    for (size_t i = 0; attempt && i < attempt->loads.count; i++)
+        if (is_of(attempt->loads.items[i], spot))
+            return attempt->loads.items[i];
+    return NULL;
+}
+
+int loads_read(struct loads *loads, struct attempt *attempt, struct tree_spot spot, uint8_t *out)
+{
+    if (attempt && attempt->missed)
+        return MISSED;
+    if (tree_peek(loads->tree, spot, out))
+        return 0;
+
+    const struct load *kept = find_kept(attempt, spot);
+    if (kept) {
+        memcpy(out, kept->bytes, BLOCK_BYTES);
+        return kept->result;
+    }
+    if (attempt && !attempt->patient && is_worth_redoing(attempt))
+        return miss(loads, attempt, spot);
+
+    if (attempt)
+        attempt->patient = true;
+    loads->waits++;
+    return tree_read(loads->tree, spot, out);
+}
+
+/* Whether an earlier load is reading this one's cluster, and will likely bring its page too. */
+static bool follows_neighbour(const struct load *load)
+{
+    const struct load *other = TAILQ_FIRST(&load->loads->running);
+
+    while (other->spot.page / CLUSTER_PAGES != load->spot.page / CLUSTER_PAGES)
+        other = TAILQ_NEXT(other, link);
+    return other != load;
+}
+
+static void carry_out(void *argument)
+{
+    struct load *load = argument;
+    struct loads *loads = load->loads;
+
+    pthread_mutex_lock(&loads->lock);
+    while (follows_neighbour(load))
+        pthread_cond_wait(&loads->ended, &loads->lock);
+    pthread_mutex_unlock(&loads->lock);
+
+    load->result = tree_read(loads->tree, load->spot, load->bytes);
+
+    pthread_mutex_lock(&loads->lock);
+    load->ended = true;
+    TAILQ_REMOVE(&loads->running, load, link);
+    pthread_cond_broadcast(&loads->ended);
+    pthread_mutex_unlock(&loads->lock);
+    release(load);
+}
+
+static bool await_one(const struct load *load, uint64_t deadline)
+{
+    struct loads *loads = load->loads;
+
+    pthread_mutex_lock(&loads->lock);
+    while (!load->ended && wait_until(&loads->ended, &loads->lock, deadline))
+        ;
+    bool ended = load->ended;
+    pthread_mutex_unlock(&loads->lock);
+    return ended;
+}
+
+void loads_await(struct loads *loads, uint64_t count)
+{
+    pthread_mutex_lock(&loads->lock);
+    while (!TAILQ_EMPTY(&loads->running) && TAILQ_FIRST(&loads->running)->number < count)
+        pthread_cond_wait(&loads->ended, &loads->lock);
+    pthread_mutex_unlock(&loads->lock);
+}
+
+bool attempt_resume(struct attempt *attempt)
+{
+    struct load *load = attempt->loads.items[attempt->loads.count - 1];
+    uint64_t start = clock_now();
+
+    /* A read cannot be cancelled, so whoever may have to give up leaves it to another thread. */
+    if (attempt->leads) {
+        load->job = (struct job){.run = carry_out, .argument = load};
+        if (attempt->deadline == NEVER)
+            load->job.run(load);
+        else
+            background_run(&load->job);
+    }
+    if (!await_one(load, attempt->deadline))
+        return false;
+
+    attempt->missed = false;
+    attempt->waited += clock_now() - start;
+    attempt->resumed = processor_time();
+    return true;
+}
+
+void attempt_end(struct attempt *attempt)
+{
+    for (size_t i = 0; i < attempt->loads.count; i++)
+        release(attempt->loads.items[i]);
+    free(attempt->loads.items);
+}
