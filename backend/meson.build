@@ -15,16 +15,17 @@ backend_sources = files(
   'catalog/page_cache.c', 'catalog/pages.c', 'catalog/record.c', 'catalog/root.c',
   'catalog/scatter.c', 'catalog/tree.c', 'catalog/vfs.c',
   'stripe/codec.c', 'stripe/confirm.c', 'stripe/damage.c', 'stripe/fetch.c', 'stripe/image.c',
-  'stripe/reader.c', 'stripe/recover.c', 'stripe/seal.c', 'stripe/space.c', 'stripe/stripe.c',
+  'stripe/reader.c', 'stripe/recover.c', 'stripe/seal.c', 'stripe/shortcut.c',
+  'stripe/space.c', 'stripe/stripe.c',
   'stripe/stripes.c', 'stripe/sums.c', 'stripe/unflushed.c', 'stripe/writer.c',
   'pool/admit.c', 'pool/assemble.c', 'pool/codes.c', 'pool/commit.c', 'pool/create.c',
   'pool/discover.c', 'pool/handover.c', 'pool/members.c', 'pool/mend.c', 'pool/open.c',
   'pool/overdraft.c', 'pool/pool.c', 'pool/redundancy.c', 'pool/rejoin.c', 'pool/rollback.c',
   'pool/search.c', 'pool/stall.c',
   'pool/throttle.c', 'pool/timer.c', 'pool/unfit.c', 'pool/watch.c',
-  'repair/balance.c', 'repair/pace.c', 'repair/parity.c',
+  'repair/balance.c', 'repair/flights.c', 'repair/pace.c', 'repair/parity.c',
   'repair/rebuild.c', 'repair/repairer.c', 'repair/room.c',
-  'repair/scrub.c', 'repair/sweep.c')
+  'repair/scrub.c', 'repair/sweep.c', 'repair/targets.c', 'repair/totals.c')
 
 backend_arguments = []
 if nbd.found()

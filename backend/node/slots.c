@@ -1,5 +1,6 @@
 #include "backend/node/slots.h"
 
+#include <assert.h>
 #include <errno.h>
 
 #include "backend/node/internal.h"
@@ -248,6 +249,40 @@ struct queue {
     unsigned count;
 };
 
+static unsigned prime_from(unsigned number)
+{
+    for (unsigned divisor = 2; divisor * divisor <= number; divisor++)
+        if (number % divisor == 0)
+            return prime_from(number + 1);
+    return number;
+}
+
+/*
+ * The roles rotate, so that each node has as much data to read as any other.
+ *
+ * A low-read code rebuilds a column mostly from a few others, such as those next to it. Were they
+ * always on the same nodes, those would hold up a rebuild onto free space. So where a pool has
+ * nodes for that, each stripe walks through them with another stride. Modulo a prime, every stride
+ * reaches them all, and every two are neighbours equally often.
+ */
+static void line_up(const struct roster *roster, const struct code *code,
+                    const struct node_set *chosen, unsigned turn, struct queue *queue)
+{
+    unsigned columns = code_shape(code)->columns, active = 0;
+
+    for (unsigned i = 0; i < roster->count; i++)
+        active += roster->nodes[i].member.role == ROLE_ACTIVE;
+    unsigned prime = prime_from(MAX(roster->count, 2));
+    unsigned stride = active > columns && code_shape(code)->alpha > 1 ? 1 + turn % (prime - 1) : 1;
+
+    for (unsigned step = 0; step < prime; step++) {
+        unsigned i = step * stride % prime;
+        if (i < roster->count && bitset_has(chosen->bits, i))
+            queue->nodes[(queue->count++ + turn % columns) % columns] = i;
+    }
+    assert(queue->count == columns);
+}
+
 /* The first node of the smallest domain that has `wanted` waiting, or else of the largest. */
 static unsigned best_fit(const struct roster *roster, const struct queue *queue, unsigned wanted)
 {
@@ -290,9 +325,8 @@ static int place_stripe(struct roster *roster, const struct code *code, unsigned
 
     pthread_mutex_lock(&roster->lock);
     bool enough = choose_nodes(roster, code, turn, whatever_the_hosts, &chosen) == columns;
-    for (unsigned i = 0; enough && i < roster->count; i++)
-        if (bitset_has(chosen.bits, i))
-            queue.nodes[(queue.count++ + turn % columns) % columns] = i;
+    if (enough)
+        line_up(roster, code, &chosen, turn, &queue);
 
     /* Large groups choose first. */
     unsigned sizes[CODE_MAX_COLUMNS] = {0};
@@ -383,19 +417,31 @@ static bool is_eligible(const struct roster *roster, const struct vacancy *vacan
             count_neighbours(roster, vacancy, node) < vacancy->domain_limit);
 }
 
-/* How well an eligible node would fill the vacancy: more is better, and 0 is not at all. */
+/*
+ * How well an eligible node would fill the vacancy: more is better, and 0 is not at all.
+ *
+ * The emptiest node is best. But it would be best for every column of a rebuild, which would then
+ * go at its speed. So a series of vacancies is shared out in proportion to the nodes' room: all of
+ * them write at once, and none runs out before the others.
+ */
 static uint64_t suitability(const struct roster *roster, const struct vacancy *vacancy,
-                            const struct node *node, uint32_t keep_free)
+                            unsigned index, uint32_t keep_free)
 {
+    const struct node *node = &roster->nodes[index];
     bool successor = is_successor(roster, vacancy, node);
     uint64_t room =
         successor ? backed_slots(roster, node) : excess(room_of(roster, node, false), keep_free);
     if (!room)
         return 0;
 
+    bool first_choice = successor && !vacancy->successor_is_equal;
+    uint64_t rank = (uint64_t)node->online << 48 | (uint64_t)first_choice << 47;
+    if (vacancy->given)
+        return rank | divide_up(room << 15, (uint64_t)vacancy->given[index] + 1);
+
     uint64_t spread =
         vacancy->spread ? CODE_MAX_COLUMNS - count_neighbours(roster, vacancy, node) : 0;
-    return (uint64_t)node->online << 48 | (uint64_t)successor << 47 | spread << 32 | room;
+    return rank | spread << 32 | room;
 }
 
 /* One slot costs at most one stripe, so with a stripe to spare any node may be filled up. */
@@ -423,7 +469,7 @@ static int best_node(const struct roster *roster, const struct vacancy *vacancy)
     for (unsigned i = 0; i < roster->count; i++) {
         if (!is_eligible(roster, vacancy, i))
             continue;
-        uint64_t merit = suitability(roster, vacancy, &roster->nodes[i], keep_free);
+        uint64_t merit = suitability(roster, vacancy, i, keep_free);
         if (merit > most) {
             most = merit;
             best = (int)i;

@@ -63,11 +63,15 @@ struct vacancy {
     int successor_of;      /* a node whose replacement is the first choice, or -1 */
     int only;              /* the one node that will do, or -1 */
     bool successor_only;
-    bool absent_too;    /* take an absent node rather than fail */
-    uint32_t keep_free; /* slots to leave on any node but a successor */
+    bool successor_is_equal; /* it is not the first choice after all, but one among the others */
+    bool absent_too;         /* take an absent node rather than fail */
+    uint32_t keep_free;      /* slots to leave on any node but a successor */
 
     /* Optional. No slots are left on a node while that many stripes of this code fit without. */
     const struct code *keep_for;
+
+    /* Optional: what each node has taken of a series of vacancies, which they then share. */
+    const uint32_t *given;
 };
 
 int slots_place_one(struct roster *roster, const struct vacancy *vacancy, struct place *out);

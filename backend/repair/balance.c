@@ -132,7 +132,7 @@ static int consider_stripe(void *context, struct stripe *stripe)
             return 0;
     for (unsigned i = 0; i < itinerary->rooms.count; i++)
         if (bitset_has(itinerary->receivers.bits, i) && (best < 0 || room[i] > room[best]) &&
-            rebuild_may_move(stripe, column, i))
+            targets_may_move(stripe, column, i))
             best = (int)i;
     if (best < 0)
         return 0;
@@ -264,7 +264,7 @@ static int move_column(struct stripes *stripes, const struct move *move, uint64_
         return result;
 
     int column = column_on(stripe, move->from);
-    result = column < 0 ? -ESTALE : rebuild_move(stripes, stripe, column, move->to, &totals);
+    result = column < 0 ? -ESTALE : rebuild_move(stripe, column, move->to, &totals);
     stripe_release(stripe);
     *moved += totals.rebuilt_bytes;
     return result;

@@ -4,8 +4,8 @@
 #include "backend/repair/balance.h"
 #include "backend/repair/repairer.h"
 
-/* Stripes in flight: while one is read, another is computed and a third written. */
-#define MOST_TASKS 8
+/* Stripes in flight, if they are so small that memory does not limit them first. */
+#define MOST_TASKS 12
 
 /* Why a pass ends early. */
 #define STOPPED (-EINTR)
@@ -14,8 +14,7 @@
 struct task {
     struct job job;
     struct repairer *repairer;
-    struct stripe *stripe; /* NULL while the task is unused */
-    unsigned columns;
+    struct rebuild rebuild; /* with no stripe while the task is unused */
 };
 
 /* The search for room, since room_begin(). Tasks set the atomic fields. */
@@ -37,13 +36,15 @@ struct repairer {
     atomic_bool called; /* since the pass began */
 
     /* The pass's own. */
-    struct rebuild_options rebuild;
+    struct target_rules rules;
+    struct plan_preference pass_preference;
     unsigned version;                /* of the roster when it began */
     const struct progress *progress; /* only when it runs in the caller */
     uint64_t next_pass;              /* at the latest */
     uint64_t rested;                 /* until then, no pass begins for a change of room alone */
 
     /* sweep.c */
+    struct flights flights;
     unsigned node; /* whose columns are being visited */
     int margin;    /* stripes with more redundancy than this wait for a later sweep */
     int last_margin, next_margin;  /* of the sweeps before and after */

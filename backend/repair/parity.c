@@ -121,7 +121,7 @@ static int store_column(struct stripes *stripes, const struct stripe *stripe, un
         return -ENOMEM;
     if (!node_is_online(stripes_roster(stripes), places[column].node)) {
         result = stripes_correct_hash(stripes, stripe, column, fresh.hash);
-    } else if ((result = rebuild_take_place(stripe, places, column, &fresh.place)) == 0) {
+    } else if ((result = targets_take_another(stripe, places, column, &fresh.place)) == 0) {
         if ((result = write_column(stripes, stripe, column, bytes, table, &fresh)) == 0)
             places[column] = fresh.place;
         else

@@ -1,145 +1,11 @@
 #include "backend/repair/rebuild.h"
 
 #include "backend/stripe/damage.h"
-
-static void totals_combine(struct repair_totals *sum, const struct repair_totals *other,
-                           uint64_t sign)
-{
-    sum->rebuilt_bytes += sign * other->rebuilt_bytes;
-    sum->copied_bytes += sign * other->copied_bytes;
-    sum->disk_read_bytes += sign * other->disk_read_bytes;
-    sum->decode_read_bytes += sign * other->decode_read_bytes;
-    sum->link_bytes += sign * other->link_bytes;
-    sum->cross_rack_bytes += sign * other->cross_rack_bytes;
-    sum->stripes += sign * other->stripes;
-    sum->failed_stripes += sign * other->failed_stripes;
-    for (int method = 0; method < METHOD_COUNT; method++)
-        sum->methods[method] += sign * other->methods[method];
-}
-
-void totals_add(struct repair_totals *sum, const struct repair_totals *more)
-{
-    totals_combine(sum, more, 1);
-}
-
-void totals_subtract(struct repair_totals *sum, const struct repair_totals *earlier)
-{
-    totals_combine(sum, earlier, UINT64_MAX);
-}
+#include "backend/stripe/shortcut.h"
 
 static bool has_bit(uint64_t bits, unsigned bit)
 {
     return bits >> bit & 1;
-}
-
-/* `places` has the stripe's columns as they will be. `others` is scratch space. */
-static struct vacancy vacancy_for(const struct stripe *stripe, const struct place *places,
-                                  unsigned column, struct place *others)
-{
-    unsigned columns = stripe->codec->shape->columns;
-
-    memcpy(others, places, columns * sizeof *places);
-    others[column] = others[columns - 1];
-    return (struct vacancy){.others = others,
-                            .other_count = columns - 1,
-                            .domain_limit = slots_domain_limit(stripe->roster, stripe->codec->code),
-                            .successor_of = places[column].node,
-                            .only = -1};
-}
-
-int rebuild_take_place(const struct stripe *stripe, const struct place *places, unsigned column,
-                       struct place *out)
-{
-    struct place others[CODE_MAX_COLUMNS];
-    struct vacancy vacancy = vacancy_for(stripe, places, column, others);
-
-    int result = slots_place_one(stripe->roster, &vacancy, out);
-    if (result == 0 && (result = slots_reserve(stripe->roster, out, 1)) < 0)
-        slots_release(stripe->roster, out, 1, false);
-    return result;
-}
-
-enum need {
-    NEED_NOTHING,
-    NEED_REWRITE,
-    NEED_SUCCESSOR,
-    NEED_ANY_NODE
-};
-
-static enum need need_of(const struct stripe *stripe, unsigned column,
-                         const struct rebuild_options *options)
-{
-    struct roster *roster = stripe->roster;
-    unsigned node = stripe->columns[column].place.node;
-    unsigned lost = __builtin_popcountll(stripe_lost_columns(stripe));
-    bool urgent = lost >= stripe->codec->shape->tolerates;
-
-    struct node_state state = roster_node(roster, node);
-    int successor = state.successor;
-
-    if (state.role == ROLE_LEAVING) {
-        bool awaited = successor >= 0 && !node_is_online(roster, successor) &&
-                       !bitset_has(options->overdue.bits, successor);
-        return awaited && !urgent ? NEED_SUCCESSOR : NEED_ANY_NODE;
-    }
-    if (node_is_online(roster, node))
-        return stripe->columns[column].missing ? NEED_REWRITE : NEED_NOTHING;
-    return urgent || bitset_has(options->overdue.bits, node) ? NEED_ANY_NODE : NEED_NOTHING;
-}
-
-static void current_places(const struct stripe *stripe, struct place *places)
-{
-    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
-        places[i] = stripe->columns[i].place;
-}
-
-/* With `take`, a new slot is taken, and replaces the column's in `targets`. */
-static enum prospect find_target(const struct stripe *stripe, unsigned column,
-                                 const struct rebuild_options *options, bool take,
-                                 struct place *targets)
-{
-    enum need need = need_of(stripe, column, options);
-    if (need < NEED_SUCCESSOR)
-        return need == NEED_REWRITE ? PROSPECT_PLACE : PROSPECT_NO_NODE;
-
-    struct place others[CODE_MAX_COLUMNS];
-    struct vacancy vacancy = vacancy_for(stripe, targets, column, others);
-    vacancy.successor_only = need == NEED_SUCCESSOR;
-    vacancy.keep_free = options->keep_free;
-    vacancy.keep_for = stripes_default_codec(stripe->owner)->code;
-
-    enum prospect prospect = slots_prospect(stripe->roster, &vacancy);
-    if (take && prospect == PROSPECT_PLACE &&
-        slots_place_one(stripe->roster, &vacancy, &targets[column]) < 0)
-        return PROSPECT_NO_ROOM;
-    return prospect;
-}
-
-/* Decides where each column goes. With `take`, the new slots are taken and are the caller's. */
-static struct rebuild_work find_targets(const struct stripe *stripe,
-                                        const struct rebuild_options *options, bool take,
-                                        struct place *targets)
-{
-    struct rebuild_work work = {0};
-
-    current_places(stripe, targets);
-    for (unsigned i = 0; i < stripe->codec->shape->columns; i++) {
-        enum prospect prospect = find_target(stripe, i, options, take, targets);
-
-        /* With nowhere to go, a column on a leaving node is at least made whole there. */
-        if (prospect == PROSPECT_PLACE ||
-            (stripe->columns[i].missing && node_is_online(stripe->roster, targets[i].node)))
-            work.ready |= UINT64_C(1) << i;
-        if (prospect == PROSPECT_NO_ROOM)
-            work.without_room |= UINT64_C(1) << i;
-    }
-    return work;
-}
-
-struct rebuild_work rebuild_work(const struct stripe *stripe, const struct rebuild_options *options)
-{
-    struct place targets[CODE_MAX_COLUMNS];
-    return find_targets(stripe, options, false, targets);
 }
 
 static bool is_move(const struct stripe *stripe, unsigned column, struct place target)
@@ -230,134 +96,199 @@ int rebuild_write(struct stripes *stripes, struct image *image, uint64_t columns
     return result;
 }
 
-static int image_for(struct stripe *stripe, uint64_t columns,
-                     const struct plan_preference *preference, struct image **out)
+/* NULL if memory is short. */
+static struct image *image_for(struct stripe *stripe, uint64_t columns,
+                               const struct plan_preference *preference)
 {
-    int result = image_of_columns(stripe, out);
+    struct image *image;
+    if (image_of_columns(stripe, &image) < 0)
+        return NULL;
 
-    if (result == 0)
-        (*out)->preference = *preference;
-    for (unsigned i = 0; result == 0 && i < stripe->codec->shape->columns; i++)
-        if (has_bit(columns, i))
-            result = image_want_column(*out, i);
-    return result;
+    image->preference = *preference;
+    for (unsigned i = 0; i < stripe->codec->shape->columns; i++) {
+        if (has_bit(columns, i) && image_want_column(image, i) < 0) {
+            image_free(image);
+            return NULL;
+        }
+    }
+    return image;
 }
 
-static void account(const struct image *image, uint64_t columns, struct repair_totals *totals)
+/* What a decode would have read, with the helpers' tables if the image has read those. */
+static uint64_t decode_bytes(const struct image *image, bool tables)
+{
+    const struct image_costs *costs = &image->costs;
+    uint64_t column = stripe_column_bytes(image->stripe), table = table_bytes_for(column);
+    if (!tables)
+        return costs->decode_read;
+
+    /* How many of them it takes is known only if it is no better or worse. */
+    uint64_t decode = costs->decode_read + divide_up(costs->decode_read, column) * table;
+    bool alike = costs->read <= costs->decode_read + image->codec->shape->columns * table;
+    return alike ? MAX(decode, costs->read) : decode;
+}
+
+static void account(const struct image *image, uint64_t columns, bool tables,
+                    struct repair_totals *totals)
 {
     const struct stripe *stripe = image->stripe;
     const struct image_costs *costs = &image->costs;
-    uint64_t column = stripe_column_bytes(stripe), table = table_bytes_for(column);
-    uint64_t copied =
-        __builtin_popcountll(columns & ~stripe_lost_columns(stripe)) * (column + table);
+    uint64_t each = stripe_column_bytes(stripe) + table_bytes_for(stripe_column_bytes(stripe));
+    uint64_t copied = __builtin_popcountll(columns & ~stripe_lost_columns(stripe)) * each;
 
-    totals->rebuilt_bytes += __builtin_popcountll(columns) * (column + table);
+    totals->rebuilt_bytes += __builtin_popcountll(columns) * each;
     totals->copied_bytes += copied;
     totals->disk_read_bytes += costs->read;
+    totals->decode_read_bytes += MAX(decode_bytes(image, tables), copied);
     totals->link_bytes += costs->link + copied;
     totals->cross_rack_bytes += costs->cross_rack;
     totals->stripes++;
-
-    /* A decode would have read tables too. How many is known only if it is no better or worse. */
-    uint64_t decode = costs->decode_read + divide_up(costs->decode_read, column) * table;
-    if (costs->read <= costs->decode_read + stripe->codec->shape->columns * table)
-        decode = MAX(decode, costs->read);
-    totals->decode_read_bytes += MAX(decode, copied);
     if (costs->computed)
         totals->methods[costs->method]++;
 }
 
-static int reserve_targets(const struct stripe *stripe, const struct place *targets)
+static uint64_t memory_to_write(const struct rebuild *rebuild)
 {
+    return __builtin_popcountll(rebuild->work.ready) *
+           (uint64_t)stripe_column_bytes(rebuild->stripe);
+}
+
+/* An image that meets bad blocks may come to hold every column. */
+static uint64_t memory_to_read(const struct rebuild *rebuild)
+{
+    const struct stripe *stripe = rebuild->stripe;
+
+    if (rebuild->shortcut)
+        return memory_to_write(rebuild) + shortcut_memory(rebuild->image, rebuild->shortcut);
+    return stripe->codec->shape->columns * (uint64_t)stripe_column_bytes(stripe);
+}
+
+/* Once it has its work and its targets. */
+static void prepare(struct rebuild *rebuild)
+{
+    struct stripe *stripe = rebuild->stripe;
+
+    for (unsigned i = 0; i < stripe->codec->shape->columns; i++) {
+        unsigned node = rebuild->targets[i].node;
+        if (has_bit(rebuild->work.ready, i) && roster_node(stripe->roster, node).rotating)
+            bitset_add(rebuild->flight.disks.bits, node);
+    }
+    rebuild->image = image_for(stripe, rebuild->work.ready, &rebuild->preference);
+    rebuild->shortcut = rebuild->image ? shortcut_plan(rebuild->image) : NULL;
+    flight_start(rebuild->flights, &rebuild->flight, memory_to_read(rebuild));
+}
+
+void rebuild_begin(struct rebuild *rebuild, struct target_rules *rules)
+{
+    rebuild->work = targets_take(rebuild->stripe, rules, rebuild->targets);
+    if (rebuild->work.ready)
+        prepare(rebuild);
+}
+
+static int reserve_targets(const struct rebuild *rebuild)
+{
+    const struct stripe *stripe = rebuild->stripe;
     struct place fresh[CODE_MAX_COLUMNS];
     size_t count = 0;
 
     for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
-        if (is_move(stripe, i, targets[i]))
-            fresh[count++] = targets[i];
+        if (is_move(stripe, i, rebuild->targets[i]))
+            fresh[count++] = rebuild->targets[i];
     return count ? slots_reserve(stripe->roster, fresh, count) : 0;
 }
 
-/* Takes over the new slots in `targets`. */
-static int rebuild(struct stripes *stripes, struct stripe *stripe, uint64_t columns,
-                   const struct place *targets, const struct plan_preference *preference,
-                   struct repair_totals *totals)
+static int obtain(struct rebuild *rebuild)
 {
-    struct image *image = NULL;
-    uint64_t written = 0;
-    int obtained = 0;
-
-    int result = reserve_targets(stripe, targets);
-    if (result == 0)
-        result = image_for(stripe, columns, preference, &image);
-    if (result == 0 && (obtained = image_obtain(image)) != -ENOMEM) {
-        result = rebuild_write(stripes, image, columns, targets, &written);
-        account(image, written, totals);
-        if (obtained == -EIO || image->troubled)
-            damage_suspect(stripes, stripe->id, 0, stripe->length);
-    }
-    image_free(image);
-
-    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
-        if (is_move(stripe, i, targets[i]) && !has_bit(written, i))
-            slots_release(stripes_roster(stripes), &targets[i], 1, false);
-    if (result == -ESTALE)
+    if (!rebuild->shortcut)
+        return image_obtain(rebuild->image);
+    if (shortcut_take(rebuild->image, rebuild->shortcut))
         return 0;
-    totals->failed_stripes += written != columns;
-    return result < 0 ? result : obtained < 0 ? obtained : written == columns ? 0 : -EIO;
+
+    /* The long way takes more memory, so the stripe gets in line again. */
+    plan_release(rebuild->shortcut);
+    rebuild->shortcut = NULL;
+    flight_end(rebuild->flights, &rebuild->flight);
+    flight_start(rebuild->flights, &rebuild->flight, memory_to_read(rebuild));
+    return image_obtain(rebuild->image);
 }
 
-int rebuild_stripe(struct stripes *stripes, struct stripe *stripe,
-                   const struct rebuild_options *options, struct repair_totals *totals)
+/* Whatever could be obtained is written, even if that is not all. */
+static int read_and_write(struct rebuild *rebuild, uint64_t *written, struct repair_totals *totals)
 {
-    struct place targets[CODE_MAX_COLUMNS];
-    struct rebuild_work work = find_targets(stripe, options, true, targets);
+    struct stripe *stripe = rebuild->stripe;
+    struct image *image = rebuild->image;
 
-    int result = work.ready
-                     ? rebuild(stripes, stripe, work.ready, targets, &options->preference, totals)
-                     : 0;
-    return result == 0 && work.without_room ? -ENOSPC : result;
+    int result = image ? reserve_targets(rebuild) : -ENOMEM;
+    if (result < 0)
+        return result;
+    int obtained = obtain(rebuild);
+    if (obtained == -ENOMEM)
+        return obtained;
+
+    image_trim(image);
+    flight_await_disks(rebuild->flights, &rebuild->flight, memory_to_write(rebuild));
+    result = rebuild_write(stripe->owner, image, rebuild->work.ready, rebuild->targets, written);
+    account(image, *written, !rebuild->shortcut, totals);
+    if (obtained == -EIO || image->troubled)
+        damage_suspect(stripe->owner, stripe->id, 0, stripe->length);
+    return result < 0 ? result : obtained;
 }
 
-/* Both arrays are filled in, and the vacancy refers to `others`. */
-static struct vacancy vacancy_on(const struct stripe *stripe, unsigned column, unsigned node,
-                                 struct place *targets, struct place *others)
+/* Undoes prepare(), and gives back the new slots that were not written. */
+static void clear(struct rebuild *rebuild, uint64_t written)
 {
-    current_places(stripe, targets);
-    struct vacancy vacancy = vacancy_for(stripe, targets, column, others);
-    vacancy.successor_of = -1;
-    vacancy.only = (int)node;
-    return vacancy;
+    const struct stripe *stripe = rebuild->stripe;
+
+    plan_release(rebuild->shortcut);
+    image_free(rebuild->image);
+    flight_end(rebuild->flights, &rebuild->flight);
+    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
+        if (is_move(stripe, i, rebuild->targets[i]) && !has_bit(written, i))
+            slots_release(stripe->roster, &rebuild->targets[i], 1, false);
 }
 
-bool rebuild_may_move(const struct stripe *stripe, unsigned column, unsigned node)
+static int carry_out(struct rebuild *rebuild, struct repair_totals *totals)
 {
-    struct place targets[CODE_MAX_COLUMNS], others[CODE_MAX_COLUMNS];
-    struct vacancy vacancy = vacancy_on(stripe, column, node, targets, others);
+    uint64_t written = 0;
 
-    return slots_prospect(stripe->roster, &vacancy) != PROSPECT_NO_NODE;
+    int result = read_and_write(rebuild, &written, totals);
+    clear(rebuild, written);
+    if (result == -ESTALE)
+        return 0; /* it has been deleted or moved meanwhile */
+    if (written == rebuild->work.ready)
+        return result;
+    totals->failed_stripes++;
+    return result < 0 ? result : -EIO;
 }
 
-int rebuild_move(struct stripes *stripes, struct stripe *stripe, unsigned column, unsigned node,
+int rebuild_finish(struct rebuild *rebuild, struct repair_totals *totals)
+{
+    int result = rebuild->work.ready ? carry_out(rebuild, totals) : 0;
+    return result == 0 && rebuild->work.without_room ? -ENOSPC : result;
+}
+
+int rebuild_move(struct stripe *stripe, unsigned column, unsigned node,
                  struct repair_totals *totals)
 {
-    struct place targets[CODE_MAX_COLUMNS], others[CODE_MAX_COLUMNS];
-    struct vacancy vacancy = vacancy_on(stripe, column, node, targets, others);
+    struct rebuild rebuild = {.stripe = stripe, .work.ready = UINT64_C(1) << column};
 
-    int result = slots_place_one(stripes_roster(stripes), &vacancy, &targets[column]);
-    return result < 0 ? result
-                      : rebuild(stripes, stripe, UINT64_C(1) << column, targets,
-                                &(struct plan_preference){0}, totals);
+    int result = targets_take_on(stripe, column, node, rebuild.targets);
+    if (result < 0)
+        return result;
+    prepare(&rebuild);
+    return carry_out(&rebuild, totals);
 }
 
 int rebuild_estimate(struct stripe *stripe, uint64_t columns,
                      const struct plan_preference *preference, struct repair_totals *totals)
 {
-    struct image *image = NULL;
+    struct image *image = image_for(stripe, columns, preference);
+    if (!image)
+        return -ENOMEM;
 
-    int result = image_for(stripe, columns, preference, &image);
-    if (result == 0 && (result = image_estimate(image)) == 0)
-        account(image, columns, totals);
+    int result = image_estimate(image);
+    if (result == 0)
+        account(image, columns, false, totals);
     totals->failed_stripes += result == -EIO;
     image_free(image);
     return result == -EIO ? 0 : result;

@@ -146,7 +146,7 @@ static uint64_t find_overdue(struct repairer *repairer, bool impatient)
     uint64_t now = clock_now(), next = NEVER;
     struct census nodes;
 
-    repairer->rebuild.overdue = (struct node_set){0};
+    repairer->rules.overdue = (struct node_set){0};
     roster_census(roster, &nodes);
     for (unsigned i = 0; i < nodes.count; i++) {
         const struct node_state *node = &nodes.of[i];
@@ -154,7 +154,7 @@ static uint64_t find_overdue(struct repairer *repairer, bool impatient)
         if (node->online || node->role == ROLE_VACANT)
             continue;
         if (impatient || left == 0)
-            bitset_add(repairer->rebuild.overdue.bits, i);
+            bitset_add(repairer->rules.overdue.bits, i);
         else
             next = MIN(next, now + left);
     }
@@ -251,7 +251,7 @@ static void run_pass(struct repairer *repairer)
         pthread_mutex_lock(&repairer->lock);
         ticket = repairer->requested;
         bool impatient = repairer->impatient;
-        repairer->rebuild.preference = repairer->preference;
+        repairer->pass_preference = repairer->preference;
         pthread_mutex_unlock(&repairer->lock);
 
         result = pool_is_suspended(repairer->pool) ? -EIO : members_use_spares(repairer->pool);
@@ -303,6 +303,7 @@ struct repairer *repairer_new(struct pool *pool, const struct repairer_options *
         repairer->stripes = pool_stripes(pool);
         repairer->roster = pool_roster(pool);
         repairer->options = *options;
+        flights_init(&repairer->flights);
         pthread_mutex_init(&repairer->lock, NULL);
         pthread_cond_init(&repairer->changed, NULL);
     }

@@ -28,7 +28,7 @@ static void restart_balance(struct repairer *repairer)
 void room_begin(struct repairer *repairer)
 {
     repairer->room.wanted = repairer->room.placed = repairer->room.exhausted = false;
-    repairer->rebuild.keep_free = SPACE_FLOOR;
+    repairer->rules.keep_free = SPACE_FLOOR;
     restart_balance(repairer);
 }
 
@@ -64,7 +64,7 @@ int room_make(struct repairer *repairer, bool again)
         return result;
     if (result == 0) {
         room->exhausted = true;
-        repairer->rebuild.keep_free = CLEANER_SLOTS;
+        repairer->rules.keep_free = CLEANER_SLOTS;
         return 0;
     }
 
@@ -78,7 +78,7 @@ int room_make(struct repairer *repairer, bool again)
 
 int room_balance(struct repairer *repairer)
 {
-    struct balance balance = {.ignored = repairer->rebuild.overdue, .mirrors_too = true};
+    struct balance balance = {.ignored = repairer->rules.overdue, .mirrors_too = true};
     uint64_t total = 0;
     int result;
 
@@ -108,14 +108,14 @@ static uint64_t unused_bytes(struct repairer *repairer)
 void room_note(struct repairer *repairer)
 {
     repairer->least_unused = unused_bytes(repairer);
-    repairer->least_stranded = balance_stranded(repairer->pool, &repairer->rebuild.overdue);
+    repairer->least_stranded = balance_stranded(repairer->pool, &repairer->rules.overdue);
 }
 
 bool room_has_changed(struct repairer *repairer)
 {
     const struct codec *codec = stripes_default_codec(repairer->stripes);
     uint64_t unused = unused_bytes(repairer);
-    uint64_t stranded = balance_stranded(repairer->pool, &repairer->rebuild.overdue);
+    uint64_t stranded = balance_stranded(repairer->pool, &repairer->rules.overdue);
     uint64_t used_slots = space_raw_used(repairer->stripes) / roster_slot_bytes(repairer->roster);
 
     repairer->least_unused = MIN(repairer->least_unused, unused);

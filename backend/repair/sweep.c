@@ -5,8 +5,6 @@
 #include "backend/repair/internal.h"
 #include "backend/repair/pace.h"
 
-#define TASK_MEMORY (96 * MIB)
-
 /* A visit stops at a stripe that room is to be made for: no slot is freed while it is held. */
 #define NEEDS_ROOM 1
 
@@ -20,15 +18,15 @@ static void run_task(void *argument)
     struct repairer *repairer = task->repairer;
     struct repair_totals totals = {0};
 
-    if (rebuild_stripe(repairer->stripes, task->stripe, &repairer->rebuild, &totals) == -ENOSPC)
+    if (rebuild_finish(&task->rebuild, &totals) == -ENOSPC)
         repairer->room.wanted = true;
     if (totals.rebuilt_bytes)
         repairer->room.placed = true;
-    note_work(repairer, &totals, task->columns);
+    note_work(repairer, &totals, __builtin_popcountll(task->rebuild.work.ready));
 
     pthread_mutex_lock(&repairer->lock);
-    stripe_release(task->stripe);
-    task->stripe = NULL;
+    stripe_release(task->rebuild.stripe);
+    task->rebuild.stripe = NULL;
     repairer->running--;
     pthread_cond_broadcast(&repairer->changed);
     pthread_mutex_unlock(&repairer->lock);
@@ -42,32 +40,43 @@ static void await_tasks(struct repairer *repairer, unsigned most)
     pthread_mutex_unlock(&repairer->lock);
 }
 
-static void start_task(struct repairer *repairer, struct stripe *stripe, uint64_t columns)
+static struct task *take_task(struct repairer *repairer, struct stripe *stripe)
 {
-    uint64_t column_bytes = stripe_column_bytes(stripe), start = clock_now();
-    bool gentle = repairer->options.rate || pace_is_contended(repairer->stripes);
-    uint64_t memory = (uint64_t)stripe->codec->shape->columns * roster_slot_bytes(repairer->roster);
-
-    await_tasks(repairer, gentle ? 0 : clamp(TASK_MEMORY / memory, 2, MOST_TASKS) - 1);
-    pthread_mutex_lock(&repairer->lock);
-    become_active(repairer);
     struct task *task = repairer->tasks;
-    while (task->stripe)
+
+    pthread_mutex_lock(&repairer->lock);
+    assert(repairer->running < MOST_TASKS);
+    become_active(repairer);
+    while (task->rebuild.stripe)
         task++;
-    *task = (struct task){{.run = run_task, .argument = task},
-                          repairer,
-                          stripe_hold(stripe),
-                          __builtin_popcountll(columns)};
+    *task = (struct task){.job = {.run = run_task, .argument = task},
+                          .repairer = repairer,
+                          .rebuild = {.stripe = stripe_hold(stripe),
+                                      .preference = repairer->pass_preference,
+                                      .flights = &repairer->flights}};
     repairer->running++;
     pthread_mutex_unlock(&repairer->lock);
-    background_run(&task->job);
+    return task;
+}
 
-    if (gentle) {
-        await_tasks(repairer, 0);
-        service_rest(&repairer->service, pace_rest(repairer->stripes, start,
-                                                   column_bytes * __builtin_popcountll(columns),
-                                                   repairer->options.rate));
-    }
+/* Slots and memory are given out here, in the order of the sweep, so each disk is kept to that. */
+static void start_task(struct repairer *repairer, struct stripe *stripe)
+{
+    bool gentle = repairer->options.rate || pace_is_contended(repairer->stripes);
+    uint64_t start = clock_now();
+
+    await_tasks(repairer, gentle ? 0 : MOST_TASKS - 1);
+    struct task *task = take_task(repairer, stripe);
+    rebuild_begin(&task->rebuild, &repairer->rules);
+    uint64_t bytes =
+        __builtin_popcountll(task->rebuild.work.ready) * (uint64_t)stripe_column_bytes(stripe);
+    background_run(&task->job);
+    if (!gentle)
+        return;
+
+    await_tasks(repairer, 0);
+    service_rest(&repairer->service,
+                 pace_rest(repairer->stripes, start, bytes, repairer->options.rate));
 }
 
 /* A stripe is visited once for each node that it has work on. The lowest of them takes it. */
@@ -87,7 +96,7 @@ static bool is_first_visit(const struct stripe *stripe, uint64_t columns, unsign
 static int consider(void *context, struct stripe *stripe)
 {
     struct repairer *repairer = context;
-    struct rebuild_work work = rebuild_work(stripe, &repairer->rebuild);
+    struct rebuild_work work = targets_look(stripe, &repairer->rules);
     uint64_t columns = work.ready | work.without_room;
     int margin =
         (int)stripe->codec->shape->tolerates - __builtin_popcountll(stripe_lost_columns(stripe));
@@ -116,7 +125,7 @@ static int consider(void *context, struct stripe *stripe)
             return NEEDS_ROOM;
     }
     if (work.ready)
-        start_task(repairer, stripe, work.ready);
+        start_task(repairer, stripe);
     return 0;
 }
 
@@ -162,7 +171,7 @@ static int estimate_work(struct repairer *repairer)
 
     for (unsigned i = 0; i < roster_count(roster); i++) {
         int64_t count = 0;
-        if (roster_role(roster, i) == ROLE_LEAVING || bitset_has(repairer->rebuild.overdue.bits, i))
+        if (roster_role(roster, i) == ROLE_LEAVING || bitset_has(repairer->rules.overdue.bits, i))
             count = (int64_t)slots_used(roster, i);
         else if (node_is_online(roster, i) && (count = pool_count_missing(repairer->pool, i)) < 0)
             return (int)count;
@@ -190,6 +199,7 @@ int sweep_stripes(struct repairer *repairer)
     repairer->status.total = repairer->status.done;
     pthread_mutex_unlock(&repairer->lock);
 
+    memset(repairer->rules.given, 0, sizeof repairer->rules.given);
     repairer->counted = 0;
     repairer->last_margin = INT_MIN;
     for (repairer->margin = INT_MIN; result == 0 && repairer->margin < INT_MAX;

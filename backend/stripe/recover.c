@@ -328,6 +328,26 @@ int recover_wanted(struct image *image)
     return result;
 }
 
+int recover_plan(const struct image *image, struct plan **out)
+{
+    struct slice whole = {0, image->width};
+    struct survey survey;
+
+    int result = survey_start(image, &survey);
+    if (result < 0)
+        return result;
+    survey_take(image, whole, &survey);
+    bool any_held = bitset_count(survey.held, codec_symbols(image->codec));
+    result = survey.any_needed && !any_held ? choose_plan(image, whole, &survey, out) : -EINVAL;
+    free(survey.lost);
+    return result;
+}
+
+void recover_charge(struct image *image, const struct plan *plan)
+{
+    charge(image, plan, (struct slice){0, image->width});
+}
+
 int image_estimate(struct image *image)
 {
     struct slice whole = {0, image->width};

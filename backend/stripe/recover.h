@@ -8,3 +8,9 @@
  * left for the caller to check.
  */
 int recover_wanted(struct image *image);
+
+/* The plan for all that is wanted, if none of that can be read. -EINVAL if some can. */
+int recover_plan(const struct image *image, struct plan **out);
+
+/* Adds a run of that plan to the image's costs. */
+void recover_charge(struct image *image, const struct plan *plan);

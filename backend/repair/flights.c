@@ -1,0 +1,80 @@
+#include "backend/repair/flights.h"
+
+#include <assert.h>
+
+/*
+ * The kernel cuts a column into many requests, and a disk that gets those of several columns mixed
+ * seeks between them. With two at a time, it still has the next at hand when one ends.
+ */
+#define WRITERS_PER_DISK 2
+
+void flights_init(struct flights *flights)
+{
+    pthread_mutex_init(&flights->lock, NULL);
+    pthread_cond_init(&flights->changed, NULL);
+    TAILQ_INIT(&flights->all);
+}
+
+/* A flight waits only for earlier ones, here and for its disks, so the first always goes on. */
+static bool has_memory(const struct flights *flights, const struct flight *flight)
+{
+    uint64_t before = 0;
+
+    for (const struct flight *other = TAILQ_FIRST(&flights->all); other != flight;
+         other = TAILQ_NEXT(other, link))
+        before += other->memory;
+    return before == 0 || before + flight->memory <= FLIGHT_MEMORY;
+}
+
+static bool share_a_disk(const struct flight *a, const struct flight *b)
+{
+    for (size_t i = 0; i < LENGTH(a->disks.bits); i++)
+        if (a->disks.bits[i] & b->disks.bits[i])
+            return true;
+    return false;
+}
+
+static bool has_turn(const struct flights *flights, const struct flight *flight)
+{
+    unsigned before = 0;
+
+    for (const struct flight *other = TAILQ_FIRST(&flights->all); other != flight;
+         other = TAILQ_NEXT(other, link))
+        before += share_a_disk(other, flight);
+    return before < WRITERS_PER_DISK;
+}
+
+void flight_start(struct flights *flights, struct flight *flight, uint64_t memory)
+{
+    if (!flights)
+        return;
+    pthread_mutex_lock(&flights->lock);
+    flight->memory = memory;
+    TAILQ_INSERT_TAIL(&flights->all, flight, link);
+    while (!has_memory(flights, flight))
+        pthread_cond_wait(&flights->changed, &flights->lock);
+    pthread_mutex_unlock(&flights->lock);
+}
+
+void flight_await_disks(struct flights *flights, struct flight *flight, uint64_t memory)
+{
+    if (!flights)
+        return;
+    pthread_mutex_lock(&flights->lock);
+    assert(memory <= flight->memory); /* invariant 9: only flight_start() grants any */
+    flight->memory = memory;
+    pthread_cond_broadcast(&flights->changed);
+    while (!has_turn(flights, flight))
+        pthread_cond_wait(&flights->changed, &flights->lock);
+    pthread_mutex_unlock(&flights->lock);
+}
+
+void flight_end(struct flights *flights, struct flight *flight)
+{
+    if (!flights)
+        return;
+    pthread_mutex_lock(&flights->lock);
+    TAILQ_REMOVE(&flights->all, flight, link);
+    pthread_cond_broadcast(&flights->changed);
+    pthread_mutex_unlock(&flights->lock);
+}
