@@ -87,10 +87,55 @@ int daemon_connect(const struct mount *mount)
                     mount->point);
 }
 
+/* Shows what comes ahead of the reply. */
+struct audience {
+    const struct question *question;
+    const json_t *request;
+    bool left; /* it wants no more */
+};
+
+static bool take_part(void *context, json_t *part)
+{
+    struct audience *audience = context;
+    const struct question *question = audience->question;
+
+    progress_end();
+    audience->left = question->show_part && !question->show_part(part, audience->request);
+    return !audience->left && !interrupted;
+}
+
+/* Work that stopped because its audience left has not failed. Takes over the reply. */
+static json_t *excuse(json_t *reply, const struct audience *audience)
+{
+    if (!audience->left)
+        return reply;
+    json_decref(reply);
+    return json_pack("{s{}}", "result");
+}
+
+/* NULL if none comes, or the audience leaves first. */
+static json_t *await_reply(int socket, struct audience *audience)
+{
+    struct progress_bar bar = {.activity = audience->question->activity, .start = clock_now()};
+    json_t *message;
+
+    while (!audience->left && channel_receive(socket, SIZE_MAX, &message) == 0) {
+        const json_t *progress = json_object_get(message, "progress");
+        json_t *part = json_object_get(message, "part");
+        if (progress)
+            draw(&bar, json_count(progress, "done"), json_count(progress, "total"));
+        else if (part)
+            take_part(audience, part);
+        else
+            return message;
+        json_decref(message);
+    }
+    return NULL;
+}
+
 int ask_mount(const struct mount *mount, const json_t *request, const struct question *question)
 {
-    struct progress_bar bar = {.activity = question->activity, .start = clock_now()};
-    json_t *reply = NULL;
+    struct audience audience = {question, request, false};
 
     int socket = daemon_connect(mount);
     if (socket < 0)
@@ -98,12 +143,9 @@ int ask_mount(const struct mount *mount, const json_t *request, const struct que
 
     /* A refusal may come before the request has been read. */
     channel_send(socket, request);
-    while (channel_receive(socket, SIZE_MAX, &reply) == 0 && json_object_get(reply, "progress")) {
-        const json_t *progress = json_object_get(reply, "progress");
-        draw(&bar, json_count(progress, "done"), json_count(progress, "total"));
-        json_decref(reply);
-    }
+    json_t *reply = await_reply(socket, &audience);
     close(socket);
+    reply = excuse(reply, &audience);
     return reply ? conclude(reply, request, question)
                  : complain(EXIT_FAILED, "the daemon of %s ended before it answered", mount->point);
 }
@@ -136,13 +178,15 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
                         result == -ENODATA && lone ? ", and no pool is mounted there" : "");
 
     /* The commit timer lets long work be resumed. */
+    struct audience audience = {question, invocation->request, false};
+    struct admin admin = {.fs = fs, .outlet = {take_part, &audience}};
     json_t *reply = NULL;
     progress_bar_start(&bar, question->activity);
     if (question->read_only || pool_start(fs_pool(fs)) == 0)
-        reply = admin_run(&(struct admin){fs, NULL}, invocation->request, &bar.progress);
+        reply = admin_run(&admin, invocation->request, &bar.progress);
 
     result = fs_close(fs);
-    int status = conclude(reply, invocation->request, question);
+    int status = conclude(excuse(reply, &audience), invocation->request, question);
     return result < 0 ? complain(EXIT_FAILED, "the last changes could not be committed: %s",
                                  strerror(-result))
                       : status;

@@ -15,6 +15,9 @@ struct question {
 
     /* Prints the result, if there is one, and returns an exit status. NULL prints nothing. */
     int (*show)(const json_t *result, const json_t *request);
+
+    /* Prints a part that comes ahead of the result. False if no more are wanted. */
+    bool (*show_part)(const json_t *part, const json_t *request);
 };
 
 /* The operands are POOL. Prints any error, and returns the exit status. */

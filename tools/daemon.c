@@ -70,7 +70,8 @@ static int mount_filesystem(struct daemon *daemon, struct error *error)
 
     session_set_device(daemon->session, mount.device);
     struct kernel_side kernel = {mount.device, collect, is_mounted, daemon->session};
-    result = server_start(&(struct admin){daemon->fs, plan->mountpoint}, &kernel, &daemon->server);
+    result = server_start(&(struct admin){.fs = daemon->fs, .mountpoint = plan->mountpoint},
+                          &kernel, &daemon->server);
     return result < 0 ? fail(error, result, "cannot open the control socket: %s", strerror(-result))
                       : 0;
 }

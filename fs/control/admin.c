@@ -5,37 +5,13 @@
 #include "base/path.h"
 #include "base/text.h"
 #include "fs/check/damaged.h"
+#include "fs/control/call.h"
 #include "fs/control/json.h"
 #include "fs/control/status.h"
 #include "fs/data/cleaner.h"
 #include "fs/policy.h"
 
 #define STATUS_PATIENCE (600 * MILLISECOND)
-
-struct call {
-    struct fs *fs;
-    struct pool *pool;
-    const char *mountpoint;
-    const json_t *request;
-    const struct progress *progress;
-
-    json_t *result;
-    struct error error;
-    bool usage;
-};
-
-static int misuse(struct call *call, const char *what)
-{
-    call->usage = true;
-    return fail(&call->error, -EINVAL, "%s", what);
-}
-
-static const char *cause_of(const struct call *call, int result)
-{
-    if (result == -EINTR)
-        return "it was interrupted";
-    return pool_is_past_tolerance(call->pool) ? "too many nodes are missing" : strerror(-result);
-}
 
 static int run_status(struct call *call)
 {
@@ -99,11 +75,6 @@ static int finish_repair(struct call *call, const struct meter *meter, bool impa
     return fail(&call->error, result,
                 "the repair stopped before it was done: %s. `mendfs repair` goes on from there",
                 cause_of(call, result));
-}
-
-static bool waits(const struct call *call)
-{
-    return !call->mountpoint || json_flag(call->request, "wait");
 }
 
 static int check_left(struct call *call, const uint8_t uuid[UUID_BYTES])
@@ -483,8 +454,10 @@ json_t *admin_run(const struct admin *admin, const json_t *request, const struct
     struct call call = {.fs = admin->fs,
                         .pool = fs_pool(admin->fs),
                         .mountpoint = admin->mountpoint,
+                        .kernel = admin->kernel,
                         .request = request,
-                        .progress = progress};
+                        .progress = progress,
+                        .outlet = admin->outlet};
 
     int result = dispatch(&call);
     if (result == 0)

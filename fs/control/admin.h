@@ -3,7 +3,7 @@
  * mounted pool, through the control socket, and an unmounted one, inside the command.
  *
  * A request has a "command". A reply has a "result", an "error" in words, or both; and "usage" if
- * the error lies in what the user typed.
+ * the error lies in what the user typed. A result that may be of any size is sent ahead, in parts.
  */
 #pragma once
 
@@ -11,9 +11,25 @@
 
 #include "fs/fs.h"
 
+/* The mount, as far as commands need it. */
+struct kernel_side {
+    dev_t device;
+    int (*collect)(void *context); /* stores the pages that were changed through mmap() */
+    bool (*is_mounted)(void *context);
+    void *context;
+};
+
+/* Where the parts of a result go. `take` may block, and returns false to stop the work. */
+struct outlet {
+    bool (*take)(void *context, json_t *part);
+    void *context;
+};
+
 struct admin {
     struct fs *fs;
     const char *mountpoint; /* NULL if the pool is not mounted: all work is then waited for */
+    const struct kernel_side *kernel; /* NULL if no kernel has the pool's files */
+    struct outlet outlet;
 };
 
 /* The request may be anything at all. NULL if memory is short. */

@@ -4,7 +4,7 @@
  * the name ends in a random number, and each end checks who the other is.
  *
  * A message is one line of JSON. A client sends one request, and gets any number of "progress"
- * messages and then the reply.
+ * and "part" messages and then the reply.
  */
 #pragma once
 

@@ -1,5 +1,6 @@
 #include "fs/control/server.h"
 
+#include <poll.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -68,16 +69,36 @@ static bool report_progress(void *context, uint64_t done, uint64_t total)
                                               "total", (json_int_t)total)) == 0;
 }
 
-static json_t *answer(struct server *server, const json_t *request, const struct progress *progress)
+/* The client's output may go to a pager, so it has all the time that it wants to read a part. */
+static bool await_room(const struct client *client)
 {
-    const struct kernel_side *kernel = &server->kernel;
+    struct pollfd socket = {.fd = client->socket, .events = POLLOUT};
+
+    while (!client->server->stopping)
+        if (poll(&socket, 1, PROGRESS_INTERVAL / MILLISECOND) > 0)
+            return true;
+    return false;
+}
+
+static bool forward_part(void *context, json_t *part)
+{
+    const struct client *client = context;
+
+    return send_new(client->socket, json_pack("{sO}", "part", part)) == 0 && await_room(client);
+}
+
+static json_t *answer(struct client *client, const json_t *request)
+{
+    const struct kernel_side *kernel = &client->server->kernel;
+    struct admin admin = client->server->admin;
     const char *command = json_word(request, "command");
 
     if (strcmp(command, "mounted") == 0)
         return json_pack("{sb}", "result", kernel->is_mounted(kernel->context));
 
     int collected = strcmp(command, "sync") == 0 ? kernel->collect(kernel->context) : 0;
-    json_t *reply = admin_run(&server->admin, request, progress);
+    admin.outlet = (struct outlet){forward_part, client};
+    json_t *reply = admin_run(&admin, request, &(struct progress){report_progress, client});
     if (collected < 0 && !json_object_get(reply, "error"))
         json_object_set_new(
             reply, "error",
@@ -107,7 +128,6 @@ static void serve(void *argument)
 {
     struct client *client = argument;
     struct server *server = client->server;
-    struct progress progress = {report_progress, client};
     json_t *request;
 
     int result = channel_receive(client->socket, MAX_REQUEST_BYTES, &request);
@@ -117,7 +137,7 @@ static void serve(void *argument)
     else if (awaits)
         attend_unmounting(client);
     else
-        send_new(client->socket, answer(server, request, &progress));
+        send_new(client->socket, answer(client, request));
     json_decref(request);
 
     pthread_mutex_lock(&server->lock);
@@ -194,6 +214,7 @@ int server_start(const struct admin *admin, const struct kernel_side *kernel, st
 
     server->admin = *admin;
     server->kernel = *kernel;
+    server->admin.kernel = &server->kernel;
     pthread_mutex_init(&server->lock, NULL);
     pthread_cond_init(&server->finished, NULL);
     server->listener = channel_listen(

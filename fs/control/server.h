@@ -9,14 +9,6 @@
 
 struct server;
 
-/* The mount, as far as commands need it. */
-struct kernel_side {
-    dev_t device;
-    int (*collect)(void *context); /* stores the mapped pages, before a "sync" */
-    bool (*is_mounted)(void *context);
-    void *context;
-};
-
 int server_start(const struct admin *admin, const struct kernel_side *kernel, struct server **out);
 
 /* Takes no more requests, and cuts short those under way. The pool may be closed afterwards. */

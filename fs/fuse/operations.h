@@ -14,6 +14,7 @@ struct served {
     struct durability durability;
     struct direct *direct;
     struct trail *trail;
+    struct inside inside;
     struct mapped mapped;
     struct writeback writeback;
 };

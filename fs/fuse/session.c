@@ -76,10 +76,10 @@ static int prepare(struct session *session, struct fs *fs, const char *mountpoin
                                       .durability = {options->sync, options->dirsync},
                                       .direct = direct_start(session->fuse),
                                       .trail = trail_start(session->fuse),
+                                      .inside = {session->fuse, mountpoint, 0},
                                       .mapped = {.session = session->fuse},
                                       .writeback = {.fs = fs,
-                                                    .session = session->fuse,
-                                                    .mountpoint = mountpoint,
+                                                    .inside = &session->served.inside,
                                                     .lock = PTHREAD_MUTEX_INITIALIZER}};
     return session->served.direct ? 0 : -ENOMEM;
 }
@@ -124,7 +124,7 @@ static void widen_readahead(dev_t device)
 
 void session_set_device(struct session *session, dev_t device)
 {
-    session->served.writeback.device = device;
+    session->served.inside.device = device;
     widen_readahead(device);
 }
 

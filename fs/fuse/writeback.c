@@ -1,73 +1,39 @@
 #include "fs/fuse/writeback.h"
 
-#include <sys/sysmacros.h>
 #include <unistd.h>
-
-#include "fs/fuse/detached.h"
 
 /* The kernel passes over a file that is busy, so a round that brought pages has another follow. */
 #define MOST_ROUNDS 4
 
 struct round {
     struct writeback *writeback;
-    int root;
     bool queued;
 };
 
 static bool is_connected(const struct writeback *writeback)
 {
-    return device_is_connected(fuse_session_fd(writeback->session));
+    return device_is_connected(fuse_session_fd(writeback->inside->session));
 }
 
-/*
- * A mount of the daemon's own is there even after a lazy unmount, and keeps no other busy. Without
- * the right to one, the mount point has to do, if it still leads here.
- */
-static int find_root(const struct writeback *writeback)
-{
-    struct statx status;
-    int root = detached_mount("fuse", "mendfs", fuse_session_fd(writeback->session));
-
-    if (root >= 0 || (root = open(writeback->mountpoint, O_PATH | O_CLOEXEC)) < 0)
-        return root;
-    if (statx(root, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, 0, &status) == 0 &&
-        makedev(status.stx_dev_major, status.stx_dev_minor) == writeback->device)
-        return root;
-    close(root);
-    return -1;
-}
-
-/*
- * Nothing can kill a thread that waits for this filesystem, until /dev/fuse is closed. So this one
- * first lets go of that descriptor, and cannot keep a killed daemon from ending.
- */
-static void *queue_pages(void *argument)
+static void queue_pages(int root, void *argument)
 {
     struct round *round = argument;
-    bool apart = close_range(round->root + 1, ~0U, CLOSE_RANGE_UNSHARE) == 0;
 
-    if (apart)
-        close_range(STDERR_FILENO + 1, round->root - 1, 0);
     round->writeback->awaited = gettid();
-    int directory = openat(round->root, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int directory = openat(root, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     round->queued = directory >= 0;
     if (round->queued) {
         syncfs(directory);
         close(directory);
     }
-    if (apart)
-        close_range(round->root, round->root, 0);
-    return NULL;
 }
 
 static bool collect_once(struct writeback *writeback, int root)
 {
-    struct round round = {writeback, root, false};
-    pthread_t thread;
+    struct round round = {writeback, false};
 
-    if (pthread_create(&thread, NULL, queue_pages, &round) != 0)
+    if (!inside_visit(root, queue_pages, &round))
         return false;
-    pthread_join(thread, NULL);
     while (round.queued && writeback->awaited && is_connected(writeback))
         clock_sleep(MILLISECOND / 10);
     loop_await_requests(writeback->loop);
@@ -76,7 +42,7 @@ static bool collect_once(struct writeback *writeback, int root)
 
 static bool collect_by_syncfs(struct writeback *writeback)
 {
-    int root = find_root(writeback);
+    int root = inside_open(writeback->inside);
     if (root < 0)
         return false;
 
@@ -99,7 +65,7 @@ static void collect_by_dropping(struct writeback *writeback)
     if (fs_list_held(writeback->fs, &held) < 0)
         writeback->error = -ENOMEM;
     for (size_t i = 0; i < held.count; i++)
-        fuse_lowlevel_notify_inval_inode(writeback->session, held.items[i], 0, 0);
+        fuse_lowlevel_notify_inval_inode(writeback->inside->session, held.items[i], 0, 0);
     free(held.items);
 }
 

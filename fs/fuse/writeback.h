@@ -8,13 +8,12 @@
 #pragma once
 
 #include "fs/fs.h"
+#include "fs/fuse/inside.h"
 #include "fs/fuse/loop.h"
 
 struct writeback {
     struct fs *fs;
-    struct fuse_session *session;
-    const char *mountpoint;
-    dev_t device;
+    const struct inside *inside;
 
     pthread_mutex_t lock; /* held while collecting */
     struct loop *loop;    /* NULL while no requests are served */
