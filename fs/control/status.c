@@ -162,6 +162,24 @@ static void add_space(json_t *out, struct fs *fs)
     json_object_set_new(out, "codes", describe_codes(stripes));
 }
 
+/*
+ * The catalog's copies leave an absent node at once, long before its columns do, if they ever can.
+ * That cures nothing that the user is waiting for, so the state does not flicker for it.
+ */
+static bool is_repairing(struct roster *roster, const struct repair_status *repair,
+                         const struct redundancy *redundancy, bool moving)
+{
+    struct node_set absent = roster_absent(roster);
+
+    if (!roster_is_writable(roster))
+        return false;
+    if ((moving && !repair->stalled) || (repair->active && repair->backlog_bytes))
+        return true;
+    if (!repair->active || (redundancy->complete && !redundancy->suspicion))
+        return false;
+    return repair->total > 0 || bitset_count(absent.bits, MAX_NODES) == 0;
+}
+
 static const char *pool_state(const struct redundancy *redundancy, bool damaged, bool working)
 {
     if (redundancy->suspended)
@@ -186,10 +204,7 @@ json_t *status_describe(struct fs *fs, uint64_t deadline)
 
     bool moving = false;
     json_t *nodes = describe_nodes(roster, &redundancy.affected, &moving);
-    bool whole = redundancy.complete && !redundancy.suspicion;
-    bool working =
-        roster_is_writable(roster) &&
-        ((moving && !repair.stalled) || (repair.active && (!whole || repair.backlog_bytes)));
+    bool working = is_repairing(roster, &repair, &redundancy, moving);
     bool stalled = pool_is_stalled(pool);
     redundancy.suspended |= stalled;
     const char *state =

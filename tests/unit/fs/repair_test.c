@@ -3,6 +3,7 @@
 #include "backend/pool/redundancy.h"
 #include "backend/repair/pace.h"
 #include "backend/stripe/internal.h"
+#include "fs/control/status.h"
 #include "tests/unit/fs/fixture.h"
 
 #define FILE_BYTES (16 * MIB)
@@ -402,6 +403,34 @@ static void reads_go_around_slow_and_hung_disks(uint64_t seed)
     finish(&scene);
 }
 
+static bool expect_degraded(void *fs, uint64_t done, uint64_t total)
+{
+    json_t *status = status_describe(fs, NEVER);
+    const char *state = json_string_value(json_object_get(status, "state"));
+
+    (void)done, (void)total;
+    expect(strcmp(state, "degraded") == 0, "the pool is called %s", state);
+    json_decref(status);
+    return true;
+}
+
+static void moving_the_catalog_off_an_absent_node_is_not_called_a_repair(uint64_t seed)
+{
+    uint64_t moved = 0;
+
+    (void)seed;
+    for (unsigned bay = 0; !moved; bay++) {
+        expect(bay < 6, "no node held a part of the catalog");
+        struct scene scene = prepare("rs:4+2", 6);
+        scene.options.repair.delay = 3600 * SECOND;
+        disk_set(scene.rack, bay, DISK_ABSENT);
+        open_without(&scene, 0);
+        moved = repair(&scene, false, &(struct progress){expect_degraded, scene.fs}).copied_bytes;
+        must(fs_close(scene.fs));
+        rack_free(scene.rack);
+    }
+}
+
 int main(int argc, char **argv)
 {
     static const struct test TESTS[] = {
@@ -417,6 +446,7 @@ int main(int argc, char **argv)
         TEST(a_scrub_goes_on_where_it_was_stopped),
         TEST(unreadable_sectors_are_healed_by_a_read_and_fail_no_node),
         TEST(reads_go_around_slow_and_hung_disks),
+        TEST(moving_the_catalog_off_an_absent_node_is_not_called_a_repair),
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
 }
