@@ -11,6 +11,12 @@ add_project_arguments(
                              '-Wformat=2', '-Wno-format-nonliteral', '-Wno-format-truncation'),
   language: 'c')
 
+# See base/debug.h.
+if get_option('checks').enabled() or (get_option('checks').auto() and
+    (get_option('optimization') == '0' or get_option('b_sanitize') != 'none'))
+  add_project_arguments('-DDEBUG_CHECKS=1', language: 'c')
+endif
+
 top = include_directories('.')
 threads = dependency('threads')
 jansson = dependency('jansson')

@@ -3,15 +3,16 @@
 #include <signal.h>
 
 #include "base/clock.h"
+#include "base/lock.h"
 
 #define IDLE_LIFETIME (10 * SECOND)
 
 static struct {
-    pthread_mutex_t lock;
+    struct lock lock;
     pthread_cond_t wake;
     struct job *waiting;
     unsigned idle; /* threads asleep, less the jobs waiting for them */
-} crew = {.lock = PTHREAD_MUTEX_INITIALIZER, .wake = PTHREAD_COND_INITIALIZER};
+} crew = {.lock = LOCK_INITIALIZER(LOCK_CREW), .wake = PTHREAD_COND_INITIALIZER};
 
 /* Signals are left to the main thread. */
 static int start_thread(pthread_t *thread, const char *name, void *(*main)(void *), void *argument)
@@ -30,16 +31,16 @@ static struct job *await_job(void)
 {
     uint64_t deadline = clock_now() + IDLE_LIFETIME;
 
-    pthread_mutex_lock(&crew.lock);
+    lock_take(&crew.lock);
     crew.idle++;
-    while (!crew.waiting && wait_until(&crew.wake, &crew.lock, deadline))
+    while (!crew.waiting && lock_wait_until(&crew.wake, &crew.lock, deadline))
         ;
     struct job *job = crew.waiting;
     if (job)
         crew.waiting = job->next;
     else
         crew.idle--;
-    pthread_mutex_unlock(&crew.lock);
+    lock_release(&crew.lock);
     return job;
 }
 
@@ -52,14 +53,14 @@ static void *run_jobs(void *first)
 
 void background_run(struct job *job)
 {
-    pthread_mutex_lock(&crew.lock);
+    lock_take(&crew.lock);
     bool taken = crew.idle > 0;
     if (taken) {
         crew.idle--;
         job->next = crew.waiting;
         crew.waiting = job;
     }
-    pthread_mutex_unlock(&crew.lock);
+    lock_release(&crew.lock);
 
     pthread_t thread;
     if (taken)
@@ -78,12 +79,12 @@ static void *run_service(void *argument)
         uint64_t sleep = service->round(service->argument);
         uint64_t deadline = sleep == NEVER ? NEVER : clock_now() + sleep;
 
-        pthread_mutex_lock(&service->lock);
+        lock_take(&service->lock);
         while (sleep && !service->woken && !service->stopping &&
-               wait_until(&service->wake, &service->lock, deadline))
+               lock_wait_until(&service->wake, &service->lock, deadline))
             ;
         service->woken = false;
-        pthread_mutex_unlock(&service->lock);
+        lock_release(&service->lock);
     }
     return NULL;
 }
@@ -101,20 +102,21 @@ int service_start(struct service *service, const char *name, uint64_t (*round)(v
 
 void service_wake(struct service *service)
 {
-    pthread_mutex_lock(&service->lock);
+    lock_take(&service->lock);
     service->woken = true;
     pthread_cond_broadcast(&service->wake);
-    pthread_mutex_unlock(&service->lock);
+    lock_release(&service->lock);
 }
 
 void service_rest(struct service *service, uint64_t duration)
 {
     uint64_t deadline = clock_now() + duration;
 
-    pthread_mutex_lock(&service->lock);
-    while (duration && !service->stopping && wait_until(&service->wake, &service->lock, deadline))
+    lock_take(&service->lock);
+    while (duration && !service->stopping &&
+           lock_wait_until(&service->wake, &service->lock, deadline))
         ;
-    pthread_mutex_unlock(&service->lock);
+    lock_release(&service->lock);
 }
 
 void service_stop(struct service *service)

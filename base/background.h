@@ -8,6 +8,8 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "base/lock.h"
+
 /* The caller provides the storage, which must last until `run` is called. */
 struct job {
     void (*run)(void *argument);
@@ -26,7 +28,7 @@ struct service {
     uint64_t (*round)(void *argument);
     void *argument;
     pthread_t thread;
-    pthread_mutex_t lock;
+    struct lock lock;
     pthread_cond_t wake;
     bool started, woken;
     atomic_bool stopping;

@@ -1,11 +1,11 @@
 #include "base/buffer.h"
 
-#include <pthread.h>
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 
+#include "base/lock.h"
 #include "base/util.h"
 
 #define HUGE_PAGE (2 * MIB)
@@ -14,11 +14,11 @@
 
 /* Most recently released first. */
 static struct {
-    pthread_mutex_t lock;
+    struct lock lock;
     struct buffer *first;
     size_t bytes, count;
     bool wanted;
-} spares = {.lock = PTHREAD_MUTEX_INITIALIZER};
+} spares = {.lock = LOCK_INITIALIZER(LOCK_BUFFERS)};
 
 static void free_chain(struct buffer *buffer)
 {
@@ -42,13 +42,13 @@ static struct buffer *unlink_spare(struct buffer **link)
 
 static struct buffer *take_spare(size_t size)
 {
-    pthread_mutex_lock(&spares.lock);
+    lock_take(&spares.lock);
     spares.wanted = true;
     struct buffer **link = &spares.first;
     while (*link && ((*link)->size < size || (*link)->size > size + size / 2))
         link = &(*link)->next;
     struct buffer *buffer = *link ? unlink_spare(link) : NULL;
-    pthread_mutex_unlock(&spares.lock);
+    lock_release(&spares.lock);
     return buffer;
 }
 
@@ -105,7 +105,7 @@ void buffer_release(struct buffer *buffer)
     if (!buffer || --buffer->references > 0)
         return;
 
-    pthread_mutex_lock(&spares.lock);
+    lock_take(&spares.lock);
     buffer->next = spares.first;
     spares.first = buffer;
     spares.bytes += buffer->size;
@@ -120,7 +120,7 @@ void buffer_release(struct buffer *buffer)
         dropped->next = surplus;
         surplus = dropped;
     }
-    pthread_mutex_unlock(&spares.lock);
+    lock_release(&spares.lock);
     free_chain(surplus);
 }
 
@@ -128,13 +128,13 @@ void buffer_trim(void)
 {
     struct buffer *unwanted = NULL;
 
-    pthread_mutex_lock(&spares.lock);
+    lock_take(&spares.lock);
     if (!spares.wanted) {
         unwanted = spares.first;
         spares.first = NULL;
         spares.bytes = spares.count = 0;
     }
     spares.wanted = false;
-    pthread_mutex_unlock(&spares.lock);
+    lock_release(&spares.lock);
     free_chain(unwanted);
 }

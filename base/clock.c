@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <time.h>
 
+#include "base/lock.h"
 #include "base/util.h"
 
 static struct timespec to_timespec(uint64_t time)
@@ -29,14 +30,14 @@ uint64_t clock_uptime(void)
 
 uint64_t clock_running(void)
 {
-    static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+    static struct lock lock = LOCK_INITIALIZER(LOCK_CLOCK);
     static uint64_t last_read, running;
 
-    pthread_mutex_lock(&lock);
+    lock_take(&lock);
     uint64_t now = clock_now();
     uint64_t result = running += MIN(now - last_read, 3 * GLANCE);
     last_read = now;
-    pthread_mutex_unlock(&lock);
+    lock_release(&lock);
     return result;
 }
 

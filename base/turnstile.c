@@ -1,37 +1,38 @@
 #include "base/turnstile.h"
 
 #include "base/clock.h"
+#include "base/lock.h"
 #include "base/util.h"
 
 #define PATIENCE (2 * MILLISECOND)
 
 void turnstile_init(struct turnstile *turnstile)
 {
-    pthread_mutex_init(&turnstile->next, NULL);
+    lock_init(&turnstile->next, LOCK_TURNSTILE);
     turnstile->starving = 0;
 }
 
-static bool queue(struct turnstile *turnstile, pthread_mutex_t *mutex, uint64_t deadline)
+static bool queue(struct turnstile *turnstile, struct lock *lock, uint64_t deadline)
 {
-    if (!lock_until(&turnstile->next, deadline))
+    if (!lock_take_until(&turnstile->next, deadline))
         return false;
 
-    bool locked = lock_until(mutex, deadline);
-    pthread_mutex_unlock(&turnstile->next);
+    bool locked = lock_take_until(lock, deadline);
+    lock_release(&turnstile->next);
     return locked;
 }
 
-bool turnstile_lock(struct turnstile *turnstile, pthread_mutex_t *mutex, uint64_t deadline)
+bool turnstile_lock(struct turnstile *turnstile, struct lock *lock, uint64_t deadline)
 {
-    if (!turnstile->starving && pthread_mutex_trylock(mutex) == 0)
+    if (!turnstile->starving && lock_try(lock))
         return true;
 
     uint64_t patience = MIN(clock_now() + PATIENCE, deadline);
-    if (turnstile->starving ? queue(turnstile, mutex, patience) : lock_until(mutex, patience))
+    if (turnstile->starving ? queue(turnstile, lock, patience) : lock_take_until(lock, patience))
         return true;
 
     turnstile->starving++;
-    bool locked = queue(turnstile, mutex, deadline);
+    bool locked = queue(turnstile, lock, deadline);
     turnstile->starving--;
     return locked;
 }

@@ -5,17 +5,18 @@
  */
 #pragma once
 
-#include <pthread.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "base/lock.h"
+
 struct turnstile {
-    pthread_mutex_t next; /* whoever has this is the next to have the mutex */
+    struct lock next; /* whoever has this is the next to have the lock */
     atomic_uint starving;
 };
 
 void turnstile_init(struct turnstile *turnstile);
 
-/* As lock_until(). The mutex is unlocked as usual. */
-bool turnstile_lock(struct turnstile *turnstile, pthread_mutex_t *mutex, uint64_t deadline);
+/* As lock_take_until(). The lock is released as usual. */
+bool turnstile_lock(struct turnstile *turnstile, struct lock *lock, uint64_t deadline);

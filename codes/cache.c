@@ -21,7 +21,7 @@ void cache_init(struct cache *cache, size_t limit)
 {
     memset(cache, 0, sizeof *cache);
     cache->limit = limit;
-    pthread_mutex_init(&cache->lock, NULL);
+    lock_init(&cache->lock, LOCK_CODE_CACHE);
     TAILQ_INIT(&cache->oldest_first);
 }
 
@@ -42,7 +42,7 @@ static void shrink(struct cache *cache, size_t bytes)
 void cache_destroy(struct cache *cache)
 {
     shrink(cache, 0);
-    pthread_mutex_destroy(&cache->lock);
+    lock_destroy(&cache->lock);
 }
 
 static uint64_t hash_of(struct cache_key key)
@@ -68,14 +68,14 @@ static struct cached *look_up(struct cache *cache, struct cache_key key, uint64_
 struct cached *cache_find(struct cache *cache, struct cache_key key)
 {
     uint64_t hash = hash_of(key);
-    pthread_mutex_lock(&cache->lock);
+    lock_take(&cache->lock);
     struct cached *object = look_up(cache, key, hash);
     if (object) {
         atomic_fetch_add(&object->references, 1);
         TAILQ_REMOVE(&cache->oldest_first, object, age);
         TAILQ_INSERT_TAIL(&cache->oldest_first, object, age);
     }
-    pthread_mutex_unlock(&cache->lock);
+    lock_release(&cache->lock);
     return object;
 }
 
@@ -90,7 +90,7 @@ void cache_insert(struct cache *cache, struct cache_key key, struct cached *obje
         return;
     memcpy(object->key, key.words, key_bytes);
 
-    pthread_mutex_lock(&cache->lock);
+    lock_take(&cache->lock);
     if (!look_up(cache, key, object->hash)) {
         atomic_fetch_add(&object->references, 1);
         LIST_INSERT_HEAD(&cache->buckets[object->hash % CACHE_BUCKETS], object, bucket);
@@ -99,5 +99,5 @@ void cache_insert(struct cache *cache, struct cache_key key, struct cached *obje
         /* Even an object above the limit stays until the next one comes. */
         shrink(cache, object->bytes > cache->limit ? object->bytes : cache->limit);
     }
-    pthread_mutex_unlock(&cache->lock);
+    lock_release(&cache->lock);
 }

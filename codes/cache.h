@@ -4,11 +4,12 @@
  */
 #pragma once
 
-#include <pthread.h>
 #include <stdatomic.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <sys/queue.h>
+
+#include "base/lock.h"
 
 #define CACHE_BUCKETS 4096
 
@@ -30,7 +31,7 @@ struct cached {
 };
 
 struct cache {
-    pthread_mutex_t lock;
+    struct lock lock;
     size_t bytes, limit;
     TAILQ_HEAD(, cached) oldest_first;
     LIST_HEAD(, cached) buckets[CACHE_BUCKETS];

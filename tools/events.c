@@ -7,6 +7,7 @@
 #include <syslog.h>
 #include <unistd.h>
 
+#include "base/lock.h"
 #include "base/text.h"
 #include "fs/control/json.h"
 #include "fs/control/status.h"
@@ -29,7 +30,7 @@ struct events {
     struct fs *fs;
     struct service service;
 
-    pthread_mutex_t lock;
+    struct lock lock;
     struct notice queue[QUEUE_LENGTH];
     uint64_t posted, taken;
 
@@ -57,13 +58,13 @@ static void hear(void *context, const struct event *event)
     snprintf(line, sizeof line, "%s: %s", events->mountpoint, event->text);
     events_log(event->alarming ? LOG_WARNING : LOG_INFO, line);
 
-    pthread_mutex_lock(&events->lock);
+    lock_take(&events->lock);
     struct notice *notice = &events->queue[events->posted++ % QUEUE_LENGTH];
     events->taken = MAX(events->taken, excess(events->posted, QUEUE_LENGTH));
     text_copy(notice->name, sizeof notice->name, event->name);
     text_copy(notice->text, sizeof notice->text, event->text);
     notice->node = event->node;
-    pthread_mutex_unlock(&events->lock);
+    lock_release(&events->lock);
     service_wake(&events->service);
 }
 
@@ -75,7 +76,7 @@ struct events *events_new(const char *mountpoint, const char *program)
         events->program = program;
         events->signs = UINT64_MAX;
         strcpy(events->state, "healthy");
-        pthread_mutex_init(&events->lock, NULL);
+        lock_init(&events->lock, LOCK_EVENTS);
         openlog("mendfs", LOG_PID, LOG_DAEMON);
     }
     return events;
@@ -156,9 +157,9 @@ static void run_program(struct events *events, const struct notice *notice)
 /* A number that is cheap to get, and changes whenever the state is likely to. */
 static uint64_t read_signs(struct events *events)
 {
-    pthread_mutex_lock(&events->lock);
+    lock_take(&events->lock);
     uint64_t posted = events->posted;
-    pthread_mutex_unlock(&events->lock);
+    lock_release(&events->lock);
     return (posted + roster_version(pool_roster(fs_pool(events->fs)))) << 1 |
            repairer_status(fs_repairer(events->fs)).active;
 }
@@ -190,11 +191,11 @@ static uint64_t run_round(void *context)
     struct notice notice;
 
     while (!events->service.stopping) {
-        pthread_mutex_lock(&events->lock);
+        lock_take(&events->lock);
         bool any = events->taken < events->posted;
         if (any)
             notice = events->queue[events->taken++ % QUEUE_LENGTH];
-        pthread_mutex_unlock(&events->lock);
+        lock_release(&events->lock);
 
         /* After taking the notice, so that the program is told the state that came of it. */
         watch_state(events);

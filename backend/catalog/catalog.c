@@ -167,7 +167,7 @@ bool catalog_lock_until(struct catalog *catalog, uint64_t deadline)
 
 void catalog_unlock(struct catalog *catalog)
 {
-    pthread_mutex_unlock(pages_lock(catalog->pages));
+    lock_release(pages_lock(catalog->pages));
 }
 
 bool catalog_enter(struct catalog *catalog, struct attempt *attempt)
@@ -295,6 +295,7 @@ int catalog_settle(struct catalog *catalog, int result)
 
 void catalog_set(struct catalog *catalog, enum counter counter, uint64_t value)
 {
+    assert_held(LOCK_CATALOG);
     catalog->pending.values[counter] = value;
     catalog->touched |= UINT64_C(1) << counter;
 }
@@ -325,6 +326,7 @@ struct query query_start(struct catalog *catalog, const char *sql, struct argume
 {
     struct query query = {.catalog = catalog};
 
+    assert_held(LOCK_CATALOG);
     query.result = catalog->broken ? -EIO : prepare(catalog, sql, &query.statement);
 
     /* A change outside a transaction would be kept whatever became of its operation. */

@@ -130,9 +130,9 @@ uint32_t ledger_most_pages(const struct ledger *ledger, unsigned copies)
 {
     size_t blocks = pages_in(ledger, room_in_root(ledger, copies));
 
-    pthread_mutex_lock(&ledger->listed->lock);
+    lock_take(&ledger->listed->lock);
     unsigned width = MAX(width_of(ledger), 2 * copies);
-    pthread_mutex_unlock(&ledger->listed->lock);
+    lock_release(&ledger->listed->lock);
     return pages_in(ledger, blocks * mirrors_per_block(width));
 }
 
@@ -311,11 +311,11 @@ int ledger_encode_root(struct ledger *ledger, struct root *root, struct envelope
             return -ENOMEM;
 
     root->ledger = ledger->top;
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     root->pages = row->list;
     root->journal = ledger->journal->list;
     int result = root_encode(root, roster_pool_label(row->roster), out);
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
     return result;
 }
 

@@ -25,7 +25,7 @@ struct load {
 void loads_init(struct loads *loads, struct tree *tree)
 {
     loads->tree = tree;
-    pthread_mutex_init(&loads->lock, NULL);
+    lock_init(&loads->lock, LOCK_LOADS);
     pthread_cond_init(&loads->ended, NULL);
     TAILQ_INIT(&loads->running);
 }
@@ -94,12 +94,12 @@ static int miss(struct loads *loads, struct attempt *attempt, struct tree_spot s
     if (array_reserve(&attempt->loads, 1) < 0)
         return -ENOMEM;
 
-    pthread_mutex_lock(&loads->lock);
+    lock_take(&loads->lock);
     struct load *load = join(loads, spot);
     attempt->leads = !load;
     if (!load)
         load = begin(loads, spot);
-    pthread_mutex_unlock(&loads->lock);
+    lock_release(&loads->lock);
     if (!load)
         return -ENOMEM;
 
@@ -114,6 +114,16 @@ static const struct load *find_kept(const struct attempt *attempt, struct tree_s
         if (is_of(attempt->loads.items[i], spot))
             return attempt->loads.items[i];
     return NULL;
+}
+
+/* The one exception to invariant 12. */
+static int read_under_lock(struct loads *loads, struct tree_spot spot, uint8_t *out)
+{
+    loads->waits++;
+    excuse_waits_under(LOCK_CATALOG);
+    int result = tree_read(loads->tree, spot, out);
+    excuse_waits_under(LOCK_UNNAMED);
+    return result;
 }
 
 int loads_read(struct loads *loads, struct attempt *attempt, struct tree_spot spot, uint8_t *out)
@@ -133,8 +143,7 @@ int loads_read(struct loads *loads, struct attempt *attempt, struct tree_spot sp
 
     if (attempt)
         attempt->patient = true;
-    loads->waits++;
-    return tree_read(loads->tree, spot, out);
+    return read_under_lock(loads, spot, out);
 }
 
 /* Whether an earlier load is reading this one's cluster, and will likely bring its page too. */
@@ -152,18 +161,18 @@ static void carry_out(void *argument)
     struct load *load = argument;
     struct loads *loads = load->loads;
 
-    pthread_mutex_lock(&loads->lock);
+    lock_take(&loads->lock);
     while (follows_neighbour(load))
-        pthread_cond_wait(&loads->ended, &loads->lock);
-    pthread_mutex_unlock(&loads->lock);
+        lock_wait(&loads->ended, &loads->lock);
+    lock_release(&loads->lock);
 
     load->result = tree_read(loads->tree, load->spot, load->bytes);
 
-    pthread_mutex_lock(&loads->lock);
+    lock_take(&loads->lock);
     load->ended = true;
     TAILQ_REMOVE(&loads->running, load, link);
     pthread_cond_broadcast(&loads->ended);
-    pthread_mutex_unlock(&loads->lock);
+    lock_release(&loads->lock);
     release(load);
 }
 
@@ -171,26 +180,29 @@ static bool await_one(const struct load *load, uint64_t deadline)
 {
     struct loads *loads = load->loads;
 
-    pthread_mutex_lock(&loads->lock);
-    while (!load->ended && wait_until(&loads->ended, &loads->lock, deadline))
+    lock_take(&loads->lock);
+    while (!load->ended && lock_wait_until(&loads->ended, &loads->lock, deadline))
         ;
     bool ended = load->ended;
-    pthread_mutex_unlock(&loads->lock);
+    lock_release(&loads->lock);
     return ended;
 }
 
 void loads_await(struct loads *loads, uint64_t count)
 {
-    pthread_mutex_lock(&loads->lock);
+    assert_may_wait_for_nodes();
+    lock_take(&loads->lock);
     while (!TAILQ_EMPTY(&loads->running) && TAILQ_FIRST(&loads->running)->number < count)
-        pthread_cond_wait(&loads->ended, &loads->lock);
-    pthread_mutex_unlock(&loads->lock);
+        lock_wait(&loads->ended, &loads->lock);
+    lock_release(&loads->lock);
 }
 
 bool attempt_resume(struct attempt *attempt)
 {
     struct load *load = attempt->loads.items[attempt->loads.count - 1];
     uint64_t start = clock_now();
+
+    assert_may_wait_for_nodes();
 
     /* A read cannot be cancelled, so whoever may have to give up leaves it to another thread. */
     if (attempt->leads) {

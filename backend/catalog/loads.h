@@ -17,6 +17,7 @@
 #include <sys/queue.h>
 
 #include "backend/catalog/tree.h"
+#include "base/lock.h"
 
 /* What a read that misses returns, and everything after it in the same run of the step. */
 #define MISSED (-ERESTART)
@@ -24,7 +25,7 @@
 /* The loads that are under way, oldest first. */
 struct loads {
     struct tree *tree;
-    pthread_mutex_t lock;
+    struct lock lock;
     pthread_cond_t ended;
     TAILQ_HEAD(, load) running;
     atomic_uint_least64_t begun; /* counts them */

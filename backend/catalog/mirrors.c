@@ -7,7 +7,7 @@
 void mirrors_init(struct mirrors *row, struct roster *roster)
 {
     row->roster = roster;
-    pthread_mutex_init(&row->lock, NULL);
+    lock_init(&row->lock, LOCK_MIRRORS);
 }
 
 void mirrors_destroy(struct mirrors *row)
@@ -44,9 +44,9 @@ int mirrors_load(struct mirrors *row, struct mirror_list *list)
 
 size_t mirrors_count(struct mirrors *row)
 {
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     size_t count = row->list.count;
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
     return count;
 }
 
@@ -64,17 +64,17 @@ static void update(struct mirrors *row, size_t index, const struct mirror *mirro
 
 struct mirror mirrors_get(struct mirrors *row, size_t index)
 {
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     struct mirror mirror = look_up(row, index);
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
     return mirror;
 }
 
 uint64_t mirrors_stamp(struct mirrors *row)
 {
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     uint64_t stamp = row->stamp;
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
     return stamp;
 }
 
@@ -82,18 +82,18 @@ bool mirrors_have_changed(struct mirrors *row, size_t first, size_t count, uint6
 {
     bool changed = false;
 
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     for (size_t i = first / GROUP; i * GROUP < MIN(first + count, row->list.count); i++)
         changed |= row->stamps.items[i] > stamp;
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
     return changed;
 }
 
 int mirrors_set_width(struct mirrors *row, unsigned width)
 {
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     int result = mirror_list_set_width(&row->list, width);
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
     return result;
 }
 
@@ -134,11 +134,11 @@ int mirror_place(struct roster *roster, unsigned copies, struct mirror *out)
 
 int mirrors_append(struct mirrors *row, const struct mirror *mirror)
 {
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     int result = reserve_stamps(row, row->list.count + 1);
     if (result == 0 && (result = mirror_list_push(&row->list, mirror)) == 0)
         update(row, row->list.count - 1, mirror);
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
     return result;
 }
 
@@ -187,11 +187,11 @@ static void drop_copy(struct mirror *mirror, unsigned copy)
 
 void mirrors_cede(struct mirrors *row, size_t index, unsigned node)
 {
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     struct mirror mirror = look_up(row, index);
     drop_copy(&mirror, known_copy(&mirror, node));
     update(row, index, &mirror);
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
 }
 
 int mirrors_retire_copy(struct mirrors *row, size_t index, unsigned node)
@@ -217,11 +217,11 @@ static void reverse(struct mirrors *row, size_t first, size_t end)
 
 void mirrors_rotate(struct mirrors *row, size_t count)
 {
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     reverse(row, 0, count);
     reverse(row, count, row->list.count);
     reverse(row, 0, row->list.count);
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
 }
 
 int mirrors_prepare_shrink(struct mirrors *row, size_t count)
@@ -237,9 +237,9 @@ int mirrors_shrink(struct mirrors *row, size_t count)
         if (array_reserve(&row->retired, mirror.count) < 0)
             return -ENOMEM;
 
-        pthread_mutex_lock(&row->lock);
+        lock_take(&row->lock);
         row->list.count--;
-        pthread_mutex_unlock(&row->lock);
+        lock_release(&row->lock);
         for (unsigned copy = 0; copy < mirror.count; copy++) {
             row->retired.items[row->retired.count++] = mirror.places[copy];
             slot_retire(row->roster, mirror.places[copy]);
@@ -255,9 +255,9 @@ static bool is_at_home(struct roster *roster, struct place place)
 
 static unsigned width_of(struct mirrors *row)
 {
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     unsigned width = mirror_list_width(&row->list);
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
     return width;
 }
 
@@ -297,12 +297,12 @@ static int fill_vacancy(struct mirrors *row, size_t index, const struct vacancy 
         return result;
     }
 
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     struct mirror mirror = look_up(row, index);
     mirror.places[mirror.count] = place;
     mirror.stale |= 1U << mirror.count++;
     update(row, index, &mirror);
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
     return 0;
 }
 
@@ -430,7 +430,7 @@ void mirrors_release_retired(struct mirrors *row)
 
 void mirrors_set_stale(struct mirrors *row, size_t index, unsigned node, bool stale)
 {
-    pthread_mutex_lock(&row->lock);
+    lock_take(&row->lock);
     struct mirror mirror = look_up(row, index);
     for (unsigned copy = 0; copy < mirror.count; copy++) {
         if (mirror.places[copy].node == node && copy_is_stale(&mirror, copy) != stale) {
@@ -438,7 +438,7 @@ void mirrors_set_stale(struct mirrors *row, size_t index, unsigned node, bool st
             update(row, index, &mirror);
         }
     }
-    pthread_mutex_unlock(&row->lock);
+    lock_release(&row->lock);
 }
 
 unsigned mirrors_note_absences(struct mirrors *row, size_t index)
@@ -472,13 +472,13 @@ unsigned mirrors_fewest_copies(struct mirrors *row, bool fresh_only)
     unsigned fewest = MIRROR_MAX_COPIES;
 
     for (size_t first = 0; first < mirrors_count(row); first += GROUP) {
-        pthread_mutex_lock(&row->lock);
+        lock_take(&row->lock);
         for (size_t i = first; i < MIN(first + GROUP, row->list.count); i++) {
             struct mirror mirror = look_up(row, i);
             unsigned copies = count_online(row->roster, &mirror, fresh_only);
             fewest = MIN(fewest, copies);
         }
-        pthread_mutex_unlock(&row->lock);
+        lock_release(&row->lock);
     }
     return fewest;
 }

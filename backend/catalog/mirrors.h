@@ -10,12 +10,13 @@
 #include "backend/catalog/mirror_list.h"
 #include "backend/node/health.h"
 #include "base/array.h"
+#include "base/lock.h"
 
 typedef ARRAY(struct place) place_list;
 
 struct mirrors {
     struct roster *roster;
-    pthread_mutex_t lock;
+    struct lock lock;
     struct mirror_list list;
     uint64_t stamp;         /* counts the changes to the list */
     ARRAY(uint64_t) stamps; /* for each group of neighbours, that of its last change */

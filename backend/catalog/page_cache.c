@@ -1,10 +1,10 @@
 #include "backend/catalog/page_cache.h"
 
-#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/buffer.h"
+#include "base/lock.h"
 #include "base/util.h"
 
 #define LINES (192 * MIB / BLOCK_BYTES / CLUSTER_PAGES) /* over a million files */
@@ -16,7 +16,7 @@ struct line {
 };
 
 struct page_cache {
-    pthread_mutex_t lock;
+    struct lock lock;
     struct line *lines[LINES];
 };
 
@@ -24,7 +24,7 @@ struct page_cache *page_cache_new(void)
 {
     struct page_cache *cache = calloc(1, sizeof *cache);
     if (cache)
-        pthread_mutex_init(&cache->lock, NULL);
+        lock_init(&cache->lock, LOCK_PAGE_CACHE);
     return cache;
 }
 
@@ -43,7 +43,7 @@ static struct line *line_holding(const struct page_cache *cache, uint32_t page)
 
 bool page_cache_get(struct page_cache *cache, uint32_t page, uint64_t entry, uint8_t *out)
 {
-    pthread_mutex_lock(&cache->lock);
+    lock_take(&cache->lock);
     struct line *line = line_holding(cache, page);
     bool found = line && entry && line->entries[page % CLUSTER_PAGES] == entry;
     if (found) {
@@ -51,7 +51,7 @@ bool page_cache_get(struct page_cache *cache, uint32_t page, uint64_t entry, uin
         if (out)
             memcpy(out, line->pages[page % CLUSTER_PAGES], BLOCK_BYTES);
     }
-    pthread_mutex_unlock(&cache->lock);
+    lock_release(&cache->lock);
     return found;
 }
 
@@ -60,7 +60,7 @@ bool page_cache_admit(struct page_cache *cache, uint32_t page)
     uint32_t cluster = page / CLUSTER_PAGES;
     struct line **place = &cache->lines[cluster % LINES];
 
-    pthread_mutex_lock(&cache->lock);
+    lock_take(&cache->lock);
     bool fresh = !*place;
     struct line *line = fresh ? *place = malloc(sizeof *line) : *place;
     if (line && (fresh || (line->cluster != cluster && line->rival == cluster))) {
@@ -70,7 +70,7 @@ bool page_cache_admit(struct page_cache *cache, uint32_t page)
     if (line)
         line->rival = cluster;
     bool admitted = line && line->cluster == cluster;
-    pthread_mutex_unlock(&cache->lock);
+    lock_release(&cache->lock);
     return admitted;
 }
 
@@ -82,11 +82,11 @@ void page_cache_expect(struct page_cache *cache, uint32_t page)
 
 void page_cache_put(struct page_cache *cache, uint32_t page, uint64_t entry, const uint8_t *bytes)
 {
-    pthread_mutex_lock(&cache->lock);
+    lock_take(&cache->lock);
     struct line *line = line_holding(cache, page);
     if (line) {
         line->entries[page % CLUSTER_PAGES] = entry;
         memcpy(line->pages[page % CLUSTER_PAGES], bytes, BLOCK_BYTES);
     }
-    pthread_mutex_unlock(&cache->lock);
+    lock_release(&cache->lock);
 }

@@ -1,5 +1,7 @@
 #include "backend/catalog/pages.h"
 
+#include "base/lock.h"
+
 /* A record is in memory twice, and is put together under the catalog's lock. */
 #define LONGEST_RECORD (32 * MIB)
 
@@ -18,7 +20,7 @@ struct pages {
     uint64_t outdated_loads; /* how many had begun when `top` last changed */
 
     /* Under the catalog's lock. `top` changes only with the commit lock held as well. */
-    pthread_mutex_t lock;
+    struct lock lock;
     struct tree_top top;
     struct overlay overlay;
     struct counters counters;
@@ -45,7 +47,7 @@ int pages_open(struct roster *roster, struct root *root, struct pages **out)
     if (!pages)
         return -ENOMEM;
 
-    pthread_mutex_init(&pages->lock, NULL);
+    lock_init(&pages->lock, LOCK_CATALOG);
     pages->roster = roster;
     pages->copies = root->copies;
     pages->generation = lineage_generation(&root->lineage);
@@ -146,7 +148,7 @@ void pages_forget_tails(struct pages *pages)
     pages->replayed = NULL;
 }
 
-pthread_mutex_t *pages_lock(struct pages *pages)
+struct lock *pages_lock(struct pages *pages)
 {
     return &pages->lock;
 }
@@ -407,12 +409,12 @@ static void restart_journal(struct pages *pages)
 
 void pages_adopt_checkpoint(struct pages *pages, const struct freeze *freeze, bool clean)
 {
-    pthread_mutex_lock(&pages->lock);
+    lock_take(&pages->lock);
     pages->top = freeze->top;
     pages->outdated_loads = pages->loads.begun;
     overlay_drop_unchanged(&pages->overlay);
     publish_sizes(pages);
-    pthread_mutex_unlock(&pages->lock);
+    lock_release(&pages->lock);
 
     pages->root->top = freeze->top;
     pages->root->counters = freeze->counters;

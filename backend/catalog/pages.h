@@ -10,6 +10,7 @@
 #include "backend/catalog/carry.h"
 #include "backend/catalog/ledger.h"
 #include "backend/catalog/loads.h"
+#include "base/lock.h"
 
 /* Mirrors for this many unused pages are kept, so that a full pool's catalog can still change. */
 #define SPARE_PAGES 128
@@ -43,7 +44,7 @@ int pages_replay(struct pages *pages);
 const tail_list *pages_tails(const struct pages *pages);
 void pages_forget_tails(struct pages *pages);
 
-pthread_mutex_t *pages_lock(struct pages *pages);
+struct lock *pages_lock(struct pages *pages);
 
 /* (L) The first gives MISSED for a cold page, as loads_read() does. The second waits for it. */
 int pages_try_read(struct pages *pages, struct attempt *attempt, uint32_t number, uint8_t *out);

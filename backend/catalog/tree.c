@@ -1,6 +1,7 @@
 #include "backend/catalog/tree.h"
 
 #include "backend/catalog/page_cache.h"
+#include "base/lock.h"
 #include "base/wire.h"
 
 #define FANOUT 512
@@ -22,7 +23,7 @@ struct tree {
     atomic_uint last_miss;    /* 1 + its page */
 
     /* Branches and leaves. An entry names one content for ever, so nothing here goes stale. */
-    pthread_mutex_t lock;
+    struct lock lock;
     struct cached {
         uint64_t entry;
         struct buffer *block;
@@ -39,7 +40,7 @@ struct tree *tree_new(struct mirrors *row)
     tree->row = row;
     tree->roster = row->roster;
     tree->units_per_mirror = roster_column_bytes(row->roster) / BLOCK_BYTES / 2;
-    pthread_mutex_init(&tree->lock, NULL);
+    lock_init(&tree->lock, LOCK_TREE);
     return tree;
 }
 
@@ -160,10 +161,10 @@ static void remember(struct tree *tree, uint32_t unit, uint64_t entry, struct bu
 {
     struct cached *line = cache_line(tree, unit);
 
-    pthread_mutex_lock(&tree->lock);
+    lock_take(&tree->lock);
     struct buffer *old = line->block;
     *line = (struct cached){entry, buffer_hold(block)};
-    pthread_mutex_unlock(&tree->lock);
+    lock_release(&tree->lock);
     buffer_release(old);
 }
 
@@ -171,9 +172,9 @@ static struct buffer *recall(struct tree *tree, uint32_t unit, uint64_t entry)
 {
     struct cached *line = cache_line(tree, unit);
 
-    pthread_mutex_lock(&tree->lock);
+    lock_take(&tree->lock);
     struct buffer *block = entry && line->entry == entry ? buffer_hold(line->block) : NULL;
-    pthread_mutex_unlock(&tree->lock);
+    lock_release(&tree->lock);
     return block;
 }
 

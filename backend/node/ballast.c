@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "backend/node/file.h"
+#include "base/lock.h"
 #include "base/text.h"
 
 /* btrfs frees an extent only as a whole, so ballast is taken in pieces. */
@@ -19,7 +20,7 @@
 #define MARGIN_BYTES (4 * MIB)
 
 static LIST_HEAD(, ballast) all;
-static pthread_mutex_t all_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct lock all_lock = LOCK_INITIALIZER(LOCK_BALLASTS);
 
 void ballast_init(struct ballast *ballast, const struct store *store, const struct host *host,
                   const char *directory, const int *carrier)
@@ -28,24 +29,24 @@ void ballast_init(struct ballast *ballast, const struct store *store, const stru
         return;
     *ballast = (struct ballast){.store = store, .host = *host, .carrier = carrier, .fd = -1};
     text_copy(ballast->directory, sizeof ballast->directory, directory);
-    pthread_mutex_init(&ballast->lock, NULL);
+    lock_init(&ballast->lock, LOCK_BALLAST);
 
-    pthread_mutex_lock(&all_lock);
+    lock_take(&all_lock);
     LIST_INSERT_HEAD(&all, ballast, link);
-    pthread_mutex_unlock(&all_lock);
+    lock_release(&all_lock);
 }
 
 void ballast_destroy(struct ballast *ballast)
 {
     if (!ballast->store)
         return;
-    pthread_mutex_lock(&all_lock);
+    lock_take(&all_lock);
     LIST_REMOVE(ballast, link);
-    pthread_mutex_unlock(&all_lock);
+    lock_release(&all_lock);
 
     if (ballast->fd >= 0)
         close(ballast->fd);
-    pthread_mutex_destroy(&ballast->lock);
+    lock_destroy(&ballast->lock);
 }
 
 /* Of the nameless part. The lasting one is half as large. */
@@ -54,10 +55,10 @@ static uint64_t wanted_bytes(const struct ballast *ballast)
     const struct ballast *other;
     unsigned sharing = 0;
 
-    pthread_mutex_lock(&all_lock);
+    lock_take(&all_lock);
     LIST_FOREACH (other, &all, link)
         sharing += other->host.id == ballast->host.id;
-    pthread_mutex_unlock(&all_lock);
+    lock_release(&all_lock);
 
     uint64_t size = MIN(ballast->store->size, ballast->host.size / MAX(sharing, 1));
     return round_up(clamp(size / SHARE, LEAST_BYTES, MOST_BYTES), PIECE_BYTES);
@@ -129,10 +130,10 @@ static bool drop(struct ballast *ballast, uint64_t bytes)
 
 void ballast_refill(struct ballast *ballast)
 {
-    if (!ballast->store || pthread_mutex_trylock(&ballast->lock) != 0)
+    if (!ballast->store || !lock_try(&ballast->lock))
         return;
     refill(ballast, MARGIN_BYTES);
-    pthread_mutex_unlock(&ballast->lock);
+    lock_release(&ballast->lock);
 }
 
 int ballast_transfer(struct ballast *ballast, int fd, const struct store_request *request,
@@ -144,9 +145,9 @@ int ballast_transfer(struct ballast *ballast, int fd, const struct store_request
         /* The last of it may have been dropped for another write, while this one was failing. */
         if (!ballast->store || !dropped || (result != -ENOSPC && result != -EDQUOT))
             return result;
-        pthread_mutex_lock(&ballast->lock);
+        lock_take(&ballast->lock);
         dropped = drop(ballast, request->length);
-        pthread_mutex_unlock(&ballast->lock);
+        lock_release(&ballast->lock);
     }
 }
 
@@ -161,9 +162,9 @@ int ballast_reserve(struct ballast *ballast, int fd, uint64_t offset, uint64_t l
         return 0;
 
     if (needs.holes || needs.shared) {
-        pthread_mutex_lock(&ballast->lock);
+        lock_take(&ballast->lock);
         bool whole = refill(ballast, 0);
-        pthread_mutex_unlock(&ballast->lock);
+        lock_release(&ballast->lock);
         if (!whole)
             return -ENOSPC;
     }

@@ -13,6 +13,7 @@
 
 #include "backend/node/host.h"
 #include "backend/node/store.h"
+#include "base/lock.h"
 
 struct ballast {
     const struct store *store; /* NULL if there is to be none */
@@ -21,7 +22,7 @@ struct ballast {
     const int *carrier; /* the file that has the lasting part */
     LIST_ENTRY(ballast) link;
 
-    pthread_mutex_t lock;
+    struct lock lock;
     int fd; /* of the nameless part, or negative */
     bool impossible, has_lasting;
     uint64_t held; /* in the nameless part */

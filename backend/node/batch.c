@@ -6,6 +6,7 @@
 #include "backend/node/ring.h"
 #include "base/array.h"
 #include "base/clock.h"
+#include "base/lock.h"
 
 #define LARGEST_UNSPLIT (512 * KIB) /* 128 pages: what most devices take at once */
 
@@ -44,7 +45,7 @@ struct batch {
     uint64_t started;
     struct job aftermath;
 
-    pthread_mutex_t lock;
+    struct lock lock;
     pthread_cond_t changed;
     size_t active, unstarted;
     bool has_news; /* for the thread that waits */
@@ -55,7 +56,7 @@ struct batch *batch_new(void)
 {
     struct batch *batch = calloc(1, sizeof *batch);
     if (batch) {
-        pthread_mutex_init(&batch->lock, NULL);
+        lock_init(&batch->lock, LOCK_BATCH);
         pthread_cond_init(&batch->changed, NULL);
     }
     return batch;
@@ -72,7 +73,7 @@ static void complete(struct store_request *request, int result)
     struct entry *entry = (struct entry *)request;
     struct batch *batch = entry->batch;
 
-    pthread_mutex_lock(&batch->lock);
+    lock_take(&batch->lock);
     entry->result = result;
     if (--entry->lane->active)
         store_note_progress(entry->store, &entry->lane->wait);
@@ -87,7 +88,7 @@ static void complete(struct store_request *request, int result)
         batch->has_news = true;
         pthread_cond_signal(&batch->changed);
     }
-    pthread_mutex_unlock(&batch->lock);
+    lock_release(&batch->lock);
 }
 
 void batch_add(struct batch *batch, struct store *store, const struct io *io)
@@ -172,11 +173,11 @@ static void await_news(struct batch *batch)
         ring_reap(batch);
         return;
     }
-    pthread_mutex_lock(&batch->lock);
+    lock_take(&batch->lock);
     if (!batch->has_news)
-        wait_until(&batch->changed, &batch->lock, clock_now() + GLANCE);
+        lock_wait_until(&batch->changed, &batch->lock, clock_now() + GLANCE);
     batch->has_news = false;
-    pthread_mutex_unlock(&batch->lock);
+    lock_release(&batch->lock);
 }
 
 /* With the lock held. */
@@ -196,7 +197,7 @@ static struct entry *take_next(struct batch *batch, struct lane *lane)
 {
     struct entry *entry = NULL;
 
-    pthread_mutex_lock(&batch->lock);
+    lock_take(&batch->lock);
     if (lane->unstarted && may_start(batch, lane)) {
         entry = lane->unstarted;
         entry->started = true;
@@ -206,7 +207,7 @@ static struct entry *take_next(struct batch *batch, struct lane *lane)
         if (lane->active++ == 0)
             store_join_line(lane->store, &lane->wait);
     }
-    pthread_mutex_unlock(&batch->lock);
+    lock_release(&batch->lock);
     return entry;
 }
 
@@ -262,14 +263,15 @@ static bool has_stood_still(const struct batch *batch, uint64_t patience)
 
 static bool is_over(struct batch *batch, verdict *gives_up, uint64_t patience)
 {
-    pthread_mutex_lock(&batch->lock);
+    lock_take(&batch->lock);
     bool over = batch->active + batch->unstarted == 0 || gives_up(batch, patience);
-    pthread_mutex_unlock(&batch->lock);
+    lock_release(&batch->lock);
     return over;
 }
 
 static int run(struct batch *batch, verdict *gives_up, uint64_t patience)
 {
+    assert_may_wait_for_nodes();
     if (!batch || batch->incomplete)
         return -ENOMEM;
 
@@ -290,11 +292,11 @@ static int run(struct batch *batch, verdict *gives_up, uint64_t patience)
     if (batch->ring && io_uring_sq_ready(batch->ring))
         io_uring_submit(batch->ring);
 
-    pthread_mutex_lock(&batch->lock);
+    lock_take(&batch->lock);
     batch->unstarted = 0;
     for (size_t i = 0; i < batch->entries.count; i++)
         entries[i].reported = entries[i].result;
-    pthread_mutex_unlock(&batch->lock);
+    lock_release(&batch->lock);
     return 0;
 }
 
@@ -327,7 +329,7 @@ static void wait_and_destroy(void *argument)
     for (size_t i = 0; i < batch->entries.count; i++)
         release_entry(&batch->entries.items[i]);
     pthread_cond_destroy(&batch->changed);
-    pthread_mutex_destroy(&batch->lock);
+    lock_destroy(&batch->lock);
     free(batch->entries.items);
     free(batch);
 }
@@ -337,7 +339,7 @@ void batch_free(struct batch *batch)
     if (!batch)
         return;
 
-    pthread_mutex_lock(&batch->lock);
+    lock_take(&batch->lock);
     bool busy = batch->active > 0;
     for (size_t i = 0; busy && i < batch->entries.count; i++) {
         struct entry *entry = &batch->entries.items[i];
@@ -347,7 +349,7 @@ void batch_free(struct batch *batch)
         else
             release_entry(entry);
     }
-    pthread_mutex_unlock(&batch->lock);
+    lock_release(&batch->lock);
 
     batch->aftermath = (struct job){.run = wait_and_destroy, .argument = batch};
     if (busy)

@@ -19,6 +19,7 @@
 #include "backend/node/checksum.h"
 #include "backend/node/uri.h"
 #include "base/clock.h"
+#include "base/lock.h"
 
 #define CONNECT_PATIENCE (10 * SECOND)
 #define INSPECT_PATIENCE (30 * SECOND)
@@ -48,7 +49,7 @@ struct transfer {
 
 /* A late write on an old connection must not land after what a new connection writes. */
 static LIST_HEAD(, export) locked;
-static pthread_mutex_t locked_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct lock locked_lock = LOCK_INITIALIZER(LOCK_EXPORTS);
 
 static void settle(struct transfer *transfer, int error)
 {
@@ -116,11 +117,11 @@ static void start_request(struct export *export, struct store_request *request)
 
 static struct store_request *take_request(struct store *store)
 {
-    pthread_mutex_lock(&store->lock);
+    lock_take(&store->lock);
     struct store_request *request = STAILQ_FIRST(&store->queue);
     if (request)
         STAILQ_REMOVE_HEAD(&store->queue, link);
-    pthread_mutex_unlock(&store->lock);
+    lock_release(&store->lock);
     return request;
 }
 
@@ -169,10 +170,10 @@ static void submit(struct store *store, struct store_request *request)
         request->done(request, export->gone ? -ENODEV : 0);
         return;
     }
-    pthread_mutex_lock(&store->lock);
+    lock_take(&store->lock);
     STAILQ_INSERT_TAIL(&store->queue, request, link);
     eventfd_write(export->doorbell, 1);
-    pthread_mutex_unlock(&store->lock);
+    lock_release(&store->lock);
 }
 
 static void persist(struct store *store, bool on)
@@ -191,13 +192,13 @@ static int lock(struct store *store)
     struct export *export = (struct export *)store, *other;
     bool busy = false;
 
-    pthread_mutex_lock(&locked_lock);
+    lock_take(&locked_lock);
     LIST_FOREACH (other, &locked, link)
         busy |= store_same(&other->store, store);
     if (!busy)
         LIST_INSERT_HEAD(&locked, export, link);
     export->is_locked = !busy;
-    pthread_mutex_unlock(&locked_lock);
+    lock_release(&locked_lock);
     return busy ? -EBUSY : 0;
 }
 
@@ -237,10 +238,10 @@ static void close_export(struct store *store)
     if (export->doorbell >= 0)
         close(export->doorbell);
 
-    pthread_mutex_lock(&locked_lock);
+    lock_take(&locked_lock);
     if (export->is_locked)
         LIST_REMOVE(export, link);
-    pthread_mutex_unlock(&locked_lock);
+    lock_release(&locked_lock);
     free(export);
 }
 

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/clock.h"
+#include "base/lock.h"
 #include "base/text.h"
 
 struct probe {
@@ -16,7 +17,7 @@ struct probe {
     uint64_t patience, started;
     struct probe_result found;
 
-    pthread_mutex_t lock;
+    struct lock lock;
     pthread_cond_t finished;
     bool done, abandoned; /* whichever side comes second frees the probe */
 };
@@ -32,7 +33,7 @@ void probe_result_clear(struct probe_result *result)
 static void destroy(struct probe *probe)
 {
     pthread_cond_destroy(&probe->finished);
-    pthread_mutex_destroy(&probe->lock);
+    lock_destroy(&probe->lock);
     free(probe);
 }
 
@@ -57,11 +58,11 @@ static void run(void *argument)
     struct probe *probe = argument;
     probe->found.result = examine(probe, &probe->found);
 
-    pthread_mutex_lock(&probe->lock);
+    lock_take(&probe->lock);
     probe->done = true;
     bool abandoned = probe->abandoned;
     pthread_cond_signal(&probe->finished);
-    pthread_mutex_unlock(&probe->lock);
+    lock_release(&probe->lock);
 
     if (abandoned) {
         probe_result_clear(&probe->found);
@@ -83,7 +84,7 @@ struct probe *probe_start(store_opener *opener, const char *path, enum store_mod
     probe->patience = patience;
     probe->started = clock_running();
     text_copy(probe->path, sizeof probe->path, path);
-    pthread_mutex_init(&probe->lock, NULL);
+    lock_init(&probe->lock, LOCK_PROBE);
     pthread_cond_init(&probe->finished, NULL);
     background_run(&probe->job);
     return probe;
@@ -94,9 +95,9 @@ bool probe_is_done(struct probe *probe)
     if (!probe)
         return true;
 
-    pthread_mutex_lock(&probe->lock);
+    lock_take(&probe->lock);
     bool done = probe->done;
-    pthread_mutex_unlock(&probe->lock);
+    lock_release(&probe->lock);
     return done;
 }
 
@@ -106,12 +107,12 @@ static int collect(struct probe *probe, bool waits, struct probe_result *out)
     if (!probe)
         return out->result = fail(&out->error, -ENOMEM, "out of memory");
 
-    pthread_mutex_lock(&probe->lock);
+    lock_take(&probe->lock);
     while (!probe->done && waits && clock_running() - probe->started < probe->patience)
-        wait_until(&probe->finished, &probe->lock, clock_now() + GLANCE);
+        lock_wait_until(&probe->finished, &probe->lock, clock_now() + GLANCE);
     bool done = probe->done;
     probe->abandoned = !done;
-    pthread_mutex_unlock(&probe->lock);
+    lock_release(&probe->lock);
 
     if (!done)
         return out->result = fail(&out->error, -ETIMEDOUT, "it does not answer");

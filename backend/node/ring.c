@@ -1,21 +1,21 @@
 #include "backend/node/ring.h"
 
-#include <pthread.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/lock.h"
 #include "base/util.h"
 
 #define DEPTH 128
 
 static struct {
-    pthread_mutex_t lock;
+    struct lock lock;
     struct io_uring *idle[32];
     size_t count;
     atomic_bool unavailable;
-} stock = {.lock = PTHREAD_MUTEX_INITIALIZER};
+} stock = {.lock = LOCK_INITIALIZER(LOCK_RINGS)};
 
 static void destroy(struct io_uring *ring)
 {
@@ -54,19 +54,19 @@ struct io_uring *ring_borrow(void)
     if (stock.unavailable)
         return NULL;
 
-    pthread_mutex_lock(&stock.lock);
+    lock_take(&stock.lock);
     struct io_uring *ring = stock.count ? stock.idle[--stock.count] : NULL;
-    pthread_mutex_unlock(&stock.lock);
+    lock_release(&stock.lock);
     return ring ? ring : create();
 }
 
 void ring_return(struct io_uring *ring)
 {
-    pthread_mutex_lock(&stock.lock);
+    lock_take(&stock.lock);
     bool kept = stock.count < LENGTH(stock.idle);
     if (kept)
         stock.idle[stock.count++] = ring;
-    pthread_mutex_unlock(&stock.lock);
+    lock_release(&stock.lock);
     if (!kept)
         destroy(ring);
 }

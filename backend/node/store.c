@@ -72,7 +72,7 @@ void store_init(struct store *store, const struct store_ops *ops, const char *pa
     store->references = 1;
     store->writable_until = NEVER;
     text_copy(store->path, sizeof store->path, path);
-    pthread_mutex_init(&store->lock, NULL);
+    lock_init(&store->lock, LOCK_STORE);
     STAILQ_INIT(&store->queue);
     TAILQ_INIT(&store->line);
 }
@@ -87,7 +87,7 @@ struct store *store_hold(struct store *store)
 void store_release(struct store *store)
 {
     if (store && --store->references == 0) {
-        pthread_mutex_destroy(&store->lock);
+        lock_destroy(&store->lock);
         store->ops->close(store);
     }
 }
@@ -102,15 +102,15 @@ static void drain_queue(void *argument)
     struct store_worker *worker = argument;
     struct store *store = worker->store;
 
-    pthread_mutex_lock(&store->lock);
+    lock_take(&store->lock);
     for (struct store_request *request; (request = STAILQ_FIRST(&store->queue));) {
         STAILQ_REMOVE_HEAD(&store->queue, link);
-        pthread_mutex_unlock(&store->lock);
+        lock_release(&store->lock);
         request->done(request, store->ops->perform(store, request));
-        pthread_mutex_lock(&store->lock);
+        lock_take(&store->lock);
     }
     worker->store = NULL;
-    pthread_mutex_unlock(&store->lock);
+    lock_release(&store->lock);
     store_release(store);
 }
 
@@ -123,14 +123,14 @@ void store_submit(struct store *store, struct store_request *request)
     }
 
     struct store_worker *idle = NULL;
-    pthread_mutex_lock(&store->lock);
+    lock_take(&store->lock);
     STAILQ_INSERT_TAIL(&store->queue, request, link);
     for (unsigned i = 0; i < STORE_MAX_WORKERS && !idle; i++)
         if (!store->workers[i].store)
             idle = &store->workers[i];
     if (idle)
         *idle = (struct store_worker){{.run = drain_queue, .argument = idle}, store_hold(store)};
-    pthread_mutex_unlock(&store->lock);
+    lock_release(&store->lock);
 
     if (idle)
         background_run(&idle->job);
@@ -138,59 +138,59 @@ void store_submit(struct store *store, struct store_request *request)
 
 void store_join_line(struct store *store, struct store_wait *wait)
 {
-    pthread_mutex_lock(&store->lock);
+    lock_take(&store->lock);
     if (TAILQ_EMPTY(&store->line))
         store->moved = clock_running();
     TAILQ_INSERT_TAIL(&store->line, wait, link);
-    pthread_mutex_unlock(&store->lock);
+    lock_release(&store->lock);
 }
 
 void store_note_progress(struct store *store, const struct store_wait *wait)
 {
-    pthread_mutex_lock(&store->lock);
+    lock_take(&store->lock);
     if (wait == TAILQ_FIRST(&store->line))
         store->moved = clock_running();
-    pthread_mutex_unlock(&store->lock);
+    lock_release(&store->lock);
 }
 
 void store_leave_line(struct store *store, struct store_wait *wait)
 {
-    pthread_mutex_lock(&store->lock);
+    lock_take(&store->lock);
     if (wait == TAILQ_FIRST(&store->line) && TAILQ_NEXT(wait, link))
         store->moved = clock_running();
     TAILQ_REMOVE(&store->line, wait, link);
-    pthread_mutex_unlock(&store->lock);
+    lock_release(&store->lock);
 }
 
 bool store_is_idle(struct store *store)
 {
-    pthread_mutex_lock(&store->lock);
+    lock_take(&store->lock);
     bool idle = TAILQ_EMPTY(&store->line);
-    pthread_mutex_unlock(&store->lock);
+    lock_release(&store->lock);
     return idle;
 }
 
 uint64_t store_silence(struct store *store)
 {
-    pthread_mutex_lock(&store->lock);
+    lock_take(&store->lock);
     uint64_t silence = TAILQ_EMPTY(&store->line) ? 0 : clock_running() - store->moved;
-    pthread_mutex_unlock(&store->lock);
+    lock_release(&store->lock);
     return silence;
 }
 
 void store_excuse(struct store *store)
 {
-    pthread_mutex_lock(&store->lock);
+    lock_take(&store->lock);
     store->excused = clock_running();
-    pthread_mutex_unlock(&store->lock);
+    lock_release(&store->lock);
 }
 
 bool store_is_overdue(struct store *store, uint64_t patience)
 {
-    pthread_mutex_lock(&store->lock);
+    lock_take(&store->lock);
     bool overdue = !TAILQ_EMPTY(&store->line) &&
                    clock_running() - MAX(store->moved, store->excused) >= patience;
-    pthread_mutex_unlock(&store->lock);
+    lock_release(&store->lock);
     return overdue || store->dismissed;
 }
 

@@ -7,7 +7,6 @@
  */
 #pragma once
 
-#include <pthread.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
@@ -16,6 +15,7 @@
 #include "backend/node/uri.h"
 #include "base/background.h"
 #include "base/error.h"
+#include "base/lock.h"
 #include "base/util.h"
 
 /* The first and last this many bytes of a store hold its labels. */
@@ -101,7 +101,7 @@ struct store {
     atomic_uint_least64_t writable_until;   /* by clock_uptime(); NEVER with no heartbeat */
     atomic_bool dismissed;                  /* its node has failed */
 
-    pthread_mutex_t lock;
+    struct lock lock;
     TAILQ_HEAD(, store_wait) line;
     uint64_t moved, excused; /* when the line last moved, and was last excused: clock_running() */
     STAILQ_HEAD(, store_request) queue;

@@ -5,6 +5,7 @@
 
 #include "base/background.h"
 #include "base/clock.h"
+#include "base/lock.h"
 #include "fs/fuse/tuning.h"
 
 #define MARK_WORDS 16384 /* a million files, past which they share marks */
@@ -29,7 +30,7 @@ struct direct {
     struct service service;
     atomic_uint_least64_t cached[MARK_WORDS]; /* a bit for each inode, never cleared */
 
-    pthread_mutex_t lock; /* for all that follows */
+    struct lock lock; /* for all that follows */
     pthread_cond_t answered;
     struct write *first, **end;
     unsigned waiting; /* those that have a request */
@@ -60,21 +61,21 @@ static void finish(struct direct *direct, const struct write *write)
         return;
     fuse_reply_write(write->request, write->length);
 
-    pthread_mutex_lock(&direct->lock);
+    lock_take(&direct->lock);
     direct->waiting--;
     pthread_cond_broadcast(&direct->answered);
-    pthread_mutex_unlock(&direct->lock);
+    lock_release(&direct->lock);
 }
 
 static uint64_t finish_all(void *argument)
 {
     struct direct *direct = argument;
 
-    pthread_mutex_lock(&direct->lock);
+    lock_take(&direct->lock);
     struct write *write = direct->first;
     direct->first = NULL;
     direct->end = &direct->first;
-    pthread_mutex_unlock(&direct->lock);
+    lock_release(&direct->lock);
 
     for (struct write *next; write; write = next) {
         next = write->next;
@@ -92,7 +93,7 @@ struct direct *direct_start(struct fuse_session *session)
 
     direct->session = session;
     direct->end = &direct->first;
-    pthread_mutex_init(&direct->lock, NULL);
+    lock_init(&direct->lock, LOCK_DIRECT);
     pthread_cond_init(&direct->answered, NULL);
     if (service_start(&direct->service, "mendfs-direct", finish_all, direct) == 0)
         return direct;
@@ -103,9 +104,9 @@ struct direct *direct_start(struct fuse_session *session)
 /* Takes over `write`. False if the caller is to answer it after all. */
 static bool enqueue(struct direct *direct, struct write *write)
 {
-    pthread_mutex_lock(&direct->lock);
+    lock_take(&direct->lock);
     while (direct->waiting >= MOST_WAITING &&
-           wait_until(&direct->answered, &direct->lock, clock_now() + PATIENCE))
+           lock_wait_until(&direct->answered, &direct->lock, clock_now() + PATIENCE))
         ;
     bool waits = direct->waiting < MOST_WAITING && !direct->stopped;
     if (waits)
@@ -114,7 +115,7 @@ static bool enqueue(struct direct *direct, struct write *write)
         write->request = NULL;
     *direct->end = write;
     direct->end = &write->next;
-    pthread_mutex_unlock(&direct->lock);
+    lock_release(&direct->lock);
 
     service_wake(&direct->service);
     return waits;
@@ -139,11 +140,11 @@ void direct_reply(struct direct *direct, fuse_req_t request, fuse_ino_t inode, o
 
 void direct_stop(struct direct *direct)
 {
-    pthread_mutex_lock(&direct->lock);
+    lock_take(&direct->lock);
     direct->stopped = true;
     while (direct->waiting)
-        pthread_cond_wait(&direct->answered, &direct->lock);
-    pthread_mutex_unlock(&direct->lock);
+        lock_wait(&direct->answered, &direct->lock);
+    lock_release(&direct->lock);
     service_stop(&direct->service);
 }
 

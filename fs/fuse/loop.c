@@ -21,6 +21,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/lock.h"
 #include "base/util.h"
 
 #define MOST_WORKERS 64
@@ -41,7 +42,7 @@ struct loop {
     int device, epoll, timer, stop_signal;
     atomic_bool stopping;
 
-    pthread_mutex_t lock; /* for all that follows */
+    struct lock lock; /* for all that follows */
     struct worker *_Atomic soloist;
     uint64_t taken, taken_at_tick; /* requests */
     bool ticking;
@@ -95,13 +96,13 @@ static void tick(struct loop *loop)
     if (read(loop->timer, &count, sizeof count) < 0)
         return;
 
-    pthread_mutex_lock(&loop->lock);
+    lock_take(&loop->lock);
     if (loop->taken == loop->taken_at_tick) {
         set_soloist(loop, NULL);
         set_ticking(loop, loop->deaf);
     }
     loop->taken_at_tick = loop->taken;
-    pthread_mutex_unlock(&loop->lock);
+    lock_release(&loop->lock);
 }
 
 /* Whether requests that wait for disks are coming in side by side. */
@@ -127,7 +128,7 @@ static void serve(struct worker *worker)
 {
     struct loop *loop = worker->loop;
 
-    pthread_mutex_lock(&loop->lock);
+    lock_take(&loop->lock);
     bool crowded = is_crowded(loop, worker->request.mem);
     if (crowded)
         set_soloist(loop, NULL);
@@ -135,16 +136,16 @@ static void serve(struct worker *worker)
     loop->taken++;
     if (++loop->busy == loop->count)
         add_worker(loop);
-    pthread_mutex_unlock(&loop->lock);
+    lock_release(&loop->lock);
 
     fuse_session_process_buf(loop->session, &worker->request);
 
-    pthread_mutex_lock(&loop->lock);
+    lock_take(&loop->lock);
     if (--loop->busy == 0 && !crowded && !loop->soloist) {
         set_soloist(loop, worker);
         set_ticking(loop, true);
     }
-    pthread_mutex_unlock(&loop->lock);
+    lock_release(&loop->lock);
 }
 
 /* Returns when it is worth asking the device again. */
@@ -153,10 +154,10 @@ static void await_request(struct worker *worker)
     struct loop *loop = worker->loop;
     struct epoll_event event = {.data.fd = -1};
 
-    pthread_mutex_lock(&loop->lock);
+    lock_take(&loop->lock);
     if (loop->soloist == worker)
         set_soloist(loop, NULL);
-    pthread_mutex_unlock(&loop->lock);
+    lock_release(&loop->lock);
 
     do {
         if (epoll_wait(loop->epoll, &event, 1, -1) == 1 && event.data.fd == loop->timer)
@@ -206,16 +207,16 @@ int loop_start(struct fuse_session *session, struct loop **out)
     loop->epoll = epoll_create1(EPOLL_CLOEXEC);
     loop->timer = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK);
     loop->stop_signal = eventfd(0, EFD_CLOEXEC);
-    pthread_mutex_init(&loop->lock, NULL);
+    lock_init(&loop->lock, LOCK_LOOP);
 
-    pthread_mutex_lock(&loop->lock);
+    lock_take(&loop->lock);
     if (fcntl(loop->device, F_SETFL, fcntl(loop->device, F_GETFL) | O_NONBLOCK) == 0 &&
         watch(loop, EPOLL_CTL_ADD, loop->device, EPOLLET | EPOLLIN) == 0 &&
         watch(loop, EPOLL_CTL_ADD, loop->timer, EPOLLET | EPOLLIN) == 0 &&
         watch(loop, EPOLL_CTL_ADD, loop->stop_signal, EPOLLIN) == 0)
         add_worker(loop);
     bool started = loop->count > 0;
-    pthread_mutex_unlock(&loop->lock);
+    lock_release(&loop->lock);
 
     if (started)
         *out = loop;
@@ -244,9 +245,9 @@ void loop_await_requests(struct loop *loop)
 
 void loop_stop(struct loop *loop)
 {
-    pthread_mutex_lock(&loop->lock);
+    lock_take(&loop->lock);
     loop->stopping = true;
-    pthread_mutex_unlock(&loop->lock);
+    lock_release(&loop->lock);
 
     eventfd_write(loop->stop_signal, 1);
     for (unsigned i = 0; i < loop->count; i++)

@@ -4,6 +4,7 @@
 
 #include "base/background.h"
 #include "base/clock.h"
+#include "base/lock.h"
 #include "base/util.h"
 
 #define STREAMS 8
@@ -20,7 +21,7 @@ struct stream {
 struct trail {
     struct fuse_session *session;
     struct service service;
-    pthread_mutex_t lock;
+    struct lock lock;
     struct stream streams[STREAMS];
     uint64_t writes;
 };
@@ -36,11 +37,11 @@ static uint64_t drop_pages(void *argument)
     struct trail *trail = argument;
 
     for (struct stream *stream = trail->streams; stream < trail->streams + STREAMS; stream++) {
-        pthread_mutex_lock(&trail->lock);
+        lock_take(&trail->lock);
         struct stream before = *stream;
         if (is_due(stream))
             stream->dropped = stream->end - KEPT_END;
-        pthread_mutex_unlock(&trail->lock);
+        lock_release(&trail->lock);
 
         if (is_due(&before))
             fuse_lowlevel_notify_inval_inode(trail->session, before.inode, (off_t)before.dropped,
@@ -56,7 +57,7 @@ struct trail *trail_start(struct fuse_session *session)
         return NULL;
 
     trail->session = session;
-    pthread_mutex_init(&trail->lock, NULL);
+    lock_init(&trail->lock, LOCK_TRAIL);
     if (service_start(&trail->service, "mendfs-trail", drop_pages, trail) == 0)
         return trail;
     free(trail);
@@ -68,7 +69,7 @@ void trail_note_write(struct trail *trail, fuse_ino_t inode, uint64_t offset, ui
     if (!trail)
         return;
 
-    pthread_mutex_lock(&trail->lock);
+    lock_take(&trail->lock);
     struct stream *found = trail->streams;
     for (struct stream *stream = found; stream < trail->streams + STREAMS; stream++)
         if (found->inode != inode && (stream->inode == inode || stream->last_use < found->last_use))
@@ -78,7 +79,7 @@ void trail_note_write(struct trail *trail, fuse_ino_t inode, uint64_t offset, ui
     found->end = offset + length;
     found->last_use = ++trail->writes;
     bool due = is_due(found);
-    pthread_mutex_unlock(&trail->lock);
+    lock_release(&trail->lock);
 
     if (due)
         service_wake(&trail->service);

@@ -1,0 +1,60 @@
+/*
+ * Every lock in the product, outermost first, with what it is for. A thread that holds a lock may
+ * wait only for those further down, and so never holds two of one kind. Debug builds check that.
+ */
+#pragma once
+
+enum lock_rank {
+    LOCK_UNNAMED, /* a zeroed lock, which counts as LOCK_SERVICE */
+
+    /* These may be held while waiting for a node. */
+    LOCK_WRITEBACK, /* one collection of the kernel's dirty pages at a time */
+    LOCK_POLICY,    /* from adding a code until something uses it */
+    LOCK_LOOKOUT,   /* the paths at which nodes may turn up, and handing a store over */
+    LOCK_NEXT_TURN, /* held by whoever gets LOCK_MOVING next */
+    LOCK_MOVING,    /* one relocation of files' bytes at a time */
+    LOCK_DELETING,  /* one pass over the unfinished deletions at a time */
+    LOCK_COMMIT,    /* one commit at a time, and every change to the nodes or mirrors */
+    LOCK_GATE,      /* starting an append. A commit holds it to pause the writer */
+    LOCK_ASSESS,    /* one assessment of whether the pool is past tolerance at a time */
+
+    /* These may not (invariant 12). */
+    LOCK_TURNSTILE, /* held by whoever gets LOCK_CATALOG next, while some thread starves */
+    LOCK_CATALOG,   /* SQLite, the changed pages, the holds on inodes, the unflushed columns */
+
+    LOCK_SERVER,  /* the control socket's clients */
+    LOCK_LOOP,    /* the FUSE workers */
+    LOCK_DIRECT,  /* direct writes whose pages the kernel has yet to drop */
+    LOCK_TRAIL,   /* the streams that are being dropped from the page cache */
+    LOCK_READING, /* the helpers of one scattered read */
+
+    LOCK_HOOK,     /* the pool's way to wake the repairer */
+    LOCK_REPAIRER, /* its tasks and totals */
+    LOCK_WRITER,   /* the open stripes */
+    LOCK_READER,   /* what was read ahead, and for whom */
+    LOCK_STRIPES,  /* the cache of stripes, and the slots that they have given up */
+
+    LOCK_LOADS,      /* the cold pages that are being read */
+    LOCK_TREE,       /* the cache of the page tree's branches and leaves */
+    LOCK_PAGE_CACHE, /* the cache of pages */
+    LOCK_MIRRORS,    /* one row of mirrors */
+
+    LOCK_HEARTBEAT, /* starting the threads that beat */
+    LOCK_ROSTER,    /* the nodes, their health and their slots */
+    LOCK_PROBE,     /* the outcome of one probe */
+    LOCK_BATCH,     /* the requests of one batch */
+    LOCK_STORE,     /* one store's queue, and the line of those who wait for it */
+    LOCK_EXPORTS,   /* the NBD exports that this process has open for writing */
+    LOCK_BALLAST,   /* the room that one store holds on its host, also while that is taken */
+    LOCK_BALLASTS,  /* the list of those */
+    LOCK_RINGS,     /* the idle io_urings */
+
+    LOCK_EVENTS,     /* the events that have yet to be announced */
+    LOCK_CODE_CACHE, /* one cache of plans or programs */
+    LOCK_BUFFERS,    /* the spare buffers */
+    LOCK_CREW,       /* the threads that run jobs */
+    LOCK_CLOCK,      /* clock_running() */
+    LOCK_SERVICE,    /* the sleep of one service */
+
+    LOCK_RANKS
+};
