@@ -15,6 +15,7 @@ static const char HELP[] =
     "URI. Nodes of one DOMAIN, such as a shelf or a host, may fail together.\n"
     "\n"
     "  --code CODE   auto (the default), K+M, or a name from `mendfs codes`\n"
+    "  --media KIND  disk or flash: what the nodes are, whatever the kernel says\n"
     "  --name NAME   a label for the pool\n"
     "  --size SIZE   the most that each directory may take, such as 500G\n"
     "  --force       erase nodes that hold something\n"
@@ -96,12 +97,23 @@ static void describe(struct pool *pool, const char *reason)
     warn_of_shared_hosts(roster);
 }
 
+static bool parse_media(const char *word, enum media *out)
+{
+    *out = MEDIA_DETECTED;
+    if (strcmp(word, "disk") == 0)
+        *out = MEDIA_DISK;
+    if (strcmp(word, "flash") == 0)
+        *out = MEDIA_FLASH;
+    return *out != MEDIA_DETECTED || !*word;
+}
+
 static int run(struct invocation *invocation)
 {
     struct fs_options options = {.pool = command_pool_options()};
     struct node_spec nodes[MAX_NODES];
     char name[2 * POOL_MAX_NAME], reason[256];
     const json_t *request = invocation->request;
+    enum media media;
     struct error error;
     struct fs *fs;
 
@@ -110,6 +122,8 @@ static int run(struct invocation *invocation)
     if (!json_to_bytes(json_object_get(request, "name"), name, sizeof name) &&
         *json_word(request, "name"))
         return complain(EXIT_USAGE, "a pool's name has at most %d bytes", POOL_MAX_NAME - 1);
+    if (!parse_media(json_word(request, "media"), &media))
+        return complain(EXIT_USAGE, "--media takes disk or flash");
     for (int i = 0; i < invocation->count; i++)
         nodes[i] = node_argument(invocation->operands[i]);
 
@@ -117,6 +131,7 @@ static int run(struct invocation *invocation)
                              .count = invocation->count,
                              .code = json_string_value(json_object_get(request, "code")),
                              .name = name,
+                             .media = media,
                              .size = json_count(request, "size"),
                              .force = json_flag(request, "force")};
     int result = fs_create(&spec, &options, &fs, reason, &error);
@@ -131,10 +146,8 @@ static int run(struct invocation *invocation)
 
 int command_create(int argc, char **argv)
 {
-    static const struct flag FLAGS[] = {{"code", FLAG_WORD, "code"},
-                                        {"name", FLAG_WORD, "name"},
-                                        {"size", FLAG_SIZE, "size"},
-                                        {"force", FLAG_SWITCH, "force"},
-                                        {0}};
+    static const struct flag FLAGS[] = {
+        {"code", FLAG_WORD, "code"}, {"media", FLAG_WORD, "media"},   {"name", FLAG_WORD, "name"},
+        {"size", FLAG_SIZE, "size"}, {"force", FLAG_SWITCH, "force"}, {0}};
     return invoke(&(struct syntax){"create", HELP, FLAGS, "NODE", false}, argc, argv, run);
 }

@@ -19,6 +19,7 @@ enum counter {
     COUNTER_LAST_SNAPSHOT = 10, /* the last number given out */
     COUNTER_NEWEST_SNAPSHOT,    /* of those that are not deleted, or 0 */
     COUNTER_SNAPSHOT_INODE,     /* the last inode id given out before that one */
+    COUNTER_MEDIA = 13,         /* an enum media */
     COUNTER_READ_FEATURES = 14, /* bits: a release that lacks one must not open the pool */
     COUNTER_WRITE_FEATURES,     /* likewise, but it may read */
     COUNTER_LIVE_BYTES = 16,    /* one for each code */

@@ -44,6 +44,7 @@ struct roster {
     struct heartbeat *heartbeat;
 
     pthread_mutex_t lock;
+    enum media media;
     struct node nodes[MAX_NODES];
     atomic_uint count;
     atomic_uint version;

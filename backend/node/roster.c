@@ -112,6 +112,16 @@ void roster_drop(struct roster *roster, unsigned index)
     store_release(store);
 }
 
+void roster_set_media(struct roster *roster, enum media media)
+{
+    pthread_mutex_lock(&roster->lock);
+    roster->media = media;
+    for (struct node *node = roster->nodes; node < roster->nodes + roster->count; node++)
+        if (node->store || media != MEDIA_DETECTED)
+            node->member.rotating = media_rotates(media, node->store);
+    pthread_mutex_unlock(&roster->lock);
+}
+
 void roster_set_role(struct roster *roster, unsigned index, enum role role)
 {
     pthread_mutex_lock(&roster->lock);
@@ -170,7 +180,7 @@ void roster_attach(struct roster *roster, unsigned index, struct store *store, u
     node->unfit = UNFIT_NOT;
     node->errors_in_a_row = node->slow_strikes = 0;
     node->slow_until = node->latency = 0;
-    node->member.rotating = store->rotating;
+    node->member.rotating = media_rotates(roster->media, store);
     text_copy(node->member.path, sizeof node->member.path, store->path);
     node->life++;
     node->online = true;

@@ -55,6 +55,19 @@ enum unfitness {
     UNFIT_CUT,     /* its store has shrunk, by slots that are in use */
 };
 
+/* What the nodes are taken for. The values are kept in the pool. */
+enum media {
+    MEDIA_DETECTED, /* what each store says of itself */
+    MEDIA_DISK,
+    MEDIA_FLASH,
+};
+
+/* Any other value is a later release's, and leaves it to the store. */
+static inline bool media_rotates(enum media media, const struct store *store)
+{
+    return media == MEDIA_DISK || (media != MEDIA_FLASH && store && store->rotating);
+}
+
 struct node_set {
     uint64_t bits[BITSET_WORDS(MAX_NODES)];
 };
@@ -138,6 +151,9 @@ void roster_announce(struct roster *roster, const char *name, bool alarming, int
 /* Enrols an absent node with all its slots free. */
 int roster_enrol(struct roster *roster, unsigned index, const struct member *member);
 void roster_drop(struct roster *roster, unsigned index);
+
+/* Settles which members count as rotating, those that come later included. */
+void roster_set_media(struct roster *roster, enum media media);
 
 void roster_set_role(struct roster *roster, unsigned index, enum role role);
 

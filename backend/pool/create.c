@@ -17,6 +17,7 @@
 
 struct layout {
     struct choice choice;
+    enum media media;
     uint64_t smallest; /* node, as far as it can be filled */
     uint32_t column_bytes;
 };
@@ -78,7 +79,7 @@ static int choose_layout(const struct pool_spec *spec, const struct handover *ha
         return result;
 
     for (size_t i = 0; i < handover->count; i++)
-        rotating += handover->candidates[i].found.store->rotating;
+        rotating += media_rotates(spec->media, handover->candidates[i].found.store);
     struct choice_input input = {spec->count, 2 * rotating > spec->count,
                                  wanted_column(layout->smallest, MIN(spec->count, 12))};
     result = code_choose(spec->code ? spec->code : "auto", &input, &layout->choice, error);
@@ -128,7 +129,10 @@ static int make_catalog(struct pool *pool, struct layout *layout, struct error *
     if (result < 0)
         return result;
 
+    roster_set_media(pool->roster, layout->media);
     result = catalog_begin(pool->catalog);
+    if (result == 0)
+        catalog_set(pool->catalog, COUNTER_MEDIA, layout->media);
     if (result == 0 && (result = catalog_script(pool->catalog, CODEC_SCHEMA)) == 0)
         result = catalog_script(pool->catalog, STRIPE_SCHEMA);
     if ((result = catalog_end(pool->catalog, result)) < 0)
@@ -166,7 +170,7 @@ int pool_create(const struct pool_spec *spec, const struct pool_options *options
                 char reason[256], struct error *error)
 {
     struct handover handover = {0};
-    struct layout layout = {0};
+    struct layout layout = {.media = spec->media};
 
     int result = check_name(spec->name ? spec->name : "", error);
     if (result == 0 && spec->size && spec->size < SMALLEST_NODE)

@@ -210,6 +210,7 @@ static int load(struct pool *pool, struct error *error)
 {
     int result = check_features(pool, error);
 
+    roster_set_media(pool->roster, pages_counters(pool->pages)->values[COUNTER_MEDIA]);
     if (result == 0)
         result = pool_open_catalog(pool);
     if (result == 0 && pool->options.inspect)

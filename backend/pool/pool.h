@@ -48,6 +48,7 @@ struct pool_spec {
     const char *code; /* as for code_choose() */
     const char *name; /* may be NULL */
     uint64_t size;    /* the most that a directory may take, or 0 */
+    enum media media;
     bool force;
 };
 

@@ -25,6 +25,7 @@ _mendfs() {
     fi
     case $prev in
     --minimi[sz]e) _mendfs_words "disk link cross-rack" ;;
+    --media) _mendfs_words "disk flash" ;;
     --method) _mendfs_words "decode array cooperative twin" ;;
     --code)
         _mendfs_words "auto rs rdp evenodd star xcode clay less miser hadamard mbcr twin rack"

@@ -61,12 +61,17 @@ _SIZE_, _TIME_
 
 *--json* prints a command's result as JSON.
 
-## create [--code CODE] [--name NAME] [--size SIZE] [--force] NODE[@DOMAIN]...
+## create [--code CODE] [--media disk|flash] [--name NAME] [--size SIZE] [--force] NODE[@DOMAIN]...
 
 Makes a pool, and any directory that does not exist yet. Nodes get ids from 0,
 in order. *--name* is for *LABEL=* and *df*(1). *--size* is the most that each
 directory may take. A node that holds anything is refused without *--force*, and
 one that is in use always.
+
+*--media* says whether the nodes are rotating disks, which decides the code that
+*auto* picks and how lost data is read. Without it the kernel is asked, but a
+virtual machine, a loop device or a RAID controller often hides the answer. The
+pool keeps it, and it holds for nodes that are added later.
 
 ## mount [-f] [-o OPTION,...] NODE... MOUNTPOINT
 

@@ -6,8 +6,8 @@ mkfs.mendfs - make a mendfs pool
 
 # SYNOPSIS
 
-*mkfs.mendfs* [*--code* _CODE_] [*--name* _NAME_] [*--size* _SIZE_] [*--force*]
-_NODE_[@_DOMAIN_]...
+*mkfs.mendfs* [*--code* _CODE_] [*--media* disk|flash] [*--name* _NAME_]
+[*--size* _SIZE_] [*--force*] _NODE_[@_DOMAIN_]...
 
 # DESCRIPTION
 
