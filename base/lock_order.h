@@ -22,11 +22,12 @@ enum lock_rank {
     LOCK_TURNSTILE, /* held by whoever gets LOCK_CATALOG next, while some thread starves */
     LOCK_CATALOG,   /* SQLite, the changed pages, the holds on inodes, the unflushed columns */
 
-    LOCK_SERVER,  /* the control socket's clients */
-    LOCK_LOOP,    /* the FUSE workers */
-    LOCK_DIRECT,  /* direct writes whose pages the kernel has yet to drop */
-    LOCK_TRAIL,   /* the streams that are being dropped from the page cache */
-    LOCK_READING, /* the helpers of one scattered read */
+    LOCK_SERVER,    /* the control socket's clients */
+    LOCK_LOOP,      /* the FUSE workers */
+    LOCK_DIRECT,    /* direct writes whose pages the kernel has yet to drop */
+    LOCK_TRAIL,     /* the streams that are being dropped from the page cache */
+    LOCK_READING,   /* the helpers of one scattered read, or of one relocation */
+    LOCK_DEFRAGGER, /* the files that have been read lately */
 
     LOCK_HOOK,     /* the pool's way to wake the repairer */
     LOCK_REPAIRER, /* its tasks and totals */

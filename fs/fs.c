@@ -31,8 +31,10 @@ static int wrap(struct pool *pool, const struct fs_options *options, struct fs *
     fs->stripes = pool_stripes(pool);
     fs->atime = options->pool.read_only ? ATIME_NEVER : options->atime;
     fs->repairer = repairer_new(pool, &options->repair);
-    fs->cleaner = cleaner_new(pool, &fs->holds);
-    if (!fs->repairer || !fs->cleaner) {
+    fs->packer = packer_new(pool);
+    fs->cleaner = cleaner_new(pool, fs->packer, &fs->holds);
+    fs->defragger = defragger_new(fs);
+    if (!fs->repairer || !fs->packer || !fs->cleaner || !fs->defragger) {
         fs_abandon(fs);
         return -ENOMEM;
     }
@@ -92,14 +94,14 @@ int fs_start(struct fs *fs)
     if (result < 0 || !roster_is_writable(pool_roster(fs->pool)))
         return result;
 
-    result = repairer_start(fs->repairer);
-    return result < 0 ? result : cleaner_start(fs->cleaner);
+    return repairer_start(fs->repairer) ?: cleaner_start(fs->cleaner) ?: defragger_start(fs->defragger);
 }
 
 static struct pool *unwrap(struct fs *fs)
 {
     struct pool *pool = fs->pool;
 
+    defragger_free(fs->defragger);
     repairer_free(fs->repairer);
     cleaner_free(fs->cleaner);
     holds_clear(&fs->holds);
@@ -109,12 +111,19 @@ static struct pool *unwrap(struct fs *fs)
 
 int fs_close(struct fs *fs)
 {
-    return pool_close(unwrap(fs));
+    struct packer *packer = fs->packer;
+    int result = pool_close(unwrap(fs));
+
+    packer_free(packer);
+    return result;
 }
 
 void fs_abandon(struct fs *fs)
 {
+    struct packer *packer = fs->packer;
+
     pool_abandon(unwrap(fs));
+    packer_free(packer);
 }
 
 struct pool *fs_pool(struct fs *fs)
@@ -125,6 +134,16 @@ struct pool *fs_pool(struct fs *fs)
 struct repairer *fs_repairer(struct fs *fs)
 {
     return fs->repairer;
+}
+
+struct packer *fs_packer(struct fs *fs)
+{
+    return fs->packer;
+}
+
+struct defragger *fs_defragger(struct fs *fs)
+{
+    return fs->defragger;
 }
 
 struct cleaner *fs_cleaner(struct fs *fs)

@@ -35,7 +35,8 @@ int fs_create(const struct pool_spec *spec, const struct fs_options *options, st
 int fs_open(const char *const *paths, size_t count, const struct fs_options *options,
             struct fs **out, struct error *error);
 
-/* Starts the background work: commits, the watch over the nodes, repair and cleaning. */
+/* Starts the background work: commits, the watch over the nodes, repair, cleaning, defragmenting.
+ */
 int fs_start(struct fs *fs);
 
 /* As pool_close() and pool_abandon(). */
@@ -44,7 +45,9 @@ void fs_abandon(struct fs *fs);
 
 struct pool *fs_pool(struct fs *fs);
 struct repairer *fs_repairer(struct fs *fs);
+struct packer *fs_packer(struct fs *fs);
 struct cleaner *fs_cleaner(struct fs *fs);
+struct defragger *fs_defragger(struct fs *fs);
 
 /* With `thorough`, it also finishes deletions, and frees their space. */
 int fs_sync(struct fs *fs, bool thorough);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fs/data/cleaner.h"
+#include "fs/data/defragger.h"
 #include "fs/fs.h"
 #include "fs/holds.h"
 
@@ -10,7 +11,9 @@ struct fs {
     struct catalog *catalog;
     struct stripes *stripes;
     struct repairer *repairer;
+    struct packer *packer;
     struct cleaner *cleaner;
+    struct defragger *defragger;
     struct holds holds;
     enum atime atime;
     pthread_mutex_t policy_lock; /* from adding a code until something uses it */
@@ -68,10 +71,7 @@ int permissions_inherit(struct fs *fs, const struct inode *parent, struct inode 
 /* data/read.c. As fs_seek(), but takes the file to end at `limit` if it is longer. */
 int64_t file_seek(struct fs *fs, uint64_t id, uint64_t offset, int whence, uint64_t limit);
 
-/* data/write.c. As change_begin(), for a regular file that then has no extents past its size. */
-int file_change_begin(struct fs *fs, enum intent intent, uint64_t id, struct inode *out);
-
-/* The code that a file is written in. */
+/* data/write.c. The code that a file is written in. */
 const struct codec *file_codec(struct fs *fs, const struct inode *inode);
 
 /* policy.c. With the lock held: the `code` of a new file in this directory. */

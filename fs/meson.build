@@ -1,5 +1,7 @@
 fs_sources = files(
-  'acl.c', 'attributes.c', 'deletion.c', 'fs.c', 'holds.c', 'names.c', 'policy.c', 'rename.c',
+  'acl.c', 'attributes.c', 'defrag.c', 'deletion.c', 'fs.c', 'holds.c', 'names.c', 'policy.c',
+  'rename.c', 'walk.c',
+  'data/cargo.c', 'data/defragger.c', 'data/packer.c', 'data/rewrite.c',
   'data/cleaner.c', 'data/extent.c', 'data/mover.c', 'data/read.c', 'data/victims.c',
   'data/write.c',
   'snapshot/name.c', 'snapshot/retention.c',

@@ -139,8 +139,10 @@ static int make(struct fs *fs, struct inode *parent, const char *name,
 
     int result = link ? inode_set_target(fs->catalog, inode->id, creation->target)
                       : permissions_inherit(fs, parent, inode, creation->umask);
-    if (result == 0 && S_ISREG(inode->mode))
+    if (result == 0 && S_ISREG(inode->mode)) {
+        packer_note_file(fs->packer, inode->id, parent->id);
         result = policy_resolve(fs, parent, &inode->code);
+    }
     if (result == 0)
         result = inode_insert(fs->catalog, inode);
     if (result == 0)

@@ -3,14 +3,9 @@
 #include "backend/pool/redundancy.h"
 #include "backend/stripe/space.h"
 #include "codes/choose.h"
-#include "fs/data/mover.h"
 #include "fs/deletion.h"
 #include "fs/internal.h"
-#include "fs/tables/entry.h"
-
-#define EXTENT_BATCH 1024
-#define BATCH_BYTES (16 * MIB)
-#define MOST_PASSES 16
+#include "fs/walk.h"
 
 int policy_resolve(struct fs *fs, const struct inode *directory, uint32_t *code)
 {
@@ -57,13 +52,9 @@ static int set_code(struct fs *fs, uint64_t id, const struct codec *codec)
 static int choose(struct fs *fs, const char *name, struct choice *choice, struct error *error)
 {
     struct roster *roster = pool_roster(fs->pool);
-    unsigned nodes = roster_active_nodes(roster, NULL), rotating = 0;
+    struct choice_input input = {roster_active_nodes(roster, NULL), roster_is_rotating(roster),
+                                 roster_column_bytes(roster)};
 
-    for (unsigned i = 0; i < roster_count(roster); i++) {
-        struct member member = roster_member(roster, i);
-        rotating += member.role == ROLE_ACTIVE && member.rotating;
-    }
-    struct choice_input input = {nodes, 2 * rotating > nodes, roster_column_bytes(roster)};
     int result = code_choose(name, &input, choice, error);
     return result < 0 && result != -ENOMEM ? -EINVAL : result;
 }
@@ -132,142 +123,25 @@ int policy_review(struct fs *fs, const struct codec **widest)
     return result;
 }
 
-struct rewrite {
-    struct fs *fs;
-    const struct progress *progress;
-    struct rewrite_report *report;
-    uint64_t total;
-};
-
-static int append_for_user(void *context, const struct codec *codec, const void *bytes,
-                           uint32_t length, unsigned flags, struct append *out)
-{
-    struct rewrite *rewrite = context;
-    int result = cleaner_append(rewrite->fs->cleaner, codec, bytes, length, flags, out);
-
-    rewrite->report->moved_bytes += result == 0 ? length : 0;
-    return result;
-}
-
-/* Lists the next extents that are in another code. Returns 0 once the file has no more at all. */
-static int find_foreign(struct fs *fs, uint64_t id, const struct codec *codec, uint64_t *offset,
-                        extent_list *extents)
-{
-    size_t kept = 0, bytes = 0;
-
-    extents->count = 0;
-    catalog_lock(fs->catalog);
-    int result = extents_of_file(fs->catalog, id, *offset, MAX_FILE_BYTES, EXTENT_BATCH, extents);
-    bool any = extents->count > 0;
-
-    for (size_t i = 0; result == 0 && i < extents->count && bytes < BATCH_BYTES; i++) {
-        struct extent extent = extents->items[i];
-        struct stripe *stripe;
-        if ((result = stripes_get(fs->stripes, extent.piece.stripe, &stripe)) < 0)
-            break;
-        if (stripe->codec != codec) {
-            extents->items[kept++] = extent;
-            bytes += extent.piece.length;
-        }
-        stripe_release(stripe);
-        *offset = extent_end(&extent);
-    }
-    catalog_unlock(fs->catalog);
-    extents->count = kept;
-    return result < 0 ? result : any;
-}
-
-/* One pass over a file. 1 if it found anything in another code besides the `unreadable` bytes. */
-static int move_foreign(struct rewrite *rewrite, uint64_t id, const struct codec *codec,
-                        uint64_t *unreadable)
-{
-    struct destination destination = {codec, append_for_user, rewrite};
-    uint64_t offset = 0, found = *unreadable = 0;
-    extent_list extents = {0};
-    int64_t result = 0;
-
-    while (result >= 0 && (result = find_foreign(rewrite->fs, id, codec, &offset, &extents)) > 0) {
-        for (size_t i = 0; i < extents.count; i++)
-            found += extents.items[i].piece.length;
-        result = mover_move(rewrite->fs->pool, &extents, &destination);
-        *unreadable += MAX(result, 0);
-        if (!progress_update(rewrite->progress, rewrite->report->moved_bytes, rewrite->total))
-            result = -EINTR;
-    }
-    free(extents.items);
-    return result < 0 ? (int)result : found > *unreadable;
-}
-
-/* Until a pass finds nothing, since the cleaner may move bytes away under one, in their old code.
- */
-static int rewrite_file(struct rewrite *rewrite, uint64_t id, const struct codec *codec)
-{
-    struct rewrite_report *report = rewrite->report;
-    uint64_t moved = report->moved_bytes, unreadable = 0;
-
-    int result = set_code(rewrite->fs, id, codec);
-    for (unsigned pass = 1; result >= 0; pass++) {
-        result = pass > MOST_PASSES ? -EBUSY : move_foreign(rewrite, id, codec, &unreadable);
-        if (result == 0)
-            break;
-    }
-    report->unreadable_bytes += unreadable;
-    report->files += report->moved_bytes > moved;
-    return result;
-}
-
-/* A directory whose entries have been visited up to a cookie. */
-struct level {
-    uint64_t id, cookie;
+struct conversion {
+    struct rewrite rewrite;
+    uint64_t directory; /* of the last file, or 0 for a file on its own */
     const struct codec *codec;
 };
 
-/* Rewrites a directory's files up to its next directory, which is `*below`. 0 at the end. */
-static int rewrite_directory(struct rewrite *rewrite, struct level *level, uint64_t *below)
+static int convert_file(void *context, uint64_t directory, uint64_t file)
 {
-    struct fs *fs = rewrite->fs;
-    int result = level->codec ? 0 : policy_get(fs, level->id, &level->codec);
+    struct conversion *conversion = context;
+    struct fs *fs = conversion->rewrite.fs;
 
-    while (result == 0) {
-        struct entry entry;
-        struct inode inode;
-        catalog_lock(fs->catalog);
-        if ((result = entry_next(fs->catalog, level->id, level->cookie, &entry)) == 0)
-            result = inode_get(fs->catalog, entry.inode, &inode);
-        catalog_unlock(fs->catalog);
-        if (result != 0)
-            break;
+    int result =
+        directory == conversion->directory ? 0 : policy_get(fs, directory, &conversion->codec);
+    if (result < 0)
+        return result;
+    conversion->directory = directory;
 
-        level->cookie = entry.cookie;
-        if (S_ISDIR(inode.mode) && inode.parent == level->id && inode.id != ROOT_INODE) {
-            *below = inode.id;
-            return 1;
-        }
-        if (S_ISREG(inode.mode) &&
-            (result = rewrite_file(rewrite, inode.id, level->codec)) == -ENOENT)
-            result = 0; /* deleted meanwhile */
-    }
-    return result == -ENOENT ? 0 : result;
-}
-
-/* Depth first, so that memory does not grow with the number of directories. */
-static int rewrite_tree(struct rewrite *rewrite, uint64_t top)
-{
-    ARRAY(struct level) levels = {0};
-    int result = array_push(&levels, (struct level){.id = top});
-
-    while (result == 0 && levels.count) {
-        uint64_t below = 0;
-        result = rewrite_directory(rewrite, &levels.items[levels.count - 1], &below);
-        if (result == 0)
-            levels.count--;
-        else if (result > 0 && levels.count > catalog_peek(rewrite->fs->catalog, COUNTER_INODES))
-            result = -EUCLEAN;
-        else if (result > 0)
-            result = array_push(&levels, (struct level){.id = below});
-    }
-    free(levels.items);
-    return result;
+    result = set_code(fs, file, conversion->codec);
+    return result < 0 ? result : rewrite_recode(&conversion->rewrite, file, conversion->codec);
 }
 
 int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
@@ -282,9 +156,11 @@ int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
     /* For a directory, the total is the most that there can be. */
     uint64_t elsewhere = excess(space_for(fs->stripes, codec).used,
                                 catalog_peek(fs->catalog, COUNTER_LIVE_BYTES + codec->id));
-    struct rewrite rewrite = {fs, progress, report, S_ISDIR(inode.mode) ? elsewhere : inode.mapped};
+    uint64_t total = S_ISDIR(inode.mode) ? elsewhere : inode.mapped;
+    struct conversion conversion = {{fs, report, progress, .total = total}, .codec = codec};
 
-    result = S_ISDIR(inode.mode) ? rewrite_tree(&rewrite, id) : rewrite_file(&rewrite, id, codec);
+    result = S_ISDIR(inode.mode) ? walk_files(fs, id, convert_file, &conversion)
+                                 : convert_file(&conversion, 0, id);
 
     /* Until they are deleted and sealed, dead files and open stripes keep the old code in use. */
     if (result == 0 && (result = cleaner_finish_deletions(fs->cleaner, NEVER)) == 0)

@@ -4,12 +4,7 @@
  */
 #pragma once
 
-#include "fs/fs.h"
-
-struct rewrite_report {
-    uint64_t files, moved_bytes;
-    uint64_t unreadable_bytes; /* these stay in their old code */
-};
+#include "fs/data/rewrite.h"
 
 int policy_get(struct fs *fs, uint64_t id, const struct codec **out);
 

@@ -1,6 +1,7 @@
 /* Looking at the roster. What changes it is in roster.c. */
 #include <string.h>
 
+#include "backend/node/health.h"
 #include "backend/node/internal.h"
 
 const struct label *roster_pool_label(const struct roster *roster)
@@ -178,6 +179,19 @@ struct store *roster_store(struct roster *roster, unsigned index)
     struct store *store = store_hold(roster->nodes[index].store);
     pthread_mutex_unlock(&roster->lock);
     return store;
+}
+
+bool roster_is_rotating(struct roster *roster)
+{
+    unsigned active = 0, rotating = 0;
+
+    pthread_mutex_lock(&roster->lock);
+    for (const struct node *node = roster->nodes; node < roster->nodes + roster->count; node++) {
+        active += node->member.role == ROLE_ACTIVE;
+        rotating += node->member.role == ROLE_ACTIVE && node->member.rotating;
+    }
+    pthread_mutex_unlock(&roster->lock);
+    return 2 * rotating > active;
 }
 
 unsigned roster_active_nodes(struct roster *roster, unsigned *domains)

@@ -304,6 +304,25 @@ int stripes_add_live(struct stripes *stripes, uint64_t id, int64_t bytes)
     return MIN(result, 0);
 }
 
+int64_t stripes_live_bytes(struct stripes *stripes, uint64_t id)
+{
+    struct catalog *catalog = stripes->catalog;
+    int64_t live;
+
+    int result = CATALOG_LOCKED(
+        catalog, catalog_get(catalog, "SELECT live FROM stripe WHERE id = ?1", ARGS(id), &live));
+    return result < 0 ? result : live;
+}
+
+int stripes_list_open(struct stripes *stripes, number_list *out)
+{
+    catalog_lock(stripes->catalog);
+    int result = catalog_list(stripes->catalog,
+                              "SELECT id, code FROM stripe WHERE symbol_bytes = 0", NO_ARGS, out);
+    catalog_unlock(stripes->catalog);
+    return result;
+}
+
 int stripes_list_emptiest(struct stripes *stripes, const struct codec *codec, uint32_t most_live,
                           unsigned count, number_list *out)
 {

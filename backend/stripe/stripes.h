@@ -54,6 +54,12 @@ void stripes_forget_all(struct stripes *stripes);
 /* (T) Counts bytes that files have begun or ceased to refer to. -ENOENT if it has no row. */
 int stripes_add_live(struct stripes *stripes, uint64_t id, int64_t bytes);
 
+/* How many bytes that is. */
+int64_t stripes_live_bytes(struct stripes *stripes, uint64_t id);
+
+/* Appends the id and code of each stripe that is open. */
+int stripes_list_open(struct stripes *stripes, number_list *out);
+
 /* (L) Appends the id and live bytes of the sealed, undamaged stripes that have the fewest. */
 int stripes_list_emptiest(struct stripes *stripes, const struct codec *codec, uint32_t most_live,
                           unsigned count, number_list *out);

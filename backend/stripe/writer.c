@@ -29,12 +29,15 @@ struct draft {
     uint32_t used, journalled;
     uint32_t carried; /* what `used` was at the last checkpoint */
     unsigned appends;
+    struct draft *twin; /* while it is being packed */
     struct job job;
     TAILQ_ENTRY(draft) link;
 };
 
 struct writer {
     struct stripes *stripes;
+    packing *pack;
+    void *pack_context;
 
     /* Held to start an append, and throughout a pause. Taken before the catalog's lock. */
     pthread_mutex_t gate;
@@ -57,6 +60,12 @@ struct writer *writer_new(struct stripes *stripes)
         TAILQ_INIT(&writer->drafts);
     }
     return writer;
+}
+
+void writer_set_packing(struct writer *writer, packing *pack, void *context)
+{
+    writer->pack = pack;
+    writer->pack_context = context;
 }
 
 static void draft_free(struct draft *draft)
@@ -121,11 +130,11 @@ static int place(struct draft *draft, unsigned turn)
     return result;
 }
 
-static void seal(void *argument)
+static void seal(struct draft *draft)
 {
-    struct draft *draft = argument;
     struct writer *writer = draft->writer;
 
+    assert(draft->state == DRAFT_SEALING && draft->appends == 0);
     int result = stripes_discard(writer->stripes, draft->stripe);
     if (result > 0)
         unplace(draft);
@@ -146,6 +155,22 @@ static void seal(void *argument)
     pthread_mutex_unlock(&writer->lock);
 }
 
+/* One of the two is DRAFT_SEALING throughout, so no commit sees the bytes on their way. */
+static void pack_and_seal(void *argument)
+{
+    struct draft *draft = argument;
+    struct writer *writer = draft->writer;
+
+    draft->twin = NULL;
+    if (writer->pack)
+        writer->pack(writer->pack_context, &(struct closed){draft->stripe, draft->used, draft});
+
+    struct draft *twin = draft->twin;
+    seal(draft);
+    if (twin)
+        seal(twin);
+}
+
 /* Starts sealing every closed draft that no append is using. Drops the lock meanwhile. */
 static void start_sealing(struct writer *writer)
 {
@@ -158,7 +183,7 @@ static void start_sealing(struct writer *writer)
             return;
 
         draft->state = DRAFT_SEALING;
-        draft->job = (struct job){.run = seal, .argument = draft};
+        draft->job = (struct job){.run = pack_and_seal, .argument = draft};
         pthread_mutex_unlock(&writer->lock);
         background_run(&draft->job);
         pthread_mutex_lock(&writer->lock);
@@ -201,6 +226,35 @@ static int draft_publish(struct draft *draft, int result)
     return 0;
 }
 
+/*
+ * Each has slots, so that both can be sealed if packing stops half way. The twin gets the earlier
+ * ones, which keeps stripes in order on the disks and their roles rotating.
+ */
+int writer_open_twin(const struct closed *closed, uint32_t length, struct stripe **out)
+{
+    struct draft *draft = closed->draft, *twin;
+    struct place spare[CODE_MAX_COLUMNS];
+
+    assert(!draft->twin && length <= draft->stripe->codec->capacity);
+    if (!draft->placed)
+        return -ENOSPC;
+    int result = draft_new(draft->writer, draft->stripe->codec, 0, &twin);
+    if (result < 0)
+        return result;
+
+    twin->state = DRAFT_SEALING;
+    twin->used = length;
+    if ((result = draft_publish(twin, place(twin, draft->stripe->id))) < 0)
+        return result;
+
+    memcpy(spare, twin->places, sizeof spare);
+    memcpy(twin->places, draft->places, sizeof spare);
+    memcpy(draft->places, spare, sizeof spare);
+    draft->twin = twin;
+    *out = twin->stripe;
+    return 0;
+}
+
 static int recover_stripe(struct writer *writer, uint64_t id, const struct codec *codec,
                           const tail_list *tails)
 {
@@ -231,11 +285,7 @@ int writer_recover(struct writer *writer, const tail_list *tails)
     struct stripes *stripes = writer->stripes;
     number_list open = {0};
 
-    catalog_lock(stripes_catalog(stripes));
-    int result = catalog_list(stripes_catalog(stripes),
-                              "SELECT id, code FROM stripe WHERE symbol_bytes = 0", NO_ARGS, &open);
-    catalog_unlock(stripes_catalog(stripes));
-
+    int result = stripes_list_open(stripes, &open);
     if (result == 0 && open.count > 2 * MAX_CODES)
         result = -EUCLEAN;
     for (size_t i = 0; result == 0 && i < open.count; i += 2)
@@ -436,6 +486,7 @@ int writer_tails(struct writer *writer, tail_list *out)
     const struct draft *draft;
 
     TAILQ_FOREACH (draft, &writer->drafts, link) {
+        assert(draft->state == DRAFT_OPEN && draft->appends == 0);
         struct tail tail = {draft->stripe->id, draft->journalled, draft->used - draft->journalled,
                             draft->stripe->memory->data + draft->journalled};
         if (tail.length && array_push(out, tail) < 0)

@@ -39,6 +39,26 @@ int writer_append(struct writer *writer, const struct codec *codec, const void *
                   uint32_t length, unsigned flags, struct append *out);
 void writer_finish(struct writer *writer, struct append *append);
 
+/* A stripe that takes no more bytes, and is about to be sealed. */
+struct closed {
+    const struct stripe *stripe;
+    uint32_t length;
+    struct draft *draft;
+};
+
+/*
+ * Has `pack` called for each, with no lock held. No commit begins until it returns, so it may not
+ * wait for one. To be set before the first append.
+ */
+typedef void packing(void *context, const struct closed *closed);
+void writer_set_packing(struct writer *writer, packing *pack, void *context);
+
+/*
+ * For `pack`, once: opens a stripe of `length` bytes, which it has to fill before it makes a file
+ * refer to them. Afterwards each of the two is sealed, unless nothing refers to it.
+ */
+int writer_open_twin(const struct closed *closed, uint32_t length, struct stripe **out);
+
 /* The bytes that the open stripes can still take. */
 size_t writer_room_bytes(struct writer *writer);
 

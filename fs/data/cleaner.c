@@ -4,11 +4,10 @@
 #include "backend/repair/pace.h"
 #include "backend/stripe/damage.h"
 #include "backend/stripe/space.h"
+#include "fs/data/cargo.h"
 #include "fs/data/mover.h"
 #include "fs/data/victims.h"
 #include "fs/deletion.h"
-
-#define EXTENT_BATCH 1024
 
 /* In 256ths of a stripe: the most live bytes that are worth moving, when idle and when pressed. */
 #define IDLE_LIVE 192
@@ -34,6 +33,7 @@
 struct cleaner {
     struct pool *pool;
     struct stripes *stripes;
+    struct packer *packer;
     const struct holds *holds;
     struct service service;
 
@@ -49,12 +49,13 @@ struct cleaner {
     uint64_t next_rescue;
 };
 
-struct cleaner *cleaner_new(struct pool *pool, const struct holds *holds)
+struct cleaner *cleaner_new(struct pool *pool, struct packer *packer, const struct holds *holds)
 {
     struct cleaner *cleaner = calloc(1, sizeof *cleaner);
     if (cleaner) {
         cleaner->pool = pool;
         cleaner->stripes = pool_stripes(pool);
+        cleaner->packer = packer;
         cleaner->holds = holds;
         cleaner->deletions_due = roster_is_writable(pool_roster(pool));
         cleaner->fruitless_version = UINT64_MAX;
@@ -127,21 +128,14 @@ static int append_reserved(void *context, const struct codec *codec, const void 
 
 static int move_out(struct cleaner *cleaner, uint64_t id, const struct destination *destination)
 {
-    struct catalog *catalog = stripes_catalog(cleaner->stripes);
     extent_list extents = {0};
     int64_t result = 0;
 
-    for (uint32_t start = 0; result >= 0;) {
-        extents.count = 0;
-        catalog_lock(catalog);
-        result = extents_of_stripe(catalog, id, start, UINT32_MAX, EXTENT_BATCH, &extents);
-        catalog_unlock(catalog);
+    for (uint32_t start = 0; result >= 0; extents.count = 0) {
+        result = cargo_pick_stripe(cleaner->pool, id, &start, MOVE_EXTENTS, &extents);
         if (result < 0 || extents.count == 0)
             break;
-
-        const struct piece *last = &extents.items[extents.count - 1].piece;
-        start = last->position + last->length;
-        result = mover_move(cleaner->pool, &extents, destination);
+        result = mover_move(cleaner->pool, cleaner->packer, &extents, destination);
     }
     free(extents.items);
     return (int)MIN(result, 0);

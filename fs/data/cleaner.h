@@ -8,12 +8,13 @@
 #pragma once
 
 #include "backend/pool/pool.h"
+#include "fs/data/packer.h"
 #include "fs/holds.h"
 
 struct cleaner;
 
-/* Borrows both. */
-struct cleaner *cleaner_new(struct pool *pool, const struct holds *holds);
+/* Borrows all three. */
+struct cleaner *cleaner_new(struct pool *pool, struct packer *packer, const struct holds *holds);
 int cleaner_start(struct cleaner *cleaner);
 void cleaner_free(struct cleaner *cleaner);
 

@@ -1,12 +1,11 @@
-/*
- * Copying live bytes into an open stripe, and pointing their extents at the copy. A stripe never
- * changes, so whatever still refers to a range once it is copied may be repointed: files can be
- * written meanwhile. What cannot be read stays where it is.
- */
+/* Relocating bytes into the open stripe, where new writes go too. See cargo.h. */
 #pragma once
 
-#include "backend/pool/pool.h"
-#include "fs/data/extent.h"
+#include "fs/data/packer.h"
+
+/* The mover sorts this much at a time, in memory. Picking more at once gains nothing. */
+#define MOVE_BYTES (32 * MIB)
+#define MOVE_EXTENTS 16384
 
 /* How the mover gets room: as writer_append(), for a codec that the caller has in mind. */
 struct destination {
@@ -17,5 +16,5 @@ struct destination {
 };
 
 /* Moves these extents' bytes. Returns how many could not be read. Takes the catalog's lock. */
-int64_t mover_move(struct pool *pool, const extent_list *extents,
+int64_t mover_move(struct pool *pool, struct packer *packer, const extent_list *extents,
                    const struct destination *destination);

@@ -162,6 +162,7 @@ ssize_t fs_read(struct fs *fs, uint64_t id, uint64_t offset, size_t length, void
         done += step;
     } while (done < MIN(length, excess(inode.size, offset)));
 
+    defragger_note_read(fs->defragger, &inode, offset, done);
     if (!(flags & READ_NO_ATIME) && atime_is_due(fs, &inode))
         atime_update(fs, id);
     return (ssize_t)done;

@@ -25,31 +25,6 @@ const struct codec *file_codec(struct fs *fs, const struct inode *inode)
     return stripes_default_codec(fs->stripes);
 }
 
-/* -EAGAIN while it is being trimmed. */
-static int get_file(struct fs *fs, uint64_t id, struct inode *out)
-{
-    int result = inode_get(fs->catalog, id, out);
-    if (result == 0 && !S_ISREG(out->mode))
-        return S_ISDIR(out->mode) ? -EISDIR : -EINVAL;
-    return result == 0 && out->flags & INODE_TRIMMING ? -EAGAIN : result;
-}
-
-int file_change_begin(struct fs *fs, enum intent intent, uint64_t id, struct inode *out)
-{
-    for (;;) {
-        int result = change_begin(fs, intent);
-        if (result < 0 || (result = get_file(fs, id, out)) == 0)
-            return result;
-
-        bool trimming = result == -EAGAIN;
-        if (trimming && (result = deletion_trim(fs->stripes, out)) == 0)
-            result = inode_update(fs->catalog, out);
-        if ((result = catalog_end(fs->catalog, result)) < 0)
-            return result;
-        deletion_give_way();
-    }
-}
-
 /* Takes at most `budget` extents, and leaves `*start` where the hole ends. */
 static int punch(struct fs *fs, struct inode *inode, uint64_t *start, uint64_t end, size_t budget)
 {
@@ -80,7 +55,7 @@ static int map(struct fs *fs, const struct inode *seen, uint64_t offset, uint32_
                const struct append *append, unsigned flags)
 {
     struct inode inode;
-    int result = get_file(fs, seen->id, &inode);
+    int result = file_get(fs, seen->id, &inode);
     if (result < 0 || inode.code != seen->code)
         return result < 0 ? result : -EAGAIN;
 
@@ -93,9 +68,12 @@ static int map(struct fs *fs, const struct inode *seen, uint64_t offset, uint32_
     }
     inode.mapped += end - offset;
     inode.size = MAX(inode.size, end);
-    if (result == 0)
-        result = note_change(fs, &inode, flags);
-    return result < 0 ? result : (int)(end - offset);
+    if (result < 0 || (result = note_change(fs, &inode, flags)) < 0)
+        return result;
+
+    for (uint64_t at = offset, i = 0; at < end; at += append->pieces[i++].length)
+        packer_note_write(fs->packer, &(struct extent){seen->id, at, append->pieces[i]});
+    return (int)(end - offset);
 }
 
 /* Returns how many bytes it wrote. */
@@ -112,10 +90,7 @@ static int write_once(struct fs *fs, const struct codec *codec, const struct ino
     if (result != 0)
         return result;
 
-    result = pool_begin(fs->pool, INTENT_GROW);
-    if (result == 0)
-        result = map(fs, seen, offset, length, &append, flags);
-    result = catalog_end(fs->catalog, result);
+    result = POOL_CHANGE(fs->pool, INTENT_GROW, map(fs, seen, offset, length, &append, flags));
     writer_finish(pool_writer(fs->pool), &append);
     return result;
 }
@@ -139,38 +114,41 @@ ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, con
         if (result > 0) {
             done += result;
             stride = 2 * (size_t)result; /* what a short write left over is dead, so offer less */
-        } else if (result == -EAGAIN &&
-                   (result = file_change_begin(fs, INTENT_SHRINK, id, &inode)) == 0) {
-            catalog_end(fs->catalog, 0);
+        } else if (result == -EAGAIN) {
+            result = FILE_CHANGE(fs, INTENT_SHRINK, id, file_get(fs, id, &inode));
         }
     }
     return done ? (ssize_t)done : result;
 }
 
-/* One transaction of make_hole(), which moves `*start` on. Only the last one grows the file. */
-static int extend_hole(struct fs *fs, uint64_t id, uint64_t *start, uint64_t end, bool grows)
+/* One transaction of make_hole(), as far as `*reached`. Only the last one grows the file. */
+static int extend_hole(struct fs *fs, uint64_t id, uint64_t start, uint64_t end, bool grows,
+                       uint64_t *reached)
 {
     struct inode inode;
-
-    extents_prefetch(fs->catalog, id, *start, end, STEP_BUDGET);
-    int result = file_change_begin(fs, INTENT_ALTER, id, &inode);
+    int result = file_get(fs, id, &inode);
     if (result < 0)
         return result;
 
-    result = punch(fs, &inode, start, end, STEP_BUDGET);
-    if (grows && *start == end)
+    *reached = start;
+    if ((result = punch(fs, &inode, reached, end, STEP_BUDGET)) < 0)
+        return result;
+    if (grows && *reached == end)
         inode.size = MAX(inode.size, end);
-    return catalog_end(fs->catalog, result < 0 ? result : note_change(fs, &inode, 0));
+    return note_change(fs, &inode, 0);
 }
 
 /* Works from `start` upwards. With `grows`, the file then reaches `end` at least. */
 static int make_hole(struct fs *fs, uint64_t id, uint64_t start, uint64_t end, bool grows)
 {
-    int result;
-
-    while ((result = extend_hole(fs, id, &start, end, grows)) == 0 && start < end)
+    for (uint64_t reached = start;; start = reached) {
+        extents_prefetch(fs->catalog, id, start, end, STEP_BUDGET);
+        int result =
+            FILE_CHANGE(fs, INTENT_ALTER, id, extend_hole(fs, id, start, end, grows, &reached));
+        if (result < 0 || reached >= end)
+            return result;
         deletion_give_way();
-    return result;
+    }
 }
 
 /* Every write takes new space, so none can be set aside. This only checks that there is enough. */

@@ -9,7 +9,7 @@ struct fs *open_defaults(struct rack *rack)
     return rig_open(rack, &options);
 }
 
-static uint8_t *contents_of(uint64_t id, size_t size)
+uint8_t *contents_of(uint64_t id, size_t size)
 {
     struct dice dice = {id};
     uint64_t *words = zeroed(size / 8 + 1, 8);

@@ -15,6 +15,9 @@ struct fs *open_defaults(struct rack *rack);
 uint64_t make_file(struct fs *fs, uint64_t parent, const char *name, size_t size);
 uint64_t make_directory(struct fs *fs, uint64_t parent, const char *name);
 
+/* Those bytes, for the caller to free. */
+uint8_t *contents_of(uint64_t id, size_t size);
+
 void expect_range(struct fs *fs, uint64_t id, uint64_t offset, size_t length);
 void expect_file(struct fs *fs, uint64_t id, size_t size);
 

@@ -1,0 +1,32 @@
+/*
+ * Relocating the bytes of one file: those in the wrong code, or those that are scattered. Neither
+ * changes its contents or its times. The room comes from what users may fill.
+ */
+#pragma once
+
+#include "fs/fs.h"
+
+struct rewrite_report {
+    uint64_t files, moved_bytes;
+    uint64_t unreadable_bytes; /* these stay where they are */
+};
+
+struct rewrite {
+    struct fs *fs;
+    struct rewrite_report *report;
+    const struct progress *progress; /* may be NULL. Its stopping gives -EINTR */
+    uint64_t done, total;            /* bytes, for that */
+};
+
+/* Moves what is in other codes. The file must be taking its new writes in this one. */
+int rewrite_recode(struct rewrite *rewrite, uint64_t id, const struct codec *codec);
+
+/* A part of a file is scattered if it has a break for each `run` bytes, and `breaks` more. */
+struct tolerance {
+    uint32_t run;
+    unsigned breaks;
+};
+
+/* Moves the scattered parts of a range into long runs, in the file's own code. */
+int rewrite_defragment(struct rewrite *rewrite, uint64_t id, uint64_t start, uint64_t end,
+                       struct tolerance tolerance);
