@@ -70,18 +70,6 @@ static inline bool rollback_is_under_way(const struct catalog *catalog)
     return catalog_peek(catalog, COUNTER_READ_FEATURES) & READ_FEATURE_ROLLBACK;
 }
 
-/*
- * The snapshot as of which an id is to be read, or 0 for the live tables. During a rollback, live
- * files are read from its snapshot, so that all of it takes effect at once. Those that were made
- * since are still their own, for whoever has them open.
- */
-static inline uint32_t id_as_of(const struct catalog *catalog, uint64_t id)
-{
-    if (id_snapshot(id) || !rollback_is_under_way(catalog))
-        return id_snapshot(id);
-    return id <= catalog_peek(catalog, COUNTER_SNAPSHOT_INODE) ? snapshot_newest(catalog) : 0;
-}
-
 struct snapshot {
     uint32_t number;
     bool automatic; /* the user did not name it */
@@ -105,3 +93,35 @@ int snapshot_get_named(struct catalog *catalog, const char *name, struct snapsho
 /* The number of the first snapshot after `number` or PRESENT, and of the last before it or 0. */
 int snapshot_after(struct catalog *catalog, uint32_t number);
 int snapshot_before(struct catalog *catalog, uint32_t number);
+
+/* The number of the first snapshot since an inode or an entry was made, or PRESENT. */
+int snapshot_first_with_inode(struct catalog *catalog, uint64_t inode);
+int snapshot_first_with_cookie(struct catalog *catalog, uint64_t cookie);
+
+/* Between those two. */
+int snapshot_gap(struct catalog *catalog, uint32_t number, struct gap *out);
+
+int snapshot_count_after(struct catalog *catalog, uint32_t number);
+
+/* Takes the name, `automatic` and the time, and fills in the rest. The tables must exist. */
+int snapshot_insert(struct catalog *catalog, struct snapshot *snapshot);
+
+/* Leaves a grave in its place. -ENOENT if there is none. */
+int snapshot_bury(struct catalog *catalog, uint32_t number);
+
+/* Makes a snapshot the newest. Later ones count as deleted, and have yet to be removed. */
+int snapshot_make_newest(struct catalog *catalog, uint32_t number);
+
+/* Removes some of those later ones, with no graves. 1 if there may be more. */
+int snapshots_remove_later(struct catalog *catalog, size_t *budget);
+
+/* A deleted snapshot whose history is still to be dropped, and how far that has got. */
+struct grave {
+    uint32_t number;
+    uint64_t history_cursor, extent_cursor;
+};
+
+/* -ENOENT if there is none. */
+int grave_first(struct catalog *catalog, struct grave *out);
+int grave_update(struct catalog *catalog, const struct grave *grave);
+int grave_remove(struct catalog *catalog, const struct grave *grave);
