@@ -21,10 +21,10 @@ backend_sources = files(
   'pool/admit.c', 'pool/assemble.c', 'pool/codes.c', 'pool/commit.c', 'pool/create.c',
   'pool/discover.c', 'pool/handover.c', 'pool/members.c', 'pool/mend.c', 'pool/open.c',
   'pool/overdraft.c', 'pool/pool.c', 'pool/redundancy.c', 'pool/rejoin.c', 'pool/rollback.c',
-  'pool/search.c', 'pool/stall.c',
+  'pool/search.c', 'pool/spare.c', 'pool/stall.c',
   'pool/throttle.c', 'pool/timer.c', 'pool/unfit.c', 'pool/watch.c',
   'repair/balance.c', 'repair/flights.c', 'repair/pace.c', 'repair/parity.c',
-  'repair/rebuild.c', 'repair/repairer.c', 'repair/room.c',
+  'repair/rebuild.c', 'repair/refill.c', 'repair/repairer.c', 'repair/room.c',
   'repair/scrub.c', 'repair/sweep.c', 'repair/targets.c', 'repair/totals.c')
 
 backend_arguments = []

@@ -8,17 +8,21 @@
 #include "tools/commands.h"
 #include "tools/output.h"
 
+/* With fewer, it takes a large share of the space, and spreads a rebuild over too few. */
+#define NODES_FOR_SPARE_SPACE 8
+
 static const char HELP[] =
     "Usage: mendfs create [OPTION]... NODE[@DOMAIN]...\n"
     "\n"
     "Makes a pool. A NODE is a directory, a block device, an image file or an NBD\n"
     "URI. Nodes of one DOMAIN, such as a shelf or a host, may fail together.\n"
     "\n"
-    "  --code CODE   auto (the default), K+M, or a name from `mendfs codes`\n"
-    "  --media KIND  disk or flash: what the nodes are, whatever the kernel says\n"
-    "  --name NAME   a label for the pool\n"
-    "  --size SIZE   the most that each directory may take, such as 500G\n"
-    "  --force       erase nodes that hold something\n"
+    "  --code CODE      auto (the default), K+M, or a name from `mendfs codes`\n"
+    "  --spare-space N  hold back room to rebuild N nodes without a new disk\n"
+    "  --media KIND     disk or flash: what the nodes are, whatever the kernel says\n"
+    "  --name NAME      a label for the pool\n"
+    "  --size SIZE      the most that each directory may take, such as 500G\n"
+    "  --force          erase nodes that hold something\n"
     "\n"
     "Example:\n"
     "  mendfs create --name photos --code 4+2 /dev/sd[b-g]\n";
@@ -79,6 +83,18 @@ static void warn_of_shared_hosts(struct roster *roster)
                  most);
 }
 
+static void describe_spare_space(struct pool *pool)
+{
+    struct spare_space spare = space_spare(pool_stripes(pool));
+
+    if (spare.rebuilds)
+        printf("Spare space: %s more is held back, to rebuild %u node%s without a new disk.\n",
+               size_text(spare.bytes).text, spare.rebuilds, spare.rebuilds == 1 ? "" : "s");
+    else if (roster_count(pool_roster(pool)) >= NODES_FOR_SPARE_SPACE)
+        puts("With this many nodes, consider --spare-space 1. For one node's worth of room,\n"
+             "a lost node is then rebuilt onto all the others, without waiting for a new disk.");
+}
+
 static void describe(struct pool *pool, const char *reason)
 {
     struct roster *roster = pool_roster(pool);
@@ -94,6 +110,7 @@ static void describe(struct pool *pool, const char *reason)
     if (*reason)
         puts(reason);
     describe_domains(roster, codec->code);
+    describe_spare_space(pool);
     warn_of_shared_hosts(roster);
 }
 
@@ -107,6 +124,12 @@ static bool parse_media(const char *word, enum media *out)
     return *out != MEDIA_DETECTED || !*word;
 }
 
+static bool parse_spare_space(const char *word, unsigned *out)
+{
+    *out = MIN(strtoul(word, NULL, 10), MAX_NODES);
+    return !word[strspn(word, "0123456789")] && *out < MAX_NODES;
+}
+
 static int run(struct invocation *invocation)
 {
     struct fs_options options = {.pool = command_pool_options()};
@@ -114,6 +137,7 @@ static int run(struct invocation *invocation)
     char name[2 * POOL_MAX_NAME], reason[256];
     const json_t *request = invocation->request;
     enum media media;
+    unsigned spare_space;
     struct error error;
     struct fs *fs;
 
@@ -124,6 +148,10 @@ static int run(struct invocation *invocation)
         return complain(EXIT_USAGE, "a pool's name has at most %d bytes", POOL_MAX_NAME - 1);
     if (!parse_media(json_word(request, "media"), &media))
         return complain(EXIT_USAGE, "--media takes disk or flash");
+    if (!parse_spare_space(json_word(request, "spare_space"), &spare_space))
+        return complain(
+            EXIT_USAGE,
+            "--spare-space takes a number of nodes, such as 1, and fewer than the pool has");
     for (int i = 0; i < invocation->count; i++)
         nodes[i] = node_argument(invocation->operands[i]);
 
@@ -132,6 +160,7 @@ static int run(struct invocation *invocation)
                              .code = json_string_value(json_object_get(request, "code")),
                              .name = name,
                              .media = media,
+                             .spare_space = spare_space,
                              .size = json_count(request, "size"),
                              .force = json_flag(request, "force")};
     int result = fs_create(&spec, &options, &fs, reason, &error);
@@ -146,8 +175,12 @@ static int run(struct invocation *invocation)
 
 int command_create(int argc, char **argv)
 {
-    static const struct flag FLAGS[] = {
-        {"code", FLAG_WORD, "code"}, {"media", FLAG_WORD, "media"},   {"name", FLAG_WORD, "name"},
-        {"size", FLAG_SIZE, "size"}, {"force", FLAG_SWITCH, "force"}, {0}};
+    static const struct flag FLAGS[] = {{"code", FLAG_WORD, "code"},
+                                        {"media", FLAG_WORD, "media"},
+                                        {"name", FLAG_WORD, "name"},
+                                        {"size", FLAG_SIZE, "size"},
+                                        {"force", FLAG_SWITCH, "force"},
+                                        {"spare-space", FLAG_WORD, "spare_space"},
+                                        {0}};
     return invoke(&(struct syntax){"create", HELP, FLAGS, "NODE", false}, argc, argv, run);
 }

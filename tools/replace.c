@@ -9,14 +9,28 @@ static const char HELP[] =
     "\n"
     "Puts NODE in the place of OLD, which is a node's id or last path, and rebuilds\n"
     "its columns there. If OLD still works they are copied. Give several pairs to\n"
-    "rebuild several nodes in one pass.\n" POOL_HELP "\n"
-    "  --wait            return when the rebuild is done, not when it has begun\n" PLAN_HELP
+    "rebuild several nodes in one pass. Where that is quicker, the columns are first\n"
+    "rebuilt onto the free space of all nodes, and NODE is filled afterwards.\n" POOL_HELP "\n"
+    "  --wait            return when all that is done, not when it has begun\n" PLAN_HELP
     "  --size SIZE       the most that a new directory may take\n"
     "  --force           erase a NODE that holds something\n"
     "  --json            print the costs as JSON\n"
     "\n"
     "Example:\n"
     "  mendfs replace --node 2 --with /dev/sdh --wait /mnt\n";
+
+static int show(const json_t *report, const json_t *request)
+{
+    int status = show_repair(report, request);
+
+    if (json_flag(report, "degraded"))
+        complain(0,
+                 "warning: the pool is still degraded, and tolerates %ju of its usual %ju losses. "
+                 "`mendfs status` says what else it needs",
+                 (uintmax_t)json_count(report, "tolerates"),
+                 (uintmax_t)json_count(report, "tolerates_when_healthy"));
+    return status;
+}
 
 static int run(struct invocation *invocation)
 {
@@ -37,7 +51,7 @@ static int run(struct invocation *invocation)
     }
 
     /* To replace nodes is to say that they are not in use elsewhere. */
-    struct question question = {.activity = "rebuilding", .degraded = true, .show = show_repair};
+    struct question question = {.activity = "rebuilding", .degraded = true, .show = show};
     return status ? status : ask_pool(invocation, &question);
 }
 

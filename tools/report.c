@@ -47,34 +47,44 @@ static void print_amount(const char *label, const json_t *totals, const char *ke
            json_amount(totals, key) / json_amount(totals, "rebuilt_bytes"), note);
 }
 
-int show_repair(const json_t *totals, const json_t *request)
+static void print_rebuild(const json_t *totals, bool estimate)
 {
-    bool estimate = json_flag(request, "dry_run");
     uint64_t rebuilt = json_count(totals, "rebuilt_bytes");
+    double seconds =
+        json_amount(totals, json_count(totals, "filled_bytes") ? "rebuild_seconds" : "seconds");
 
-    if (json_flag(request, "json")) {
-        print_json(totals);
-        return EXIT_DONE;
-    }
-    if (rebuilt == 0) {
-        puts(estimate ? "There is nothing to rebuild." : "Nothing was rebuilt or moved.");
-        return EXIT_DONE;
-    }
-    if (!estimate && json_count(totals, "copied_bytes") == rebuilt) {
-        printf("Copied %s in %s.\n", size_text(rebuilt).text,
-               duration_text(json_amount(totals, "seconds")).text);
-        return EXIT_DONE;
-    }
-    if (estimate)
+    if (estimate) {
         printf("A repair would rebuild %s.\n", size_text(rebuilt).text);
-    else
-        printf("Rebuilt %s in %s.\n", size_text(rebuilt).text,
-               duration_text(json_amount(totals, "seconds")).text);
+    } else if (json_count(totals, "copied_bytes") == rebuilt) {
+        printf("Copied %s in %s.\n", size_text(rebuilt).text, duration_text(seconds).text);
+        return;
+    } else {
+        printf("Rebuilt %s in %s.\n", size_text(rebuilt).text, duration_text(seconds).text);
+    }
     print_amount("disk reads", totals, "disk_read_bytes", "");
     print_amount("a plain decode", totals, "decode_read_bytes", "");
     print_amount("link traffic", totals, "link_bytes", ", if each node were a host");
     printf("  %-15s ", "method");
     print_methods(totals);
+}
+
+int show_repair(const json_t *totals, const json_t *request)
+{
+    bool estimate = json_flag(request, "dry_run");
+    uint64_t filled = json_count(totals, "filled_bytes");
+    double filling = json_amount(totals, "seconds") - json_amount(totals, "rebuild_seconds");
+
+    if (json_flag(request, "json")) {
+        print_json(totals);
+        return EXIT_DONE;
+    }
+    if (json_count(totals, "rebuilt_bytes"))
+        print_rebuild(totals, estimate);
+    else if (!filled)
+        puts(estimate ? "There is nothing to rebuild." : "Nothing was rebuilt or moved.");
+    if (filled)
+        printf("Filled the new node with %s from the others in %s.\n", size_text(filled).text,
+               duration_text(filling).text);
     return EXIT_DONE;
 }
 

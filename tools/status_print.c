@@ -79,6 +79,19 @@ static void print_space(const json_t *status)
            size_text(json_count(status, "raw_used_bytes")).text);
 }
 
+static void print_spare_space(const json_t *spare)
+{
+    uintmax_t rebuilds = json_count(spare, "rebuilds"), left = json_count(spare, "rebuilds_left");
+
+    if (rebuilds == 0)
+        return;
+    printf("spare   %s held back for %ju rebuild%s", size_text(json_count(spare, "bytes")).text,
+           rebuilds, rebuilds == 1 ? "" : "s");
+    if (left < rebuilds)
+        printf(": %sroom is left for %ju%s", colour(YELLOW), left, colour(PLAIN));
+    putchar('\n');
+}
+
 static void print_catalog(const json_t *status)
 {
     const json_t *catalog = json_object_get(status, "catalog");
@@ -106,11 +119,21 @@ static void print_scrub(const json_t *status)
            json_flag(status, "scrub_unfinished") ? "; one is unfinished" : "");
 }
 
+static bool is_filling(const json_t *repair)
+{
+    return strcmp(json_word(repair, "phase"), "filling") == 0;
+}
+
 static void print_repair(const json_t *repair)
 {
     const json_t *current = json_object_get(repair, "current");
     double seconds = json_amount(current, "seconds");
 
+    if (is_filling(repair)) {
+        printf("repair  rebuilt; now filling the new node from the others, %s to go\n",
+               size_text(json_count(repair, "fill_backlog_bytes")).text);
+        return;
+    }
     if (json_flag(repair, "active"))
         printf("repair  %s\n", progress_text(json_count(repair, "done_columns"),
                                              json_count(repair, "total_columns"), seconds)
@@ -304,7 +327,8 @@ static void print_advice(const json_t *status, unsigned absent)
 void status_print(const json_t *status, const struct winsize *screen)
 {
     unsigned absent = count_nodes(status, "missing", "failed");
-    size_t other_lines = SUMMARY_LINES + (absent ? absent + ADVICE_LINES : 0);
+    size_t other_lines = SUMMARY_LINES + (absent ? absent + ADVICE_LINES : 0) +
+                         (json_count(json_object_get(status, "spare_space"), "rebuilds") > 0);
 
     printf("pool    ");
     print_member(status, "name");
@@ -312,6 +336,7 @@ void status_print(const json_t *status, const struct winsize *screen)
            is_mounted_read_only(status) ? ", mounted read-only" : "");
     print_state(status);
     print_space(status);
+    print_spare_space(json_object_get(status, "spare_space"));
     print_catalog(status);
     print_scrub(status);
     print_repair(json_object_get(status, "repair"));

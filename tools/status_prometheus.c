@@ -29,6 +29,11 @@ static const struct metric CATALOG_METRICS[] = {
     {"catalog_limit_bytes", "limit_bytes", "What they can grow to, if nothing else is written."},
 };
 
+static const struct metric SPARE_METRICS[] = {
+    {"spare_space_rebuilds", "rebuilds", "Rebuilds that the pool holds back room for."},
+    {"spare_space_rebuilds_left", "rebuilds_left", "How many of those there is room for now."},
+};
+
 static const struct metric REPAIR_METRICS[] = {
     {"repair_rebuilt_bytes_total", "rebuilt_bytes", "Bytes that repairs have written."},
     {"repair_read_bytes_total", "disk_read_bytes", "Bytes that repairs have read."},
@@ -131,6 +136,7 @@ void status_print_prometheus(const json_t *status)
                      strcmp(json_word(status, "state"), POOL_STATES[i]) == 0);
     print_all(status, status, POOL_METRICS, LENGTH(POOL_METRICS));
     print_all(status, json_object_get(status, "catalog"), CATALOG_METRICS, LENGTH(CATALOG_METRICS));
+    print_all(status, json_object_get(status, "spare_space"), SPARE_METRICS, LENGTH(SPARE_METRICS));
     print_single(status, "damaged_files", "Files with bytes that cannot be recovered.",
                  (double)json_array_size(json_object_get(status, "damaged_files")));
 

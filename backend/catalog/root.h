@@ -16,6 +16,7 @@ enum counter {
     COUNTER_SCRUB_CURSOR,       /* the stripe that an unfinished scrub goes on from */
     COUNTER_SCRUB_TIME,         /* when the last one ended, in seconds since 1970 */
     COUNTER_JOURNAL_MIRRORS,    /* if not 0, how many it has while it carries little */
+    COUNTER_SPARE_SPACE,        /* the rebuilds that room is held back for */
     COUNTER_LAST_SNAPSHOT = 10, /* the last number given out */
     COUNTER_NEWEST_SNAPSHOT,    /* of those that are not deleted, or 0 */
     COUNTER_SNAPSHOT_INODE,     /* the last inode id given out before that one */

@@ -25,3 +25,7 @@ uint64_t rooms_stripes(const struct rooms *rooms, struct footprint footprint);
 
 /* Makes these nodes offer nothing. */
 void rooms_exclude(struct rooms *rooms, const struct node_set *nodes);
+
+/* The most stripes that fit whichever `losses` of the nodes are taken away. */
+uint64_t rooms_stripes_without(const struct rooms *rooms, struct footprint footprint,
+                               unsigned losses);

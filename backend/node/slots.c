@@ -144,6 +144,19 @@ void slots_rooms(struct roster *roster, struct rooms *out)
     pthread_mutex_unlock(&roster->lock);
 }
 
+void slots_capacities(struct roster *roster, struct rooms *out)
+{
+    pthread_mutex_lock(&roster->lock);
+    out->count = roster->count;
+    for (unsigned i = 0; i < out->count; i++) {
+        const struct node *node = &roster->nodes[i];
+        bool active = node->member.role == ROLE_ACTIVE;
+        out->of[i] = active ? node->slots - node->free + backed_slots(roster, node) : 0;
+        out->domain[i] = node->domain;
+    }
+    pthread_mutex_unlock(&roster->lock);
+}
+
 uint64_t slots_used(struct roster *roster, unsigned index)
 {
     pthread_mutex_lock(&roster->lock);
@@ -161,25 +174,30 @@ static unsigned group_size(const struct code *code, unsigned group)
     return size;
 }
 
-static unsigned domain_limit(const struct roster *roster, const struct code *code)
+unsigned slots_limit_among(const unsigned *sizes, unsigned domains, const struct code *code)
 {
     const struct code_shape *shape = code_shape(code);
-    unsigned sizes[MAX_NODES] = {0};
-
-    for (unsigned i = 0; i < roster->count; i++)
-        sizes[roster->nodes[i].domain] += roster->nodes[i].member.role == ROLE_ACTIVE;
 
     /* As many as the code can lose, or one group if that is fewer. More only where it must be. */
     unsigned group = group_size(code, code_column_group(code, shape->columns - 1));
     unsigned limit = MAX(group > 1 ? MIN(group, shape->tolerates) : shape->tolerates, 1);
     for (; limit <= shape->columns; limit++) {
         unsigned columns = 0;
-        for (unsigned domain = 0; domain < roster->count; domain++)
+        for (unsigned domain = 0; domain < domains; domain++)
             columns += MIN(sizes[domain], limit);
         if (columns >= shape->columns)
             return limit;
     }
     return 0;
+}
+
+static unsigned domain_limit(const struct roster *roster, const struct code *code)
+{
+    unsigned sizes[MAX_NODES] = {0};
+
+    for (unsigned i = 0; i < roster->count; i++)
+        sizes[roster->nodes[i].domain] += roster->nodes[i].member.role == ROLE_ACTIVE;
+    return slots_limit_among(sizes, roster->count, code);
 }
 
 unsigned slots_domain_limit(struct roster *roster, const struct code *code)

@@ -28,6 +28,9 @@ int slots_reserve(struct roster *roster, const struct place *places, size_t coun
 /* The slots that each node can offer to new stripes after the next commit. */
 void slots_rooms(struct roster *roster, struct rooms *out);
 
+/* The slots that each node would offer if it were empty. */
+void slots_capacities(struct roster *roster, struct rooms *out);
+
 /* The slots that a node will still have in use after the next commit. */
 uint64_t slots_used(struct roster *roster, unsigned index);
 
@@ -37,6 +40,9 @@ uint64_t slots_stripes_free(struct roster *roster, const struct code *code, bool
 /* The most columns of one stripe that a failure domain gets. 0 if there are too few nodes. */
 unsigned slots_domain_limit(struct roster *roster, const struct code *code);
 struct footprint slots_footprint(struct roster *roster, const struct code *code);
+
+/* That limit for domains with so many nodes each. It needs no roster. */
+unsigned slots_limit_among(const unsigned *sizes, unsigned domains, const struct code *code);
 
 /*
  * Takes a slot for each column: on the emptiest nodes, online ones first, with roles rotated by

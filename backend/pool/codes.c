@@ -30,6 +30,19 @@ int pool_set_copies(struct pool *pool, unsigned copies)
     return result < 0 ? result : pool_checkpoint(pool);
 }
 
+/* The default code stays of use although nodes have been removed. */
+static int check_spare_space(struct pool *pool, const struct code *code, unsigned nodes,
+                             struct error *error)
+{
+    unsigned spare = space_spare_rebuilds(pool->stripes), columns = code_shape(code)->columns;
+
+    if (columns + spare <= nodes || columns <= stripes_default_codec(pool->stripes)->shape->columns)
+        return 0;
+    return fail(error, -EINVAL,
+                "%s needs %u nodes and the pool's spare space %u more, but it has only %u",
+                code_name(code), columns, spare, nodes);
+}
+
 int pool_add_code(struct pool *pool, struct code *code, const struct codec **out,
                   struct error *error)
 {
@@ -42,6 +55,8 @@ int pool_add_code(struct pool *pool, struct code *code, const struct codec **out
     else if (columns > nodes)
         result = fail(error, -EINVAL, "%s needs %u nodes, and the pool has %u", code_name(code),
                       columns, nodes);
+    else
+        result = check_spare_space(pool, code, nodes, error);
     if (result < 0) {
         code_free(code);
         return result;

@@ -3,8 +3,8 @@
 
 #include "backend/pool/handover.h"
 #include "backend/pool/internal.h"
+#include "backend/pool/spare.h"
 #include "base/text.h"
-#include "codes/choose.h"
 
 #define SMALLEST_NODE (16 * MIB)
 
@@ -18,6 +18,7 @@
 struct layout {
     struct choice choice;
     enum media media;
+    unsigned spare_space;
     uint64_t smallest; /* node, as far as it can be filled */
     uint32_t column_bytes;
 };
@@ -82,7 +83,7 @@ static int choose_layout(const struct pool_spec *spec, const struct handover *ha
         rotating += media_rotates(spec->media, handover->candidates[i].found.store);
     struct choice_input input = {spec->count, 2 * rotating > spec->count,
                                  wanted_column(layout->smallest, MIN(spec->count, 12))};
-    result = code_choose(spec->code ? spec->code : "auto", &input, &layout->choice, error);
+    result = spare_choose_code(spec, handover, input, &layout->choice, error);
     if (result < 0)
         return result == -ENOMEM ? result : -EINVAL;
 
@@ -131,8 +132,10 @@ static int make_catalog(struct pool *pool, struct layout *layout, struct error *
 
     roster_set_media(pool->roster, layout->media);
     result = catalog_begin(pool->catalog);
-    if (result == 0)
+    if (result == 0) {
         catalog_set(pool->catalog, COUNTER_MEDIA, layout->media);
+        catalog_set(pool->catalog, COUNTER_SPARE_SPACE, layout->spare_space);
+    }
     if (result == 0 && (result = catalog_script(pool->catalog, CODEC_SCHEMA)) == 0)
         result = catalog_script(pool->catalog, STRIPE_SCHEMA);
     if ((result = catalog_end(pool->catalog, result)) < 0)
@@ -170,7 +173,7 @@ int pool_create(const struct pool_spec *spec, const struct pool_options *options
                 char reason[256], struct error *error)
 {
     struct handover handover = {0};
-    struct layout layout = {.media = spec->media};
+    struct layout layout = {.media = spec->media, .spare_space = spec->spare_space};
 
     int result = check_name(spec->name ? spec->name : "", error);
     if (result == 0 && spec->size && spec->size < SMALLEST_NODE)

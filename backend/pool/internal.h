@@ -69,7 +69,7 @@ struct pool {
 
     /* watch.c */
     struct service monitor;
-    unsigned watched_version;
+    unsigned watched_version, drained_nodes;
     bool was_suspended, catalog_was_full;
     uint64_t checksum_faults[MAX_NODES];
     pthread_mutex_t hook_lock;

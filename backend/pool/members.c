@@ -369,7 +369,10 @@ static int check_rest_suffices(struct pool *pool, const unsigned *limits, uint64
             return fail(error, -ENOSPC,
                         "without it, one failure domain would hold more of each stripe than now");
     }
-    if (slots && space_for(pool->stripes, stripes_default_codec(pool->stripes)).available == 0)
+
+    /* Doing without a node is what the spare space is for. */
+    struct space space = space_for(pool->stripes, stripes_default_codec(pool->stripes));
+    if (slots && space.available == 0 && space.withheld == 0)
         return fail(error, -ENOSPC, "the other nodes have no room for its %s of data",
                     size_text(slots * roster_slot_bytes(roster)).text);
     return 0;
@@ -474,20 +477,16 @@ static int drop(struct pool *pool, unsigned index)
     return result;
 }
 
-int members_drop_drained(struct pool *pool)
+int members_drop_drained(struct pool *pool, const struct node_set *kept)
 {
-    struct roster *roster = pool->roster;
-    int remaining = 0, result = 0;
+    int result = 0;
 
     pthread_mutex_lock(&pool->commit_lock);
-    for (unsigned i = 0; result == 0 && i < roster_count(roster); i++) {
-        struct node_state node = roster_node(roster, i);
-        bool leaving = node.role == ROLE_LEAVING, empty = node_is_empty(&node);
-
-        if (leaving && empty)
+    for (unsigned i = 0; result == 0 && i < roster_count(pool->roster); i++) {
+        struct node_state node = roster_node(pool->roster, i);
+        if (node.role == ROLE_LEAVING && node_is_empty(&node) && !bitset_has(kept->bits, i))
             result = drop(pool, i);
-        remaining += leaving && !empty;
     }
     pthread_mutex_unlock(&pool->commit_lock);
-    return result < 0 ? result : remaining;
+    return result;
 }

@@ -39,5 +39,5 @@ int members_online(struct pool *pool, const char *name, bool force, struct error
 /* Puts spares in the place of absent nodes. Returns how many. */
 int members_use_spares(struct pool *pool);
 
-/* Drops the leaving nodes that hold nothing any more. Returns how many leaving ones remain. */
-int members_drop_drained(struct pool *pool);
+/* Drops the leaving nodes that hold nothing any more, except for those that are to be kept. */
+int members_drop_drained(struct pool *pool, const struct node_set *kept);

@@ -49,6 +49,7 @@ struct pool_spec {
     const char *name; /* may be NULL */
     uint64_t size;    /* the most that a directory may take, or 0 */
     enum media media;
+    unsigned spare_space; /* the rebuilds to hold back room for */
     bool force;
 };
 

@@ -35,15 +35,16 @@ static void check_troubled_nodes(struct pool *pool)
 }
 
 /* Deleting files may empty a node that the repairer could not. */
-static bool any_drained(struct roster *roster)
+static bool any_newly_drained(struct pool *pool)
 {
-    bool any = false;
+    unsigned before = pool->drained_nodes;
     struct census nodes;
 
-    roster_census(roster, &nodes);
+    pool->drained_nodes = 0;
+    roster_census(pool->roster, &nodes);
     for (const struct node_state *node = nodes.of; node < nodes.of + nodes.count; node++)
-        any |= node->role == ROLE_LEAVING && node_is_empty(node);
-    return any;
+        pool->drained_nodes += node->role == ROLE_LEAVING && node_is_empty(node);
+    return pool->drained_nodes > before;
 }
 
 static void announce_suspension(struct pool *pool)
@@ -89,9 +90,10 @@ uint64_t watch_round(void *context)
 
     bool alarm = pages_take_alarm(pool->pages);
     alarm |= damage_take_alarm(pool->stripes);
+    alarm |= any_newly_drained(pool);
     if (version != pool->watched_version)
         service_wake(&pool->committer);
-    if (version != pool->watched_version || alarm || resuming || any_drained(pool->roster))
+    if (version != pool->watched_version || alarm || resuming)
         pool_call_hook(pool);
     pool->watched_version = version;
 

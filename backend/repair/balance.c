@@ -104,14 +104,6 @@ static struct node_set find_receivers(struct itinerary *itinerary)
     return receivers;
 }
 
-static int column_on(const struct stripe *stripe, unsigned node)
-{
-    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
-        if (stripe->columns[i].place.node == node)
-            return (int)i;
-    return -1;
-}
-
 static void add_move(struct itinerary *itinerary, struct move move)
 {
     itinerary->moves[itinerary->count++] = move;
@@ -123,7 +115,7 @@ static int consider_stripe(void *context, struct stripe *stripe)
 {
     struct itinerary *itinerary = context;
     const uint64_t *room = itinerary->rooms.of;
-    int column = column_on(stripe, itinerary->donor), best = -1;
+    int column = stripe_column_on(stripe, itinerary->donor), best = -1;
 
     if (column < 0 || stripe_lost_columns(stripe))
         return 0;
@@ -263,7 +255,7 @@ static int move_column(struct stripes *stripes, const struct move *move, uint64_
     if (result < 0)
         return result;
 
-    int column = column_on(stripe, move->from);
+    int column = stripe_column_on(stripe, move->from);
     result = column < 0 ? -ESTALE : rebuild_move(stripe, column, move->to, &totals);
     stripe_release(stripe);
     *moved += totals.rebuilt_bytes;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "backend/repair/balance.h"
+#include "backend/repair/refill.h"
 #include "backend/repair/repairer.h"
 
 /* Stripes in flight, if they are so small that memory does not limit them first. */
@@ -38,6 +39,7 @@ struct repairer {
     /* The pass's own. */
     struct target_rules rules;
     struct plan_preference pass_preference;
+    bool two_steps;                  /* see refill.h */
     unsigned version;                /* of the roster when it began */
     const struct progress *progress; /* only when it runs in the caller */
     uint64_t next_pass;              /* at the latest */
@@ -90,6 +92,9 @@ void room_begin(struct repairer *repairer);
  * says that the last step was for the same thing.
  */
 int room_make(struct repairer *repairer, bool again);
+
+/* Gives each replacement its share, unless something more urgent comes up. */
+int room_refill(struct repairer *repairer);
 
 /* Moves columns for as long as that makes more space usable, and nothing more urgent comes up. */
 int room_balance(struct repairer *repairer);

@@ -9,12 +9,19 @@
 /* Trying again unasked takes no more than a tenth of the time. */
 #define REST_RATIO 9
 
+/* Returns whether to go on. */
+static bool report(const struct progress *progress, const struct repair_status *status)
+{
+    if (!status->active && status->fill_total)
+        return progress_update(progress, status->fill_done, status->fill_total);
+    return progress_update(progress, status->done, status->total);
+}
+
 int check_in(struct repairer *repairer)
 {
     struct repair_status status = repairer_status(repairer);
 
-    if (repairer->service.stopping ||
-        !progress_update(repairer->progress, status.done, status.total))
+    if (repairer->service.stopping || !report(repairer->progress, &status))
         return STOPPED;
     if (roster_version(repairer->roster) != repairer->version)
         return OUTDATED;
@@ -161,11 +168,14 @@ static uint64_t find_overdue(struct repairer *repairer, bool impatient)
     return next;
 }
 
+/* Whether some node that is leaving is not empty yet. */
 static bool any_leaving(struct roster *roster)
 {
-    for (unsigned i = 0; i < roster_count(roster); i++)
-        if (roster_role(roster, i) == ROLE_LEAVING)
+    for (unsigned i = 0; i < roster_count(roster); i++) {
+        struct node_state node = roster_node(roster, i);
+        if (node.role == ROLE_LEAVING && !node_is_empty(&node))
             return true;
+    }
     return false;
 }
 
@@ -188,19 +198,33 @@ static int restore_redundancy(struct repairer *repairer)
     return result;
 }
 
+/* Those whose replacements are still to be refilled stay. */
+static int drop_drained(struct repairer *repairer)
+{
+    int result = any_leaving(repairer->roster) ? pool_drain_retired(repairer->pool) : 0;
+    if (result < 0)
+        return result;
+
+    struct refills refills = refill_list(repairer->pool);
+    return members_drop_drained(repairer->pool, &refills.old_nodes);
+}
+
 static int run_steps(struct repairer *repairer)
 {
-    struct pool *pool = repairer->pool;
+    /* Whoever asks for the least traffic does not want columns to be moved twice. */
+    repairer->two_steps =
+        repairer->pass_preference.objective == MINIMISE_TIME && refill_is_quicker(repairer->pool);
 
     int result = restore_redundancy(repairer);
     if (result == 0)
         result = heal_suspects(repairer);
     if (result == 0)
-        result = pool_commit(pool);
-    if (result == 0 && any_leaving(repairer->roster) && (result = pool_drain_retired(pool)) == 0)
-        result = members_drop_drained(pool);
-    return result >= 0 && roster_version(repairer->roster) != repairer->version ? OUTDATED
-                                                                                : MIN(result, 0);
+        result = pool_commit(repairer->pool);
+    if (result == 0)
+        result = drop_drained(repairer);
+    if (result < 0)
+        return result;
+    return roster_version(repairer->roster) == repairer->version ? 0 : OUTDATED;
 }
 
 static void announce_end(struct repairer *repairer, const struct repair_status *status)
@@ -225,6 +249,8 @@ static bool become_idle(struct repairer *repairer, uint64_t overdue)
     repairer->stalled_version = leaving ? repairer->version : 0;
     repairer->next_overdue = overdue;
     repairer->status.seconds = status.seconds;
+    if (status.active)
+        repairer->status.ended = clock_now();
     repairer->status.active = false;
     repairer->status.done = repairer->status.total = 0;
     pthread_mutex_unlock(&repairer->lock);
@@ -261,6 +287,8 @@ static void run_pass(struct repairer *repairer)
             result = run_steps(repairer);
         if (result != OUTDATED)
             worked |= become_idle(repairer, repairer->next_pass);
+        if (result == 0)
+            result = room_refill(repairer);
         if (result == 0)
             result = room_balance(repairer);
     } while (result == OUTDATED);
@@ -389,7 +417,7 @@ int repairer_finish(struct repairer *repairer, bool impatient, const struct prog
 
         if (served)
             return result;
-        if (!progress_update(progress, status.done, status.total))
+        if (!report(progress, &status))
             return STOPPED;
     }
 }

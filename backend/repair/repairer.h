@@ -1,8 +1,9 @@
 /*
  * The repairer. Its queue is the catalog itself, so it needs no state to survive a restart: a
  * *pass* looks for whatever is short of redundancy and can be helped, and begins again when a node
- * comes or goes. It makes room where that is lacking, and ends by balancing the nodes. In a mounted
- * pool it has its own thread; otherwise repairer_finish() does the work.
+ * comes or goes. It makes room where that is lacking, and ends by refilling replacements and
+ * balancing the nodes. In a mounted pool it has its own thread; otherwise repairer_finish() does
+ * the work.
  */
 #pragma once
 
@@ -23,8 +24,10 @@ struct repair_status {
     uint64_t done, total; /* columns, in the current pass */
     uint64_t backlog_bytes;
     double seconds;
-    struct repair_totals current; /* of the current pass, or else of the last that did anything */
-    struct repair_totals overall; /* since the pool was opened */
+    uint64_t fill_done, fill_total; /* columns, while replacements are refilled */
+    uint64_t ended;                 /* when it was last active */
+    struct repair_totals current;   /* of the current pass, or else of the last that did anything */
+    struct repair_totals overall;   /* since the pool was opened */
 };
 
 struct repairer;

@@ -1,5 +1,6 @@
 /* Making room: for a repair that finds no place, and for files where the nodes are out of balance.
  */
+#include "backend/pool/members.h"
 #include "backend/repair/internal.h"
 #include "backend/repair/pace.h"
 #include "backend/stripe/space.h"
@@ -76,6 +77,63 @@ int room_make(struct repairer *repairer, bool again)
     return result < 0 ? result : check_in(repairer);
 }
 
+/* Follows each step of work that can wait. */
+static int give_way(struct repairer *repairer, uint64_t start, uint64_t bytes)
+{
+    rest(repairer, start, bytes);
+    int result = check_in(repairer);
+    return result == 0 && pass_is_due(repairer) ? OUTDATED : result;
+}
+
+static void note_refill(struct repairer *repairer, uint64_t bytes)
+{
+    uint64_t left = refill_list(repairer->pool).columns;
+
+    pthread_mutex_lock(&repairer->lock);
+    repairer->status.overall.filled_bytes += bytes;
+    repairer->status.fill_done += bytes > 0;
+    repairer->status.fill_total = repairer->status.fill_done + left;
+    pthread_mutex_unlock(&repairer->lock);
+}
+
+static int refill_one(struct repairer *repairer, unsigned old_node)
+{
+    struct refill refill = {.old_node = old_node};
+
+    for (;;) {
+        uint64_t start = clock_now(), moved = 0;
+        int result = refill_step(repairer->pool, &refill, &moved);
+        if (result <= 0)
+            return result;
+        note_refill(repairer, moved);
+        if ((result = give_way(repairer, start, moved)) < 0)
+            return result;
+    }
+}
+
+int room_refill(struct repairer *repairer)
+{
+    struct refills refills = refill_list(repairer->pool);
+    struct node_set others = {0};
+
+    for (unsigned i = 0; i < MAX_NODES; i++) {
+        if (!bitset_has(refills.old_nodes.bits, i)) {
+            bitset_add(others.bits, i);
+            continue;
+        }
+        int result = refill_one(repairer, i);
+        if (result < 0)
+            return result;
+    }
+    pthread_mutex_lock(&repairer->lock);
+    repairer->status.fill_done = repairer->status.fill_total = 0;
+    pthread_mutex_unlock(&repairer->lock);
+
+    /* Dropping a node commits the copies, and changes the roster. */
+    int result = members_drop_drained(repairer->pool, &others);
+    return result == 0 && roster_version(repairer->roster) != repairer->version ? OUTDATED : result;
+}
+
 int room_balance(struct repairer *repairer)
 {
     struct balance balance = {.ignored = repairer->rules.overdue, .mirrors_too = true};
@@ -87,11 +145,8 @@ int room_balance(struct repairer *repairer)
         if ((result = balance_step(repairer->pool, &balance, &moved)) <= 0)
             break;
         total += moved;
-        rest(repairer, start, moved);
-        if ((result = check_in(repairer)) < 0)
+        if ((result = give_way(repairer, start, moved)) < 0)
             return result;
-        if (pass_is_due(repairer))
-            return OUTDATED;
     }
     return result == 0 && total ? pool_checkpoint(repairer->pool) : result;
 }

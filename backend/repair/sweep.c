@@ -65,6 +65,8 @@ static void start_task(struct repairer *repairer, struct stripe *stripe)
     bool gentle = repairer->options.rate || pace_is_contended(repairer->stripes);
     uint64_t start = clock_now();
 
+    /* One stripe at a time is no quicker on many disks than on one. */
+    repairer->rules.spread = repairer->two_steps && !gentle;
     await_tasks(repairer, gentle ? 0 : MOST_TASKS - 1);
     struct task *task = take_task(repairer, stripe);
     rebuild_begin(&task->rebuild, &repairer->rules);

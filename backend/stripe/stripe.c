@@ -44,6 +44,14 @@ uint64_t stripe_lost_columns(const struct stripe *stripe)
     return lost;
 }
 
+int stripe_column_on(const struct stripe *stripe, unsigned node)
+{
+    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
+        if (stripe->columns[i].place.node == node)
+            return (int)i;
+    return -1;
+}
+
 uint64_t column_seed(const struct stripe *stripe, unsigned column)
 {
     return checksum_seed(roster_seed(stripe->roster) ^ stripe->salt, stripe->id, column);

@@ -55,6 +55,9 @@ static inline uint32_t stripe_column_bytes(const struct stripe *stripe)
 /* A bit for each column that is missing or on an absent node. */
 uint64_t stripe_lost_columns(const struct stripe *stripe);
 
+/* Which column is on that node, or -1. */
+int stripe_column_on(const struct stripe *stripe, unsigned node);
+
 /* Blocks of a column are checked with this plus their number. */
 uint64_t column_seed(const struct stripe *stripe, unsigned column);
 

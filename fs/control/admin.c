@@ -70,6 +70,8 @@ static int finish_repair(struct call *call, const struct meter *meter, bool impa
     }
     totals_subtract(&totals, &meter->start);
     call->result = status_of_repair(&totals, seconds_since(meter->time));
+    uint64_t rebuilding = excess(repairer_status(repairer).ended, meter->time);
+    json_object_set_new(call->result, "rebuild_seconds", json_real((double)rebuilding / SECOND));
     if (result == 0)
         return 0;
     return fail(&call->error, result,
@@ -130,6 +132,16 @@ struct replacing {
     uint8_t old[MAX_NODES][UUID_BYTES];
 };
 
+/* Other nodes may be out too. That is no failure of this command, but the user must hear of it. */
+static void add_redundancy(struct call *call)
+{
+    struct redundancy redundancy = pool_redundancy(call->pool, NEVER);
+
+    json_object_set_new(call->result, "degraded", json_boolean(!redundancy.complete));
+    json_set_count(call->result, "tolerates", MAX(redundancy.tolerates, 0));
+    json_set_count(call->result, "tolerates_when_healthy", MAX(redundancy.intended, 0));
+}
+
 static int replace(struct call *call, const json_t *pairs, struct replacing *work)
 {
     struct handover_options options = read_handover(call);
@@ -160,6 +172,7 @@ static int replace(struct call *call, const json_t *pairs, struct replacing *wor
     result = finish_repair(call, &meter, false);
     for (size_t i = 0; result == 0 && i < count; i++)
         result = check_left(call, work->old[i]);
+    add_redundancy(call);
     return result;
 }
 

@@ -2,6 +2,7 @@
 
 #include "backend/pool/redundancy.h"
 #include "backend/pool/stall.h"
+#include "backend/repair/refill.h"
 #include "backend/stripe/space.h"
 #include "base/text.h"
 #include "fs/check/damaged.h"
@@ -18,6 +19,7 @@ json_t *status_of_repair(const struct repair_totals *totals, double seconds)
     json_set_count(out, "decode_read_bytes", totals->decode_read_bytes);
     json_set_count(out, "link_bytes", totals->link_bytes);
     json_set_count(out, "cross_rack_bytes", totals->cross_rack_bytes);
+    json_set_count(out, "filled_bytes", totals->filled_bytes);
     json_set_count(out, "stripes", totals->stripes);
     json_set_count(out, "failed_stripes", totals->failed_stripes);
     json_object_set_new(out, "seconds", json_real(seconds));
@@ -27,10 +29,16 @@ json_t *status_of_repair(const struct repair_totals *totals, double seconds)
     return out;
 }
 
+/* It is listed only until its replacement has been refilled, and nothing depends on it. */
+static bool is_rebuilt(const struct node_state *node)
+{
+    return node->successor >= 0 && !node->online && node_is_empty(node);
+}
+
 static bool has_predecessor(const struct census *nodes, unsigned index)
 {
     for (unsigned i = 0; i < nodes->count; i++)
-        if (nodes->of[i].successor == (int)index)
+        if (nodes->of[i].successor == (int)index && !is_rebuilt(&nodes->of[i]))
             return true;
     return false;
 }
@@ -88,6 +96,8 @@ static json_t *describe_nodes(struct roster *roster, const struct node_set *behi
     roster_census(roster, &nodes);
     for (unsigned i = 0; i < nodes.count; i++) {
         const struct node_state *node = &nodes.of[i];
+        if (is_rebuilt(node))
+            continue;
         *moving |= node->successor < 0 ? node_is_draining(node) : nodes.of[node->successor].online;
         if (node->role == ROLE_VACANT || node->successor >= 0)
             continue;
@@ -101,13 +111,23 @@ static json_t *describe_nodes(struct roster *roster, const struct node_set *behi
     return out;
 }
 
-static json_t *describe_repair(struct pool *pool, const struct repair_status *repair)
+static const char *repair_phase(bool working, uint64_t unfilled)
 {
+    if (working)
+        return "rebuilding";
+    return unfilled ? "filling" : "idle";
+}
+
+static json_t *describe_repair(struct pool *pool, const struct repair_status *repair, bool working)
+{
+    uint64_t unfilled = refill_list(pool).columns;
     json_t *out = json_pack("{sb so so}", "active", repair->active, "current",
                             status_of_repair(&repair->current, repair->seconds), "overall",
                             status_of_repair(&repair->overall, 0));
 
     json_object_del(json_object_get(out, "overall"), "seconds");
+    json_object_set_new(out, "phase", json_string(repair_phase(working, unfilled)));
+    json_set_count(out, "fill_backlog_bytes", unfilled * roster_slot_bytes(pool_roster(pool)));
     json_set_count(out, "done_columns", repair->done);
     json_set_count(out, "total_columns", repair->total);
     json_set_count(out, "backlog_bytes", repair->backlog_bytes);
@@ -143,6 +163,17 @@ static json_t *describe_catalog(struct pool *pool)
     return out;
 }
 
+static json_t *describe_spare_space(struct stripes *stripes)
+{
+    struct spare_space spare = space_spare(stripes);
+    json_t *out = json_object();
+
+    json_set_count(out, "rebuilds", spare.rebuilds);
+    json_set_count(out, "rebuilds_left", spare.rebuilds_left);
+    json_set_count(out, "bytes", spare.bytes);
+    return out;
+}
+
 static void add_space(json_t *out, struct fs *fs)
 {
     struct stripes *stripes = pool_stripes(fs_pool(fs));
@@ -150,6 +181,7 @@ static void add_space(json_t *out, struct fs *fs)
 
     json_set_count(out, "size_bytes", space.used + space.available);
     json_set_count(out, "used_bytes", space.used);
+    json_object_set_new(out, "spare_space", describe_spare_space(stripes));
     json_set_count(out, "raw_used_bytes", space_raw_used(stripes));
     json_set_count(out, "dead_bytes",
                    excess(space.dead, writer_room_bytes(pool_writer(fs_pool(fs)))));
@@ -220,7 +252,7 @@ json_t *status_describe(struct fs *fs, uint64_t deadline)
     json_object_set_new(out, "lost_commits", json_boolean(pool_lost_commits(pool)));
     add_space(out, fs);
     json_object_set_new(out, "nodes", nodes);
-    json_object_set_new(out, "repair", describe_repair(pool, &repair));
+    json_object_set_new(out, "repair", describe_repair(pool, &repair, working));
     json_object_set_new(out, "damaged_files", damaged);
     json_object_set_new(out, "damaged_files_complete", json_boolean(listed == 0));
     return out;
