@@ -4,10 +4,11 @@ fs_sources = files(
   'data/cargo.c', 'data/defragger.c', 'data/packer.c', 'data/rewrite.c',
   'data/cleaner.c', 'data/extent.c', 'data/mover.c', 'data/read.c', 'data/victims.c',
   'data/write.c',
+  'data/copy.c', 'data/extent_history.c', 'data/owner.c', 'data/repoint.c', 'data/shares.c',
   'snapshot/name.c', 'snapshot/retention.c',
-  'tables/entry.c', 'tables/inode.c', 'tables/xattr.c',
+  'tables/entry.c', 'tables/history.c', 'tables/inode.c', 'tables/snapshot.c', 'tables/xattr.c',
   'check/audit.c', 'check/check.c', 'check/damaged.c', 'check/findings.c', 'check/indexes.c',
-  'check/rules.c',
+  'check/rules.c', 'check/union.c',
   'control/admin.c', 'control/call.c', 'control/channel.c', 'control/json.c', 'control/server.c',
   'control/status.c')
 

@@ -21,6 +21,7 @@ enum counter {
     COUNTER_NEWEST_SNAPSHOT,    /* of those that are not deleted, or 0 */
     COUNTER_SNAPSHOT_INODE,     /* the last inode id given out before that one */
     COUNTER_MEDIA = 13,         /* an enum media */
+    COUNTER_SNAPSHOT_BYTES,     /* live bytes that no current extent refers to */
     COUNTER_READ_FEATURES = 14, /* bits: a release that lacks one must not open the pool */
     COUNTER_WRITE_FEATURES,     /* likewise, but it may read */
     COUNTER_LIVE_BYTES = 16,    /* one for each code */
@@ -37,7 +38,8 @@ enum read_feature {
 enum write_feature {
     WRITE_FEATURE_SNAPSHOTS = 4,
     WRITE_FEATURE_SHARING = 2,
-    KNOWN_WRITE_FEATURES = WRITE_FEATURE_SNAPSHOTS | WRITE_FEATURE_SHARING,
+    WRITE_FEATURE_BIRTHS = 8, /* `extent` has the column `born`, for good */
+    KNOWN_WRITE_FEATURES = WRITE_FEATURE_SNAPSHOTS | WRITE_FEATURE_SHARING | WRITE_FEATURE_BIRTHS,
 };
 
 #define MAX_CODES (COUNTER_STRIPES - COUNTER_LIVE_BYTES)

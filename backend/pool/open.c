@@ -172,19 +172,20 @@ static int open_pages(struct pool *pool, struct root *root, struct error *error)
                 "Nothing was written. -o ro,salvage gives the pool as it was before them");
 }
 
-/* This release knows none, so any bit is a later one's. */
 static int check_features(struct pool *pool, struct error *error)
 {
     const uint64_t *counters = pages_counters(pool->pages)->values;
+    uint64_t to_read = counters[COUNTER_READ_FEATURES] & ~(uint64_t)KNOWN_READ_FEATURES;
+    uint64_t to_write = counters[COUNTER_WRITE_FEATURES] & ~(uint64_t)KNOWN_WRITE_FEATURES;
 
-    if (counters[COUNTER_READ_FEATURES])
+    if (to_read)
         return fail(error, -EPROTO, "the pool uses features (%#jx) that need a later mendfs",
-                    (uintmax_t)counters[COUNTER_READ_FEATURES]);
-    if (counters[COUNTER_WRITE_FEATURES] && !pool->options.read_only)
+                    (uintmax_t)to_read);
+    if (to_write && !pool->options.read_only)
         return fail(error, -EPROTO,
                     "the pool uses features (%#jx) that only a later mendfs can write; this one "
                     "can mount it with -o ro",
-                    (uintmax_t)counters[COUNTER_WRITE_FEATURES]);
+                    (uintmax_t)to_write);
     return 0;
 }
 

@@ -1,5 +1,6 @@
 #include "fs/check/audit.h"
 
+#include "fs/data/shares.h"
 #include "fs/tables/entry.h"
 #include "fs/tables/inode.h"
 
@@ -29,14 +30,13 @@ static const char *const BY_INODE[] = {
 
 enum {
     STRIPES,
-    PIECES
+    PIECES,
+    SHARES
 };
 
 /* The plus keeps SQLite from extent_by_stripe, which lacks the lengths. */
-static const char *const BY_STRIPE[] = {
-    [STRIPES] = "SELECT id, code, live, length, symbol_bytes FROM stripe ORDER BY id",
-    [PIECES] = "SELECT +stripe, position, length, inode FROM extent ORDER BY 1, 2",
-};
+#define CURRENT_PIECES "SELECT +stripe, position, length, inode, 0 FROM extent"
+#define OLD_PIECES "SELECT +stripe, position, length, inode, 1 FROM extent_history"
 
 struct stream {
     struct query query;
@@ -49,6 +49,7 @@ struct walk {
     struct audit *audit;
     struct stream streams[MOST_STREAMS];
     struct table climbed; /* from a directory to the one whose climb passed it */
+    struct stripe_union pieces;
     int result;
 };
 
@@ -252,24 +253,68 @@ static int check_inode(struct walk *walk, int64_t id)
     return names && S_ISDIR(inode.mode) ? check_ancestors(walk, &inode) : 0;
 }
 
+/* In a pool that has never shared, each piece counts, and lets go of its bytes when it is deleted.
+ */
+static int64_t add_up_pieces(struct walk *walk)
+{
+    const holding_list *pieces = &walk->pieces.extents;
+    int64_t live = 0;
+
+    for (size_t i = 0; i < pieces->count; i++) {
+        int64_t bytes = pieces->items[i].end - pieces->items[i].start;
+        live = capped_sum(live, bytes);
+        walk->audit->totals.values[COUNTER_SNAPSHOT_BYTES] += pieces->items[i].owners[OLD] * bytes;
+    }
+    return live;
+}
+
+/* Returns how many bytes the pieces cover. */
+static int64_t check_shares(struct walk *walk, int64_t stripe)
+{
+    struct stripe_union *pieces = &walk->pieces;
+    int result = 0;
+
+    pieces->stored.count = 0;
+    for (struct stream *row = &walk->streams[SHARES]; is_at(row, stripe); advance(row)) {
+        struct holding share = {stripe,
+                                field(row, 1),
+                                capped_sum(field(row, 1), field(row, 2)),
+                                {field(row, 3), field(row, 4)}};
+        result = result ?: array_push(&pieces->stored, share);
+    }
+    if (result == 0 && (result = union_compute(pieces)) == 0) {
+        note(walk, BAD_SHARE_COUNT, ARGS(stripe));
+        for (size_t i = 0; result == 0 && i < pieces->due.count; i++)
+            result = array_push(&walk->audit->due_shares, pieces->due.items[i]);
+    }
+    walk->result = MIN(walk->result, result);
+    walk->audit->totals.values[COUNTER_SNAPSHOT_BYTES] += pieces->old_bytes;
+    return pieces->live_bytes;
+}
+
 /* Returns how many bytes they cover. No piece fits in a stripe whose `length` is negative. */
 static int64_t check_pieces(struct walk *walk, int64_t stripe, int64_t length)
 {
-    int64_t live = 0, reach = INT64_MIN, reaching_inode = 0;
+    bool may_share = shares_exist(walk->catalog);
+    int64_t reach = INT64_MIN, reaching_inode = 0;
 
+    walk->pieces.extents.count = 0;
     for (struct stream *row = &walk->streams[PIECES]; is_at(row, stripe); advance(row)) {
-        int64_t position = field(row, 1), bytes = field(row, 2), end = capped_sum(position, bytes);
-        if (position < 0 || bytes <= 0 || end > length)
+        int64_t position = field(row, 1), end = capped_sum(position, field(row, 2));
+        bool is_range = position >= 0 && field(row, 2) > 0, old = field(row, 4);
+        if (!is_range || end > length)
             note(walk, EXTENT_OUTSIDE_STRIPE, ARGS(field(row, 3)));
-        if (position < reach)
+        if (position < reach && !may_share)
             note(walk, OVERLAPPING_EXTENTS, ARGS(reaching_inode));
         if (end > reach) {
             reach = end;
             reaching_inode = field(row, 3);
         }
-        live = capped_sum(live, bytes);
+        struct holding piece = {stripe, position, end, {[CURRENT] = !old, [OLD] = old}};
+        if (is_range && position < end && array_push(&walk->pieces.extents, piece) < 0)
+            walk->result = -ENOMEM;
     }
-    return live;
+    return may_share ? check_shares(walk, stripe) : add_up_pieces(walk);
 }
 
 static int check_stripe(struct walk *walk, int64_t id)
@@ -328,14 +373,29 @@ static int merge(struct catalog *catalog, struct audit *audit, const char *const
         result = result < 0 ? result : ended;
     }
     table_clear(&walk.climbed);
+    union_free(&walk.pieces);
     return result < 0 ? result : walk.result;
+}
+
+static int audit_stripes(struct catalog *catalog, struct audit *audit)
+{
+    const char *const queries[] = {
+        [STRIPES] = "SELECT id, code, live, length, symbol_bytes FROM stripe ORDER BY id",
+        [PIECES] = owners_have_history(catalog) ? CURRENT_PIECES " UNION ALL " OLD_PIECES
+                                                                 " ORDER BY 1, 2"
+                                                : CURRENT_PIECES " ORDER BY 1, 2",
+        [SHARES] = "SELECT stripe, position, length, current, old FROM share"
+                   " ORDER BY stripe, position",
+    };
+    return merge(catalog, audit, queries, shares_exist(catalog) ? SHARES + 1 : SHARES,
+                 check_stripe);
 }
 
 static int attempt(struct catalog *catalog, struct audit *audit)
 {
     audit_clear(audit);
     int result = merge(catalog, audit, BY_INODE, LENGTH(BY_INODE), check_inode);
-    return result < 0 ? result : merge(catalog, audit, BY_STRIPE, LENGTH(BY_STRIPE), check_stripe);
+    return result < 0 ? result : audit_stripes(catalog, audit);
 }
 
 int audit_catalog(struct catalog *catalog, struct audit *audit)
@@ -357,5 +417,6 @@ void audit_clear(struct audit *audit)
 {
     for (int kind = 0; kind < FINDING_KINDS; kind++)
         free(audit->of[kind].items);
+    free(audit->due_shares.items);
     *audit = (struct audit){0};
 }

@@ -27,6 +27,8 @@ const struct finding_text FINDING_TEXTS[FINDING_KINDS] = {
     [EXTENT_OUTSIDE_STRIPE] = {"extent-outside-stripe", "a file refers to bytes that no stripe has",
                                "inode"},
     [BAD_BLOCK_COUNT] = {"bad-block-count", "a file's count of stored bytes is wrong", "inode"},
+    [BAD_SHARE_COUNT] = {"bad-share-count", "a count of the owners of shared bytes is wrong",
+                         "stripe"},
     [BAD_LIVE_COUNT] = {"bad-live-count", "a stripe's count of live bytes is wrong", "stripe"},
     [STRAY_COLUMN] = {"stray-column", "a column belongs to no stripe", "stripe"},
     [BAD_SLOT_MAP] = {"bad-slot-map", "the map of free slots is wrong", "node index"},

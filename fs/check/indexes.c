@@ -17,6 +17,8 @@ struct scan {
 #define ENTRIES(order) "SELECT parent, cookie, name FROM entry " order, "nnb"
 #define XATTRS(order) "SELECT rowid, inode, name FROM xattr " order, "nnb"
 #define EXTENTS(order) "SELECT inode, start, stripe, position FROM extent " order, "nnnn"
+#define OLD_EXTENTS(columns, order) \
+    "SELECT died, born, inode, start" columns " FROM extent_history " order
 #define COLUMNS(order) "SELECT stripe, position, node, slot FROM col " order, "nnnn"
 #define UNFINISHED(how) "SELECT id FROM inode " how " WHERE links = 0 OR flags & 1", "n"
 #define OPEN(how) "SELECT id FROM stripe " how " WHERE symbol_bytes = 0", "n"
@@ -26,29 +28,42 @@ struct scan {
 static const struct pair {
     struct scan table, index;
     const char *rebuild;
+    uint64_t feature; /* if not 0, only a pool with this write feature has the table */
 } PAIRS[] = {
     {{ENTRIES("ORDER BY parent, cookie"), "01"},
      {ENTRIES("INDEXED BY entry_by_name"), "02"},
-     "REINDEX entry_by_name"},
+     .rebuild = "REINDEX entry_by_name"},
     {{XATTRS("NOT INDEXED"), "0"},
      {XATTRS("INDEXED BY xattr_by_name"), "12"},
-     "REINDEX xattr_by_name"},
+     .rebuild = "REINDEX xattr_by_name"},
     {{EXTENTS("ORDER BY inode, start"), "01"},
      {EXTENTS("INDEXED BY extent_by_stripe"), "2301"},
-     "REINDEX extent_by_stripe"},
+     .rebuild = "REINDEX extent_by_stripe"},
+    {{OLD_EXTENTS("", "ORDER BY died, born, inode, start"), "nnnn", "0123"},
+     {OLD_EXTENTS("", "INDEXED BY extent_history_by_file"), "nnnn", "2301"},
+     .rebuild = "REINDEX extent_history_by_file",
+     .feature = WRITE_FEATURE_BIRTHS},
+    {{OLD_EXTENTS(", stripe, position", "ORDER BY died, born, inode, start"), "nnnnnn", "0123"},
+     {OLD_EXTENTS(", stripe, position", "INDEXED BY extent_history_by_stripe"), "nnnnnn", "450123"},
+     .rebuild = "REINDEX extent_history_by_stripe",
+     .feature = WRITE_FEATURE_BIRTHS},
+    {.table = {"SELECT stripe, position FROM share ORDER BY stripe, position", "nn", "01"},
+     .feature = WRITE_FEATURE_SHARING},
     {{COLUMNS("ORDER BY stripe, position"), "01"},
      {COLUMNS("INDEXED BY col_by_slot"), "23"},
-     "REINDEX col_by_slot"},
+     .rebuild = "REINDEX col_by_slot"},
     {{COLUMNS("WHERE missing IS TRUE ORDER BY stripe, position"), "01"},
      {COLUMNS("INDEXED BY col_missing WHERE missing"), "2301"},
-     "REINDEX col_missing"},
+     .rebuild = "REINDEX col_missing"},
     {{UNFINISHED("NOT INDEXED"), "0"},
      {UNFINISHED("INDEXED BY inode_unfinished"), "0"},
-     "REINDEX inode_unfinished"},
-    {{OPEN("NOT INDEXED"), "0"}, {OPEN("INDEXED BY stripe_open"), "0"}, "REINDEX stripe_open"},
+     .rebuild = "REINDEX inode_unfinished"},
+    {{OPEN("NOT INDEXED"), "0"},
+     {OPEN("INDEXED BY stripe_open"), "0"},
+     .rebuild = "REINDEX stripe_open"},
     {{SEALED("NOT INDEXED"), "0"},
      {SEALED("INDEXED BY stripe_by_live"), "120"},
-     "REINDEX stripe_by_live"},
+     .rebuild = "REINDEX stripe_by_live"},
     {.table = {"SELECT node, word FROM slotmap ORDER BY node, word", "nn", "01"}},
     {.table = {"SELECT stripe, position FROM damage ORDER BY stripe, position", "nn", "01"}},
 };
@@ -136,8 +151,14 @@ static void compare(struct catalog *catalog, const struct pair *pairs, size_t co
     struct reading readings[2 * LENGTH(PAIRS)];
     uint64_t seed = random_id();
 
-    for (size_t i = 0; i < 2 * count; i++)
-        readings[i] = start_reading(catalog, i % 2 ? &pairs[i / 2].index : &pairs[i / 2].table);
+    for (size_t i = 0; i < 2 * count; i++) {
+        static const struct scan ABSENT = {0};
+        const struct pair *pair = &pairs[i / 2];
+        bool absent = pair->feature & ~catalog_peek(catalog, COUNTER_WRITE_FEATURES);
+        readings[i] = start_reading(catalog, absent  ? &ABSENT
+                                             : i % 2 ? &pair->index
+                                                     : &pair->table);
+    }
     for (bool more = true; more;) {
         more = false;
         for (struct reading *reading = readings; reading < readings + 2 * count; reading++) {

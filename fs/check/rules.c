@@ -16,6 +16,9 @@
 #define NEW_DIRECTORY "0, 0x41c0, 0, 0, 2, 2, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0"
 
 #define STRAY "WHERE inode NOT IN (SELECT id FROM inode)"
+#define DROP_STRAY_COLUMNS                                        \
+    "DELETE FROM col WHERE stripe NOT IN (SELECT id FROM stripe)" \
+    " AND NOT EXISTS (SELECT 1 FROM extent WHERE extent.stripe = col.stripe)"
 
 /* In an order in which each correction can rely on those before it. */
 static const struct rule {
@@ -46,11 +49,11 @@ static const struct rule {
     {EXTENT_PAST_SIZE, .fix = "UPDATE inode SET size = ?2 WHERE id = ?1"},
     {.kind = EXTENT_OUTSIDE_STRIPE},
     {BAD_BLOCK_COUNT, .fix = "UPDATE inode SET mapped = ?2 WHERE id = ?1"},
+    {BAD_SHARE_COUNT, .fix = "DELETE FROM share WHERE stripe = ?1"},
     {BAD_LIVE_COUNT, .fix = "UPDATE stripe SET live = ?2 WHERE id = ?1"},
     {STRAY_COLUMN,
      .find = "SELECT stripe FROM col WHERE stripe NOT IN (SELECT id FROM stripe) ORDER BY stripe",
-     .fix = "DELETE FROM col WHERE stripe NOT IN (SELECT id FROM stripe)"
-            " AND NOT EXISTS (SELECT 1 FROM extent WHERE extent.stripe = col.stripe)"},
+     .fix = DROP_STRAY_COLUMNS},
     {BAD_SLOT_MAP,
      .find = "SELECT node FROM slotmap WHERE bits IS NOT (SELECT ifnull(sum(1 << slot % 64), 0)"
              " FROM col WHERE node = slotmap.node AND slot BETWEEN word * 64 AND word * 64 + 63)"
@@ -62,8 +65,12 @@ static const struct rule {
 };
 
 /* Counters of the next id may run ahead. The other totals are exact. */
-static bool is_miscounted(enum counter counter, uint64_t stored, uint64_t due)
+static bool is_miscounted(const struct catalog *catalog, enum counter counter, uint64_t due)
 {
+    uint64_t stored = catalog_peek(catalog, counter);
+
+    if (counter == COUNTER_SNAPSHOT_BYTES)
+        return owners_have_history(catalog) && stored != due;
     if (counter < COUNTER_INODES)
         return stored < due;
     return (counter == COUNTER_INODES || counter >= COUNTER_LIVE_BYTES) && stored != due;
@@ -78,7 +85,7 @@ static int recount(struct catalog *catalog, struct audit *audit, struct findings
 
     result = catalog_begin(catalog);
     for (unsigned counter = 0; result == 0 && counter < COUNTERS; counter++) {
-        if (!is_miscounted(counter, catalog_peek(catalog, counter), audit->totals.values[counter]))
+        if (!is_miscounted(catalog, counter, audit->totals.values[counter]))
             continue;
         catalog_set(catalog, counter, audit->totals.values[counter]);
         findings_add(findings, BAD_COUNTER, 1, counter);
@@ -156,8 +163,27 @@ static int find(struct catalog *catalog, const struct rule *rule, struct audit *
     return result;
 }
 
-static int fix(struct catalog *catalog, const struct rule *rule, const breach_list *breaches)
+static int insert_shares(struct catalog *catalog, const holding_list *shares)
 {
+    int result = 0;
+
+    for (size_t i = 0; result >= 0 && i < shares->count; i++) {
+        const struct holding *share = &shares->items[i];
+        result = catalog_run(catalog, "INSERT INTO share VALUES (?1, ?2, ?3, ?4, ?5)",
+                             ARGS(share->stripe, share->start, share->end - share->start,
+                                  share->owners[CURRENT], share->owners[OLD]));
+    }
+    return MIN(result, 0);
+}
+
+static int fix(struct catalog *catalog, const struct rule *rule, const struct audit *audit)
+{
+    const breach_list *breaches = &audit->of[rule->kind];
+
+    if (rule->kind == STRAY_COLUMN && owners_have_history(catalog))
+        return catalog_script(catalog, DROP_STRAY_COLUMNS
+                              " AND NOT EXISTS (SELECT 1 FROM extent_history AS old"
+                              " WHERE old.stripe = col.stripe)");
     if (rule->kind == ORPHAN)
         return adopt_orphans(catalog, breaches);
     if (rule->find)
@@ -170,7 +196,7 @@ static int fix(struct catalog *catalog, const struct rule *rule, const breach_li
         if (result < 0)
             return result;
     }
-    return 0;
+    return rule->kind == BAD_SHARE_COUNT ? insert_shares(catalog, &audit->due_shares) : 0;
 }
 
 /* Leaves the audit up to date with its corrections. */
@@ -187,7 +213,7 @@ static int enforce(struct catalog *catalog, const struct rule *rule, struct audi
         return 0;
     for (unsigned round = 0; result == 0 && breaches->count && round < MOST_ROUNDS; round++) {
         result = catalog_begin(catalog);
-        result = catalog_end(catalog, result < 0 ? result : fix(catalog, rule, breaches));
+        result = catalog_end(catalog, result < 0 ? result : fix(catalog, rule, audit));
         if (result == 0 && (result = recount(catalog, audit, &(struct findings){0})) == 0)
             result = find(catalog, rule, audit);
     }

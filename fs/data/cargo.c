@@ -15,11 +15,6 @@
 #define PICK_BATCH 1024   /* extents, for each hold of the catalog's lock */
 #define REPOINT_BATCH 256 /* parcels, in one transaction */
 
-static uint32_t piece_end(const struct piece *piece)
-{
-    return piece->position + piece->length;
-}
-
 static void drop_front(struct parcel *parcel, uint32_t length)
 {
     assert(length <= parcel->extent.piece.length);
@@ -32,6 +27,7 @@ static void drop_front(struct parcel *parcel, uint32_t length)
 void cargo_free(struct cargo *cargo)
 {
     free(cargo->parcels.items);
+    free(cargo->unfinished.items);
     *cargo = (struct cargo){.pool = cargo->pool};
 }
 
@@ -402,18 +398,23 @@ struct load cargo_next_load(const struct cargo *cargo, uint32_t most)
     return (struct load){first->at, length, aligned};
 }
 
-/* Within a transaction. Returns how many bytes it has repointed. */
-static int repoint_batch(const struct cargo *cargo, struct piece to)
+/*
+ * Within a transaction. Returns how many bytes it has repointed. `last` is left with `resumed` set
+ * if the last of them have owners still to come.
+ */
+static int repoint_batch(const struct cargo *cargo, struct piece to, struct relocation *last)
 {
+    size_t budget = STEP_BUDGET;
     size_t most = MAX(REPOINT_BATCH >> MIN(catalog_misses(pool_catalog(cargo->pool)), 8), 1);
     uint32_t length = to.length;
 
-    for (size_t i = cargo->next; i < cargo->next + most && to.length; i++) {
+    for (size_t i = cargo->next; i < cargo->next + most && to.length && budget; i++) {
         assert(i < cargo->parcels.count && cargo->parcels.items[i].gathered);
         struct piece from = cargo->parcels.items[i].extent.piece;
         from.length = MIN(from.length, to.length);
 
-        int result = extents_relocate(pool_stripes(cargo->pool), &from, &to);
+        *last = (struct relocation){.from = from, .to = to};
+        int result = extents_relocate(pool_stripes(cargo->pool), last, &budget);
         if (result < 0)
             return result;
         to.position += from.length;
@@ -436,8 +437,12 @@ static void pass_over(struct cargo *cargo, uint32_t length)
 int cargo_repoint(struct cargo *cargo, struct piece to)
 {
     for (;; deletion_give_way()) {
+        struct relocation last = {0};
         int length = 0;
-        int result = POOL_CHANGE(cargo->pool, INTENT_SHRINK, length = repoint_batch(cargo, to));
+        int result =
+            POOL_CHANGE(cargo->pool, INTENT_SHRINK, length = repoint_batch(cargo, to, &last));
+        if (result >= 0 && last.resumed)
+            result = array_push(&cargo->unfinished, last);
         if (result < 0)
             return result;
 
@@ -447,4 +452,16 @@ int cargo_repoint(struct cargo *cargo, struct piece to)
         if (!to.length)
             return 0;
     }
+}
+
+int cargo_finish_step(struct cargo *cargo)
+{
+    struct relocation *last = &cargo->unfinished.items[cargo->unfinished.count - 1];
+
+    deletion_give_way();
+    int result =
+        POOL_CHANGE(cargo->pool, INTENT_SHRINK,
+                    extents_relocate(pool_stripes(cargo->pool), last, &(size_t){STEP_BUDGET}));
+    cargo->unfinished.count -= result == 0;
+    return MIN(result, 0);
 }

@@ -28,6 +28,7 @@ struct cargo {
     ARRAY(struct parcel) parcels;
     uint32_t bytes;
     size_t next; /* the first parcel that is still to be repointed */
+    ARRAY(struct relocation) unfinished;
 };
 
 void cargo_free(struct cargo *cargo);
@@ -56,6 +57,9 @@ struct load cargo_next_load(const struct cargo *cargo, uint32_t most);
 
 /*
  * Says where the next bytes of a load have been stored. It takes several transactions if need be,
- * but waits for no commit.
+ * but waits for no commit. Bytes that have many owners get only some, and are left `unfinished`.
  */
 int cargo_repoint(struct cargo *cargo, struct piece to);
+
+/* One more transaction for what is unfinished. The append need not last until then. */
+int cargo_finish_step(struct cargo *cargo);

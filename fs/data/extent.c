@@ -1,109 +1,91 @@
 #include "fs/data/extent.h"
 
+#include "fs/data/shares.h"
+#include "fs/tables/history.h"
+
 #define PUNCH_BATCH 256
 #define FEW_EXTENTS 8 /* are not worth prefetching */
+#define FEW_OWNERS 8  /* the owner of a byte is mostly among the nearest */
 
-/* Columns of the table. */
-enum key {
-    START = 1,
-    POSITION = 3
-};
-
-const char EXTENT_SCHEMA[] = "CREATE TABLE extent (inode, start, stripe, position, length,"
-                             "                     PRIMARY KEY (inode, start)) WITHOUT ROWID;"
-                             "CREATE INDEX extent_by_stripe ON extent (stripe, position);";
-
-static bool read_row(struct query *query, struct extent *out)
+/* Appends the extents of the rows, and frees those. Passes on a `result` that is negative. */
+static int take_extents(owner_list *rows, int result, extent_list *out)
 {
-    if (!query_next(query))
-        return false;
-
-    int64_t offset = query_number(query, START);
-    int64_t position = query_number(query, POSITION), length = query_number(query, 4);
-    if (position < 0 || length <= 0 || length > UINT32_MAX - position || offset < 0 ||
-        length > INT64_MAX - offset) {
-        query->result = -EUCLEAN;
-        return false;
-    }
-    *out =
-        (struct extent){query_number(query, 0), offset, {query_number(query, 2), position, length}};
-    return true;
+    if (result == 0 && rows->count)
+        result = array_reserve(out, rows->count);
+    for (size_t i = 0; result == 0 && i < rows->count; i++)
+        out->items[out->count++] = rows->items[i].extent;
+    free(rows->items);
+    return result;
 }
 
-static int first_row(struct catalog *catalog, const char *sql, struct arguments arguments,
-                     struct extent *out)
+int extents_of_file(struct catalog *catalog, uint64_t id, uint64_t start, uint64_t end, size_t most,
+                    extent_list *out)
 {
-    struct query query = query_start(catalog, sql, arguments);
-    bool found = read_row(&query, out);
-    int result = query_end(&query);
-    return result < 0 ? result : found;
+    owner_list rows = {0};
+    int result = id_as_of(catalog, id);
+
+    if (result >= 0)
+        result = owners_of_file(catalog, result, id_inode(id), start, end, most, &rows);
+    for (size_t i = 0; i < rows.count; i++)
+        rows.items[i].extent.inode = id;
+    return take_extents(&rows, result, out);
 }
 
-/* The query asks for a `key` between ?2 and ?3. A damaged B-tree may give any. */
-static int append_rows(struct catalog *catalog, const char *sql, struct arguments arguments,
-                       enum key key, size_t most, extent_list *out)
+/* Appends what one of the owners of a counted byte has from there on. 1 if it has an owner. */
+static int append_any_owner(struct catalog *catalog, struct piece byte, const struct share *share,
+                            extent_list *out)
 {
-    struct query query = query_start(catalog, sql, arguments);
-    struct extent extent;
+    struct owner_walk walk = {.age = share->owners[CURRENT] ? CURRENT : OLD};
+    owner_list rows = {0};
+    int result = 1;
 
-    for (; most && read_row(&query, &extent); most--) {
-        int64_t found = query_number(&query, key);
-        bool within = found > arguments.values[1] && found < arguments.values[2];
-        query.result = within ? array_push(out, extent) : -EUCLEAN;
-    }
-    return query_end(&query);
+    while (result > 0 && !rows.count)
+        result = shares_walk_owners(catalog, byte, &walk, FEW_OWNERS, &rows);
+    if (result >= 0 && rows.count)
+        result =
+            array_push(out, extent_within_stripe(rows.items->extent, byte.position, UINT32_MAX));
+    free(rows.items);
+    return result < 0 ? result : rows.count > 0;
 }
 
-/* 1 if some extent starts at or before `offset`, and 0 if none does. */
-static int last_up_to(struct catalog *catalog, uint64_t inode, uint64_t offset, struct extent *out)
+/* Appends the next extents of a range, whose first share is `share`. Returns where to go on. */
+static int64_t cover_front(struct catalog *catalog, struct piece range, const struct share *share,
+                           size_t most, extent_list *out)
 {
-    return first_row(catalog,
-                     "SELECT inode, start, stripe, position, length FROM extent"
-                     " WHERE inode = ?1 AND start <= ?2 ORDER BY start DESC",
-                     ARGS(inode, offset), out);
-}
-
-int extents_of_file(struct catalog *catalog, uint64_t inode, uint64_t start, uint64_t end,
-                    size_t most, extent_list *out)
-{
-    struct extent first;
-    int result = last_up_to(catalog, inode, start, &first);
-
-    if (result > 0 && extent_end(&first) > start) {
-        result = array_push(out, first);
-        if (extent_end(&first) >= end)
+    if (share && share->piece.position <= range.position) {
+        int result =
+            append_any_owner(catalog, (struct piece){range.stripe, range.position, 1}, share, out);
+        if (result < 0)
             return result;
-        most--;
+        return piece_end(result ? &out->items[out->count - 1].piece : &share->piece);
     }
-    return result < 0 ? result
-                      : append_rows(catalog,
-                                    "SELECT inode, start, stripe, position, length FROM extent"
-                                    " WHERE inode = ?1 AND start > ?2 AND start < ?3"
-                                    " ORDER BY start",
-                                    ARGS(inode, start, end), START, most, out);
+
+    owner_list rows = {0};
+    struct piece gap = piece_within(range, 0, share ? share->piece.position : UINT32_MAX);
+    int result = take_extents(&rows, owners_alone_in(catalog, gap, most, &rows), out);
+    return result < 0 ? result : (int64_t)piece_end(&gap);
 }
 
 int extents_of_stripe(struct catalog *catalog, uint64_t stripe, uint32_t start, uint32_t end,
                       size_t most, extent_list *out)
 {
-    struct extent first;
-    int result = first_row(catalog,
-                           "SELECT inode, start, stripe, position, length FROM extent"
-                           " WHERE stripe = ?1 AND position <= ?2 ORDER BY position DESC",
-                           ARGS(stripe, start), &first);
+    share_list next = {0};
+    int64_t at = start;
 
-    if (result > 0 && first.piece.position + first.piece.length > start) {
-        result = array_push(out, first);
-        if (first.piece.position + first.piece.length >= end)
-            return result;
-        most--;
+    for (size_t first = out->count; at >= 0 && at < end && out->count - first < most;) {
+        struct piece range = {stripe, at, end - at};
+        next.count = 0;
+        if ((at = shares_in(catalog, range, 1, &next)) == 0)
+            at = cover_front(catalog, range, next.count ? next.items : NULL,
+                             most - (out->count - first), out);
     }
-    return result < 0 ? result
-                      : append_rows(catalog,
-                                    "SELECT inode, start, stripe, position, length FROM extent"
-                                    " WHERE stripe = ?1 AND position > ?2 AND position < ?3"
-                                    " ORDER BY position",
-                                    ARGS(stripe, start, end), POSITION, most, out);
+    free(next.items);
+    return (int)MIN(at, 0);
+}
+
+int extents_are_shared(struct catalog *catalog, struct piece piece)
+{
+    return shares_any_in(catalog, piece);
 }
 
 struct extent extent_within_file(struct extent extent, uint64_t start, uint64_t end)
@@ -122,56 +104,42 @@ struct extent extent_within_stripe(struct extent extent, uint32_t start, uint32_
                               extent.offset + (end - extent.piece.position));
 }
 
-static int insert(struct catalog *catalog, struct extent extent)
+/* Takes a part out of a current row. It goes to history if the snapshot `witness` sees it. */
+static int take_out(struct tally *tally, const struct owner *row, struct extent part,
+                    uint32_t witness)
 {
-    int result = catalog_run(catalog, "INSERT INTO extent VALUES (?1, ?2, ?3, ?4, ?5)",
-                             ARGS(extent.inode, extent.offset, extent.piece.stripe,
-                                  extent.piece.position, extent.piece.length));
-    return MIN(result, 0);
+    struct catalog *catalog = stripes_catalog(tally->stripes);
+    int result = owner_cut(catalog, row, part.offset, extent_end(&part));
+    if (result < 0)
+        return result;
+    if (!witness || !is_seen_by(row, witness))
+        return tally_remove(tally, part.piece, CURRENT, 1);
+
+    result = tally_change_age(tally, part.piece, OLD);
+    if (result < 0)
+        return result;
+    return shares_place_owner(catalog, &(struct owner){part, row->born, witness + 1}, false);
 }
 
-static int resize(struct catalog *catalog, const struct extent *extent, uint64_t length)
+/* As extents_punch(), for rows that have been listed. */
+static int64_t punch_rows(struct tally *tally, const owner_list *rows, uint64_t *start,
+                          uint64_t end, size_t *budget)
 {
-    int result =
-        length
-            ? catalog_run(catalog, "UPDATE extent SET length = ?3 WHERE inode = ?1 AND start = ?2",
-                          ARGS(extent->inode, extent->offset, length))
-            : catalog_run(catalog, "DELETE FROM extent WHERE inode = ?1 AND start = ?2",
-                          ARGS(extent->inode, extent->offset));
+    struct catalog *catalog = stripes_catalog(tally->stripes);
+    int witness = rows->count ? history_witness(catalog, rows->items->extent.inode) : 0;
+    uint64_t first = *start;
+    int64_t total = 0;
+    if (witness < 0)
+        return witness;
 
-    /* A row that a scan finds, but a search does not, would be cut again for ever. */
-    return result == 0 ? -EUCLEAN : MIN(result, 0);
-}
-
-/* Leaves the parts of an extent that lie outside a range. */
-static int cut(struct catalog *catalog, const struct extent *extent, uint64_t start, uint64_t end)
-{
-    int result = resize(catalog, extent, excess(start, extent->offset));
-
-    if (result == 0 && extent_end(extent) > end)
-        result = insert(catalog, extent_within_file(*extent, end, UINT64_MAX));
-    return result;
-}
-
-static int64_t cut_all(struct stripes *stripes, const extent_list *list, uint64_t start,
-                       uint64_t end)
-{
-    int64_t total = 0, in_stripe = 0;
-
-    for (size_t i = 0; i < list->count; i++) {
-        const struct extent *extent = &list->items[i];
-        int result = cut(stripes_catalog(stripes), extent, start, end);
-
-        in_stripe += extent_within_file(*extent, start, end).piece.length;
-        if (result == 0 &&
-            (i + 1 == list->count || extent[1].piece.stripe != extent->piece.stripe)) {
-            result = stripes_add_live(stripes, extent->piece.stripe, -in_stripe);
-            total += in_stripe;
-            in_stripe = 0;
-        }
-        /* A file whose stripe is gone from the catalog can still be deleted. */
-        if (result < 0 && result != -ENOENT)
+    for (const struct owner *row = rows->items; row < rows->items + rows->count && *budget; row++) {
+        struct extent part = extent_within_file(row->extent, first, end);
+        int result = take_out(tally, row, part, witness);
+        if (result < 0)
             return result;
+        tally_charge(tally, budget);
+        total += part.piece.length;
+        *start = extent_end(&part);
     }
     return total;
 }
@@ -179,20 +147,22 @@ static int64_t cut_all(struct stripes *stripes, const extent_list *list, uint64_
 int64_t extents_punch(struct stripes *stripes, uint64_t inode, uint64_t *start, uint64_t end,
                       size_t *budget)
 {
-    extent_list list = {0};
+    struct tally tally = {.stripes = stripes};
+    owner_list rows = {0};
     int64_t total = 0, result = 0;
 
     while (*start < end && *budget && result >= 0) {
         size_t most = MIN(*budget, PUNCH_BATCH);
-        list.count = 0;
-        result = extents_of_file(stripes_catalog(stripes), inode, *start, end, most, &list);
+        rows.count = 0;
+        result = owners_of_file(stripes_catalog(stripes), 0, inode, *start, end, most, &rows);
         if (result == 0)
-            result = cut_all(stripes, &list, *start, end);
+            result = punch_rows(&tally, &rows, start, end, budget);
         total += result;
-        *budget -= list.count;
-        *start = list.count < most ? end : MIN(extent_end(&list.items[most - 1]), end);
+        if (rows.count < most && *budget)
+            *start = end;
     }
-    free(list.items);
+    free(rows.items);
+    result = tally_end(&tally, (int)MIN(result, 0));
     return result < 0 ? result : total;
 }
 
@@ -206,54 +176,35 @@ void extents_prefetch(struct catalog *catalog, uint64_t inode, uint64_t start, u
     catalog_unlock(catalog);
 
     for (size_t i = 0; list.count > FEW_EXTENTS && i < list.count; i++) {
-        const struct piece *piece = &list.items[i].piece;
         catalog_lock(catalog);
-        catalog_any(catalog, "SELECT 1 FROM extent WHERE stripe = ?1 AND position = ?2",
-                    ARGS(piece->stripe, piece->position));
+        owner_prefetch(catalog, &list.items[i].piece);
         catalog_unlock(catalog);
     }
     free(list.items);
 }
 
-static bool is_continued_by(const struct extent *a, const struct extent *b)
+static struct owner newborn(const struct catalog *catalog, const struct extent *extent)
 {
-    return extent_end(a) == b->offset && a->piece.stripe == b->piece.stripe &&
-           a->piece.position + a->piece.length == b->piece.position;
+    return (struct owner){*extent, history_is_kept(catalog) ? snapshot_next_number(catalog) : 1, 0};
 }
 
 int extent_add(struct stripes *stripes, const struct extent *extent)
 {
     struct catalog *catalog = stripes_catalog(stripes);
-    struct extent before;
+    struct owner owner = newborn(catalog, extent);
+    struct tally tally = {.stripes = stripes};
 
-    int result = extent->offset ? last_up_to(catalog, extent->inode, extent->offset, &before) : 0;
-    if (result > 0 && is_continued_by(&before, extent))
-        result = resize(catalog, &before, before.piece.length + extent->piece.length);
-    else if (result >= 0)
-        result = insert(catalog, *extent);
-    if (result == 0)
-        result = stripes_add_live(stripes, extent->piece.stripe, extent->piece.length);
-    return result == -ENOENT ? -EUCLEAN : result;
+    int result = tally_add_fresh(&tally, extent->piece);
+    return tally_end(&tally, result < 0 ? result : shares_place_owner(catalog, &owner, false));
 }
 
-int extents_relocate(struct stripes *stripes, const struct piece *from, const struct piece *to)
+int extent_share(struct stripes *stripes, const struct extent *extent, size_t *budget)
 {
-    uint32_t start = from->position, end = start + from->length;
-    extent_list list = {0};
+    struct catalog *catalog = stripes_catalog(stripes);
+    struct owner owner = newborn(catalog, extent);
+    struct tally tally = {.stripes = stripes};
 
-    int result =
-        extents_of_stripe(stripes_catalog(stripes), from->stripe, start, end, SIZE_MAX, &list);
-    for (size_t i = 0; result == 0 && i < list.count; i++) {
-        struct extent part = extent_within_stripe(list.items[i], start, end);
-        result = cut(stripes_catalog(stripes), &list.items[i], part.offset, extent_end(&part));
-        if (result == 0)
-            result = stripes_add_live(stripes, from->stripe, -(int64_t)part.piece.length);
-
-        part.piece.stripe = to->stripe;
-        part.piece.position = to->position + (part.piece.position - start);
-        if (result == 0)
-            result = extent_add(stripes, &part);
-    }
-    free(list.items);
-    return result;
+    int result = tally_add(&tally, extent->piece, CURRENT, 1);
+    tally_charge(&tally, budget);
+    return tally_end(&tally, result < 0 ? result : shares_place_owner(catalog, &owner, true));
 }

@@ -27,8 +27,13 @@ static int deliver(struct mover *mover, const uint8_t *copy, struct load load)
     for (unsigned i = 0; result == 0 && i < append.count; i++) {
         packer_note_move(mover->packer, append.pieces[i]);
         result = cargo_repoint(&mover->cargo, append.pieces[i]);
+        if (mover->cargo.unfinished.count)
+            packer_spare(mover->packer, append.pieces[i].stripe);
     }
     writer_finish(pool_writer(pool), &append);
+
+    while (result == 0 && mover->cargo.unfinished.count)
+        result = pool_admit(pool, INTENT_SHRINK) ?: cargo_finish_step(&mover->cargo);
     return result;
 }
 

@@ -89,6 +89,15 @@ void packer_note_move(struct packer *packer, struct piece piece)
     catalog_unlock(pool_catalog(packer->pool));
 }
 
+void packer_spare(struct packer *packer, uint64_t stripe)
+{
+    catalog_lock(pool_catalog(packer->pool));
+    struct stage *stage = find_stage(packer, stripe);
+    if (stage)
+        stage->incomplete = true;
+    catalog_unlock(pool_catalog(packer->pool));
+}
+
 static int by_file(const void *left, const void *right)
 {
     const struct note *a = left, *b = right;
@@ -162,17 +171,19 @@ static bool is_worth_packing(struct packer *packer, struct stage *stage,
 /* Holes and copies can have made more extents than there were notes. */
 static int pick(struct packer *packer, uint64_t stripe, struct cargo *cargo)
 {
+    struct catalog *catalog = pool_catalog(packer->pool);
     const size_t most = 2 * (size_t)MOST_NOTES;
     extent_list extents = {0};
 
     int result = cargo_pick_stripe(packer->pool, stripe, &(uint32_t){0}, most, &extents);
-    if (result == 0 && (extents.count == 0 || extents.count >= most))
+    int64_t sharers = CATALOG_LOCKED(catalog, extents_count_sharers(catalog, stripe));
+    if (result == 0 && (extents.count == 0 || sharers < 0 || extents.count + sharers >= most))
         result = -ECANCELED;
 
-    catalog_lock(pool_catalog(packer->pool));
+    catalog_lock(catalog);
     for (size_t i = 0; result == 0 && i < extents.count; i++)
         result = cargo_add(cargo, extents.items[i], group_of(packer, extents.items[i].inode));
-    catalog_unlock(pool_catalog(packer->pool));
+    catalog_unlock(catalog);
     free(extents.items);
     return result;
 }
@@ -195,7 +206,9 @@ static int move_to_twin(struct cargo *cargo, const struct closed *closed)
         if (result < 0)
             return result;
     }
-    return 0;
+    while (result == 0 && cargo->unfinished.count)
+        result = cargo_finish_step(cargo);
+    return result;
 }
 
 static struct stage take_stage(struct packer *packer, uint64_t stripe)

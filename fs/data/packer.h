@@ -23,5 +23,8 @@ void packer_note_write(struct packer *packer, const struct extent *extent);
 /* Without it: an append under way holds bytes that the mover has sorted. */
 void packer_note_move(struct packer *packer, struct piece piece);
 
+/* After that note: more owners are still to be pointed at the bytes, which must not move first. */
+void packer_spare(struct packer *packer, uint64_t stripe);
+
 /* The live bytes that it has sorted since the pool was opened. */
 uint64_t packer_packed_bytes(const struct packer *packer);

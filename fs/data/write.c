@@ -1,14 +1,11 @@
 /* Changing the contents of files. New bytes always go to an open stripe, never over old ones. */
 #include <fcntl.h>
-#include <unistd.h>
 
 #include "backend/stripe/space.h"
 #include "fs/data/extent.h"
 #include "fs/deletion.h"
 #include "fs/internal.h"
-
-#define COPY_STEP MIB
-#define MOST_COPIED (256 * MIB) /* by one call, during which the kernel keeps the file locked */
+#include "fs/tables/snapshot.h"
 
 /* Extents that one transaction writes over. A block has no more, so it is written all or nothing.
  */
@@ -101,6 +98,8 @@ ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, con
     struct inode inode = {.id = id, .code = 1}; /* all that is needed, if the pool has one code */
     size_t done = 0, stride = length;
 
+    if (id_snapshot(id))
+        return -EROFS;
     if (offset > MAX_FILE_BYTES || length > MAX_FILE_BYTES - offset)
         return -EFBIG;
     stripes_note_use(fs->stripes);
@@ -172,6 +171,8 @@ int fs_fallocate(struct fs *fs, uint64_t id, int mode, uint64_t offset, uint64_t
     int kind = mode & ~FALLOC_FL_KEEP_SIZE;
     bool grows = !(mode & FALLOC_FL_KEEP_SIZE);
 
+    if (id_snapshot(id))
+        return -EROFS;
     if (kind != 0 && kind != FALLOC_FL_ZERO_RANGE && (kind != FALLOC_FL_PUNCH_HOLE || grows))
         return -EOPNOTSUPP;
     if (length == 0)
@@ -182,48 +183,4 @@ int fs_fallocate(struct fs *fs, uint64_t id, int mode, uint64_t offset, uint64_t
     int result = kind == FALLOC_FL_PUNCH_HOLE ? 0 : check_room(fs, id, offset, length);
     uint64_t end = offset + length;
     return result < 0 ? result : make_hole(fs, id, kind ? offset : end, end, grows);
-}
-
-/* Copies the next hole, or some of the next data. 0 at the end of the source. */
-static ssize_t copy_step(struct fs *fs, uint64_t from, uint64_t from_offset, uint64_t to,
-                         uint64_t to_offset, size_t length, uint8_t *buffer)
-{
-    struct inode source;
-    int64_t result = fs_getattr(fs, from, &source);
-    if (result < 0 || from_offset >= source.size)
-        return result;
-
-    result = fs_seek(fs, from, from_offset, SEEK_DATA);
-    if (result < 0 && result != -ENXIO)
-        return result;
-    uint64_t hole = MIN((result < 0 ? source.size : (uint64_t)result) - from_offset, length);
-    if (hole) {
-        result = make_hole(fs, to, to_offset, to_offset + hole, true);
-        return result < 0 ? result : (ssize_t)hole;
-    }
-
-    result = file_seek(fs, from, from_offset, SEEK_HOLE, from_offset + MIN(length, COPY_STEP));
-    if (result >= 0)
-        result = fs_read(fs, from, from_offset, result - from_offset, buffer, 0);
-    return result <= 0 ? result : fs_write(fs, to, to_offset, result, buffer, 0);
-}
-
-ssize_t fs_copy_range(struct fs *fs, uint64_t from, uint64_t from_offset, uint64_t to,
-                      uint64_t to_offset, size_t length)
-{
-    if (to_offset > MAX_FILE_BYTES)
-        return -EFBIG;
-
-    struct buffer *buffer = buffer_new(COPY_STEP);
-    ssize_t step = buffer ? 1 : -ENOMEM;
-    size_t done = 0;
-
-    length = MIN(MIN(length, MOST_COPIED), MAX_FILE_BYTES - to_offset);
-    while (step > 0 && done < length) {
-        step = copy_step(fs, from, from_offset + done, to, to_offset + done, length - done,
-                         buffer->data);
-        done += MAX(step, 0);
-    }
-    buffer_release(buffer);
-    return done ? (ssize_t)done : MIN(step, 0);
 }

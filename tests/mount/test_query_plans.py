@@ -33,7 +33,8 @@ A step marked "repeated" runs once for each row of another, and is never meant.
 
 LITERAL = r'"(?:[^"\\\n]|\\.)*"'
 TOKENS = re.compile(rf"'(?:[^'\\\n]|\\.)+'|((?:{LITERAL}\s*)+)")
-VERB = r"(SELECT|INSERT|REPLACE|UPDATE|DELETE|WITH|CREATE) "
+VERB = r"(SELECT|INSERT|REPLACE|UPDATE|DELETE|WITH|CREATE|ALTER) "
+SCHEMA = ("CREATE", "ALTER")
 
 
 def statements_in(path):
@@ -57,8 +58,8 @@ def statements():
 @pytest.fixture(scope="module")
 def catalog(statements):
     database = sqlite3.connect(":memory:")
-    schema = [sql for sql in statements if sql.startswith("CREATE")]
-    for sql in sorted(schema, key=lambda sql: "TABLE" not in sql):
+    schema = [sql for sql in statements if sql.startswith(SCHEMA)]
+    for sql in sorted(schema, key=lambda sql: not sql.startswith("CREATE TABLE")):
         database.execute(sql)
     return database
 
@@ -100,7 +101,7 @@ def is_meant(path, sql, steps):
 
 
 def test_no_statement_scans_unless_it_is_meant_to(statements, catalog):
-    queries = [sql for sql in statements if not sql.startswith("CREATE")]
+    queries = [sql for sql in statements if not sql.startswith(SCHEMA)]
     assert len(queries) > 80, "the statements are no longer found"
     steps = {sql: costly_steps(catalog, sql) for sql in queries}
     faults = [f"{statements[sql]}: {sql}\n    steps: {steps[sql]}" for sql in queries

@@ -160,6 +160,15 @@ static void choose_weak_code(struct rack *rack, struct fs *fs)
     must(fs_close(fs));
 }
 
+static void miscount_owners(struct rack *rack, struct fs *fs)
+{
+    (void)rack;
+    must(fs_copy_range(fs, LARGE, 100, make_file(fs, OUTER, "copy", 0), 0, LARGE_BYTES));
+    run_sql(fs, "UPDATE share SET current = 1 WHERE stripe = 1; DELETE FROM share WHERE stripe = 2;"
+                "INSERT INTO share VALUES (77, 0, 10, 2, 0)");
+    must(fs_close(fs));
+}
+
 enum remedy {
     CORRECTED,
     DELETE_LARGE, /* fsck discards no data, so that is left to the user */
@@ -202,6 +211,7 @@ static const struct plant {
     {EXTENT_OUTSIDE_STRIPE, DELETE_LARGE, .sql = "DELETE FROM stripe WHERE id = 1"},
     {EXTENT_OUTSIDE_STRIPE, DELETE_LARGE, .sql = "UPDATE stripe SET length = 9 WHERE id = 1"},
     {BAD_BLOCK_COUNT, .sql = "UPDATE inode SET mapped = 1 WHERE id = 4"},
+    {BAD_SHARE_COUNT, .harm = miscount_owners},
     {BAD_LIVE_COUNT, .sql = "UPDATE stripe SET live = 1 WHERE id = 1"},
     {STRAY_COLUMN, .sql = "INSERT INTO col VALUES (77, 0, 0, 20, 0, 0, 0)"},
     {BAD_SLOT_MAP, .sql = "DELETE FROM slotmap WHERE node = 2"},
