@@ -4,7 +4,6 @@ import contextlib
 import copy
 import os
 import random
-import statistics
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -41,6 +40,7 @@ LIMITS = {STREAM_FETCHED: (0, 1.15), PLAYER: (0, 1.15), LOOKUPS: (0, 1), SPREAD:
           MEMORY: (0, 512)}
 
 PATIENCE = 60  # seconds, after which a read is cut off, and its time scaled up to the whole
+LOOKUP_PACE, LEAST_SEEK = 0.001, 0.005  # seconds
 NOISE = random.Random(0).randbytes(MIB)
 
 
@@ -239,21 +239,23 @@ def lookups(trial):
     for directory in (top / rng.randbytes(8).hex() for _ in range(400)):
         directory.mkdir(parents=True)
         for _ in range(100):
-            os.mknod(directory / rng.randbytes(8).hex())
+            os.mknod(directory / rng.randbytes(50).hex())
 
     def look_up():
-        time.sleep(0.001)
+        time.sleep(LOOKUP_PACE)
         return seconds(lambda: os.path.exists(warm / rng.randbytes(8).hex()))
 
     def share_that_waits():
         for _ in range(100):
             look_up()
-        waits = []
+        times = []
         with subprocess.Popen(["du", "-s", top], stdout=subprocess.DEVNULL) as du:
             while du.poll() is None:
-                waits.append(look_up() > 0.004)  # no jump is shorter than 5.2 ms
+                times.append(look_up())
         assert du.returncode == 0
-        return 100 * statistics.mean(waits)
+        # Those that fell due while one waited would have waited too.
+        waiting = [passed / LOOKUP_PACE for passed in times if passed > LEAST_SEEK]
+        return 100 * sum(waiting) / (sum(waiting) + len(times) - len(waiting))
 
     trial.cold(LOOKUPS, share_that_waits)
 

@@ -46,7 +46,11 @@ def mounted(rig, image):
         yield host
     finally:
         # The kernel ends a killed daemon's requests, and closes its files, after the daemon.
-        wait_until(lambda: run("umount", host, status=None).returncode == 0, f"{host} is free")
+        try:
+            wait_until(lambda: run("umount", host, status=None).returncode == 0, f"{host} is free")
+        finally:
+            if is_mounted(host):
+                run("umount", "--lazy", host)
         loop.detach()
 
 

@@ -306,5 +306,6 @@ class Rig:
             run("umount", "--lazy", host)
         for loop in self._loops:
             loop.detach()
-        shutil.rmtree(self.root, ignore_errors=True)
+        # What is still mounted below may be worth keeping, such as a benchmark's large pool.
+        run("rm", "-rf", "--one-file-system", self.root, status=None)
         assert not crashes, "\n".join(crashes)
