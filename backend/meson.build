@@ -13,7 +13,7 @@ backend_sources = files(
   'catalog/lineage.c', 'catalog/loads.c', 'catalog/mirror_list.c', 'catalog/mirrors.c',
   'catalog/overlay.c',
   'catalog/page_cache.c', 'catalog/pages.c', 'catalog/record.c', 'catalog/root.c',
-  'catalog/scatter.c', 'catalog/tree.c', 'catalog/vfs.c',
+  'catalog/scatter.c', 'catalog/tree.c', 'catalog/tree_mend.c', 'catalog/vfs.c',
   'stripe/codec.c', 'stripe/confirm.c', 'stripe/damage.c', 'stripe/fetch.c', 'stripe/image.c',
   'stripe/reader.c', 'stripe/recover.c', 'stripe/seal.c', 'stripe/shortcut.c',
   'stripe/space.c', 'stripe/stripe.c',

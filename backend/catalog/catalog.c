@@ -1,5 +1,7 @@
 #include "backend/catalog/catalog.h"
 
+#include <stdio.h>
+
 #include "backend/catalog/vfs.h"
 #include "base/turnstile.h"
 
@@ -15,6 +17,7 @@ static const char SETTINGS[] = "PRAGMA locking_mode = EXCLUSIVE;"
 
 static const char FORMAT[] = "PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;";
 
+#define SQLITE_CACHE_KIB 16384 /* as in SETTINGS */
 #define NO_LIMIT UINT32_MAX
 #define STEPS_BETWEEN_ASKING 100000
 
@@ -68,6 +71,7 @@ static int translate(struct catalog *catalog, int code)
 
 int catalog_script(struct catalog *catalog, const char *sql)
 {
+    assert_held(LOCK_CATALOG);
     return translate(catalog, sqlite3_exec(catalog->database, sql, NULL, NULL, NULL));
 }
 
@@ -99,8 +103,12 @@ static int connect_database(struct catalog *catalog)
     sqlite3_db_config(catalog->database, SQLITE_DBCONFIG_ENABLE_TRIGGER, 0, NULL);
     sqlite3_db_config(catalog->database, SQLITE_DBCONFIG_ENABLE_VIEW, 0, NULL);
 
+    catalog_lock(catalog);
     result = catalog_script(catalog, SETTINGS);
-    return result == 0 && empty ? catalog_script(catalog, FORMAT) : result;
+    if (result == 0 && empty)
+        result = catalog_script(catalog, FORMAT);
+    catalog_unlock(catalog);
+    return result;
 }
 
 int catalog_open(struct pages *pages, struct catalog **out)
@@ -133,6 +141,16 @@ void catalog_close(struct catalog *catalog)
     sqlite3_close(catalog->database);
     vfs_unregister(&catalog->vfs);
     free(catalog);
+}
+
+int catalog_limit_cache(struct catalog *catalog, uint64_t bytes)
+{
+    uint64_t of_sqlite = clamp(bytes / 4, BLOCK_BYTES, SQLITE_CACHE_KIB * KIB);
+    char sql[48];
+
+    snprintf(sql, sizeof sql, "PRAGMA cache_size = -%ju", (uintmax_t)(of_sqlite / KIB));
+    pages_limit_cache(catalog->pages, excess(bytes, of_sqlite));
+    return CATALOG_LOCKED(catalog, catalog_script(catalog, sql));
 }
 
 uint64_t catalog_version(const struct catalog *catalog)

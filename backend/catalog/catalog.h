@@ -19,6 +19,9 @@ struct catalog;
 int catalog_open(struct pages *pages, struct catalog **out);
 void catalog_close(struct catalog *catalog);
 
+/* Has the caches of unchanged pages take no more than about this much. Takes the lock. */
+int catalog_limit_cache(struct catalog *catalog, uint64_t bytes);
+
 /* Counts the transactions that changed something. Needs no lock. */
 uint64_t catalog_version(const struct catalog *catalog);
 

@@ -49,6 +49,25 @@ void overlay_clear(struct overlay *overlay)
     free(overlay->dirty.items);
 }
 
+bool overlay_is_consistent(const struct overlay *overlay)
+{
+    size_t unrecorded = 0, bytes = 0;
+
+    for (size_t i = 0; i < overlay->pages.capacity; i++) {
+        const struct table_entry *entry = &overlay->pages.entries[i];
+        const struct page *page = entry->value;
+        if (!entry->key)
+            continue;
+        if (entry->key > overlay->page_count || (page->unrecorded && !page->changed))
+            return false;
+        if (page->unrecorded) {
+            unrecorded++;
+            bytes += PAGE_HEADER_BYTES + __builtin_popcountll(page->unrecorded) * LINE_BYTES;
+        }
+    }
+    return unrecorded <= overlay->dirty.count && bytes <= overlay->dirty_bytes;
+}
+
 const uint8_t *overlay_get(const struct overlay *overlay, uint32_t number)
 {
     const struct page *page = find(overlay, number);

@@ -27,6 +27,12 @@ struct overlay_snapshot {
 
 void overlay_clear(struct overlay *overlay);
 
+/*
+ * For assertions: no page lies past the end, lines that no record holds are of changed pages, and
+ * `dirty` and `dirty_bytes` cover all of those.
+ */
+bool overlay_is_consistent(const struct overlay *overlay);
+
 /* NULL if the page has not changed. */
 const uint8_t *overlay_get(const struct overlay *overlay, uint32_t number);
 

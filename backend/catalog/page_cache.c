@@ -17,14 +17,17 @@ struct line {
 
 struct page_cache {
     struct lock lock;
+    size_t count; /* of the lines that may be used */
     struct line *lines[LINES];
 };
 
 struct page_cache *page_cache_new(void)
 {
     struct page_cache *cache = calloc(1, sizeof *cache);
-    if (cache)
-        lock_init(&cache->lock, LOCK_PAGE_CACHE);
+    if (!cache)
+        return NULL;
+    lock_init(&cache->lock, LOCK_PAGE_CACHE);
+    cache->count = LINES;
     return cache;
 }
 
@@ -35,9 +38,20 @@ void page_cache_free(struct page_cache *cache)
     free(cache);
 }
 
+void page_cache_limit(struct page_cache *cache, uint64_t bytes)
+{
+    lock_take(&cache->lock);
+    for (size_t i = 0; i < cache->count; i++) {
+        free(cache->lines[i]);
+        cache->lines[i] = NULL;
+    }
+    cache->count = MIN(bytes / BLOCK_BYTES / CLUSTER_PAGES, LINES);
+    lock_release(&cache->lock);
+}
+
 static struct line *line_holding(const struct page_cache *cache, uint32_t page)
 {
-    struct line *line = cache->lines[page / CLUSTER_PAGES % LINES];
+    struct line *line = cache->count ? cache->lines[page / CLUSTER_PAGES % cache->count] : NULL;
     return line && line->cluster == page / CLUSTER_PAGES ? line : NULL;
 }
 
@@ -55,21 +69,27 @@ bool page_cache_get(struct page_cache *cache, uint32_t page, uint64_t entry, uin
     return found;
 }
 
-bool page_cache_admit(struct page_cache *cache, uint32_t page)
+static bool admit(struct line **place, uint32_t cluster)
 {
-    uint32_t cluster = page / CLUSTER_PAGES;
-    struct line **place = &cache->lines[cluster % LINES];
-
-    lock_take(&cache->lock);
     bool fresh = !*place;
-    struct line *line = fresh ? *place = malloc(sizeof *line) : *place;
-    if (line && (fresh || (line->cluster != cluster && line->rival == cluster))) {
+    if (fresh && !(*place = malloc(sizeof **place)))
+        return false;
+
+    struct line *line = *place;
+    if (fresh || (line->cluster != cluster && line->rival == cluster)) {
         line->cluster = cluster;
         memset(line->entries, 0, sizeof line->entries);
     }
-    if (line)
-        line->rival = cluster;
-    bool admitted = line && line->cluster == cluster;
+    line->rival = cluster;
+    return line->cluster == cluster;
+}
+
+bool page_cache_admit(struct page_cache *cache, uint32_t page)
+{
+    uint32_t cluster = page / CLUSTER_PAGES;
+
+    lock_take(&cache->lock);
+    bool admitted = cache->count && admit(&cache->lines[cluster % cache->count], cluster);
     lock_release(&cache->lock);
     return admitted;
 }

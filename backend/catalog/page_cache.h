@@ -14,6 +14,10 @@ struct page_cache;
 struct page_cache *page_cache_new(void);
 void page_cache_free(struct page_cache *cache);
 
+/* Empties the cache, which then keeps at most this much: nothing, if that is less than a cluster.
+ */
+void page_cache_limit(struct page_cache *cache, uint64_t bytes);
+
 /* With no `out`, only says whether the page is there. */
 bool page_cache_get(struct page_cache *cache, uint32_t page, uint64_t entry, uint8_t *out);
 

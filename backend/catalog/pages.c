@@ -35,6 +35,26 @@ struct pages {
         &(pages)->row, &(pages)->ledger.own, &(pages)->journal.row \
     }
 
+/*
+ * What holds whenever a commit looks at the pages, which it does with the catalog's lock held:
+ *
+ *   1. The overlay knows all that the next record must hold.
+ *   2. The sizes that are published for those without the lock are the overlay's.
+ *   3. Only a commit changes the tree's top, and the next root will name the one that is read.
+ *   4. No generation is published that the latest root has not reached.
+ */
+static void assert_invariants(const struct pages *pages)
+{
+    assert_held(LOCK_CATALOG);
+    debug_assert(overlay_is_consistent(&pages->overlay));
+    debug_assert(pages->page_count == pages->overlay.page_count);
+    debug_assert(pages->held_pages == pages->overlay.pages.count);
+    debug_assert(pages->top.pages == pages->root->top.pages);
+    debug_assert(
+        memcmp(pages->top.branches, pages->root->top.branches, sizeof pages->top.branches) == 0);
+    debug_assert(pages->generation <= lineage_generation(&pages->root->lineage));
+}
+
 static void publish_sizes(struct pages *pages)
 {
     atomic_store_explicit(&pages->page_count, pages->overlay.page_count, memory_order_relaxed);
@@ -76,6 +96,16 @@ int pages_open(struct roster *roster, struct root *root, struct pages **out)
     return 0;
 }
 
+static int add_first_mirrors(struct pages *pages, uint64_t journal_bytes)
+{
+    for (uint64_t bytes = 0; bytes < journal_bytes; bytes += roster_column_bytes(pages->roster)) {
+        int result = mirrors_grow(&pages->journal.row, pages->copies);
+        if (result < 0)
+            return result;
+    }
+    return pages_grow(pages, SPARE_PAGES, pages->copies);
+}
+
 int pages_create(struct roster *roster, unsigned copies, uint64_t journal_bytes, struct pages **out)
 {
     struct root *root = calloc(1, sizeof *root);
@@ -91,16 +121,12 @@ int pages_create(struct roster *roster, unsigned copies, uint64_t journal_bytes,
     if (result < 0)
         return result;
 
-    for (uint64_t bytes = 0; result == 0 && bytes < journal_bytes;
-         bytes += roster_column_bytes(roster))
-        result = mirrors_grow(&pages->journal.row, copies);
-    if (result == 0)
-        result = pages_grow(pages, SPARE_PAGES, copies);
-    if (result < 0)
+    if ((result = add_first_mirrors(pages, journal_bytes)) < 0) {
         pages_close(pages);
-    else
-        *out = pages;
-    return result;
+        return result;
+    }
+    *out = pages;
+    return 0;
 }
 
 void pages_close(struct pages *pages)
@@ -167,6 +193,11 @@ int pages_read(struct pages *pages, uint32_t number, uint8_t *out)
     return pages_try_read(pages, NULL, number, out);
 }
 
+void pages_limit_cache(struct pages *pages, uint64_t bytes)
+{
+    tree_limit_cache(pages->tree, bytes);
+}
+
 struct cold_reads pages_cold_reads(const struct pages *pages)
 {
     return (struct cold_reads){pages->loads.begun, pages->loads.waits};
@@ -231,15 +262,17 @@ uint32_t pages_capacity(const struct pages *pages)
 
 int pages_grow(struct pages *pages, uint32_t count, unsigned copies)
 {
-    int result = 0;
-
-    while (result == 0 && pages_capacity(pages) < count) {
+    while (pages_capacity(pages) < count) {
         struct mirror mirror;
-        result = mirror_place(pages->roster, copies, &mirror);
-        if (result == 0 && (result = ledger_append(&pages->ledger, &mirror, pages->copies)) < 0)
+        int result = mirror_place(pages->roster, copies, &mirror);
+        if (result < 0)
+            return result;
+        if ((result = ledger_append(&pages->ledger, &mirror, pages->copies)) < 0) {
             slots_release(pages->roster, mirror.places, mirror.count, false);
+            return result;
+        }
     }
-    return result;
+    return 0;
 }
 
 static int encode_root(struct pages *pages, struct envelope *out)
@@ -317,6 +350,7 @@ int pages_write_root(struct pages *pages)
 
 int pages_freeze_record(struct pages *pages, const tail_list *tails, struct freeze *out)
 {
+    assert_invariants(pages);
     size_t length = record_bytes(&pages->overlay, tails->items, tails->count);
     if (length > MIN(journal_room(&pages->journal), LONGEST_RECORD))
         return -EFBIG;
@@ -337,6 +371,7 @@ size_t pages_usual_journal_mirrors(struct pages *pages)
 
 int pages_freeze_checkpoint(struct pages *pages, struct freeze *out)
 {
+    assert_invariants(pages);
     if (out->carry.tails.count)
         pages->counters.values[COUNTER_JOURNAL_MIRRORS] = pages_usual_journal_mirrors(pages);
     out->counters = pages->counters;
@@ -410,13 +445,13 @@ static void restart_journal(struct pages *pages)
 void pages_adopt_checkpoint(struct pages *pages, const struct freeze *freeze, bool clean)
 {
     lock_take(&pages->lock);
-    pages->top = freeze->top;
+    pages->top = pages->root->top = freeze->top;
     pages->outdated_loads = pages->loads.begun;
     overlay_drop_unchanged(&pages->overlay);
     publish_sizes(pages);
+    assert_invariants(pages);
     lock_release(&pages->lock);
 
-    pages->root->top = freeze->top;
     pages->root->counters = freeze->counters;
     pages->root->clean = clean;
     if (freeze->carry.tails.count)
@@ -535,18 +570,18 @@ int pages_move_copy(struct pages *pages, size_t mirror, unsigned from, unsigned 
                     struct mend_report *report)
 {
     struct mirrors *row = &pages->row;
+    if (!mirrors_may_move(row, mirror, from, to))
+        return -ESTALE;
 
     await_outdated_loads(pages);
-    int result =
-        mirrors_may_move(row, mirror, from, to) ? mirrors_add_copy(row, mirror, to) : -ESTALE;
+    int result = mirrors_add_copy(row, mirror, to);
     if (result < 0)
         return result;
 
     /* If anything has gone wrong meanwhile, both stay, and mending drops the one that is spare. */
-    result = tree_mend(pages->tree, &pages->top, mirror, false, report);
-    if (result == 0 && !mirrors_is_whole(row, mirror))
-        result = -EIO;
-    return result < 0 ? result : mirrors_retire_copy(row, mirror, from);
+    if ((result = tree_mend(pages->tree, &pages->top, mirror, false, report)) < 0)
+        return result;
+    return mirrors_is_whole(row, mirror) ? mirrors_retire_copy(row, mirror, from) : -EIO;
 }
 
 void pages_visit_slots(struct pages *pages, void (*visit)(void *, struct place), void *context)

@@ -50,6 +50,9 @@ struct lock *pages_lock(struct pages *pages);
 int pages_try_read(struct pages *pages, struct attempt *attempt, uint32_t number, uint8_t *out);
 int pages_read(struct pages *pages, uint32_t number, uint8_t *out);
 
+/* As page_cache_limit(). */
+void pages_limit_cache(struct pages *pages, uint64_t bytes);
+
 /* How many cold pages have been waited for without the lock, and how many with it. */
 struct cold_reads {
     uint64_t unlocked, locked;

@@ -1,34 +1,17 @@
 #include "backend/catalog/tree.h"
 
 #include "backend/catalog/page_cache.h"
-#include "base/lock.h"
+#include "backend/catalog/tree_units.h"
 #include "base/wire.h"
 
 #define FANOUT 512
 #define LEAF_UNITS (1 + FANOUT)
 #define BRANCH_UNITS (1 + FANOUT * LEAF_UNITS)
 #define BRANCH_PAGES (FANOUT * FANOUT)
-#define CACHED_UNITS 1024
 #define SCAN_PAGES (FANOUT / 2) /* read at once for a scan; no leaf lies between them */
 #define LONGEST_PAD 16          /* blocks of zeros that are written to save a seek */
 #define MOST_PADDING 2048       /* in one checkpoint */
 #define SEED_PAGES UINT64_MAX   /* in place of a stripe's id */
-
-struct tree {
-    struct mirrors *row;
-    struct roster *roster;
-    uint32_t units_per_mirror;
-    struct page_cache *pages;
-    struct scatter_cost cost; /* of the last tree_write() */
-    atomic_uint last_miss;    /* 1 + its page */
-
-    /* Branches and leaves. An entry names one content for ever, so nothing here goes stale. */
-    struct lock lock;
-    struct cached {
-        uint64_t entry;
-        struct buffer *block;
-    } cache[CACHED_UNITS];
-};
 
 struct tree *tree_new(struct mirrors *row)
 {
@@ -52,6 +35,11 @@ void tree_free(struct tree *tree)
         buffer_release(tree->cache[i].block);
     page_cache_free(tree->pages);
     free(tree);
+}
+
+void tree_limit_cache(struct tree *tree, uint64_t bytes)
+{
+    page_cache_limit(tree->pages, bytes);
 }
 
 static uint32_t branch_unit(uint32_t page)
@@ -87,19 +75,18 @@ static uint64_t entry_for(const struct tree *tree, uint32_t unit, const uint8_t 
     return (checksum(bytes, BLOCK_BYTES, seed) & ~UINT64_C(3)) | 2 | home;
 }
 
-static bool matches(const struct tree *tree, uint32_t unit, uint64_t entry, const uint8_t *bytes)
+bool unit_matches(const struct tree *tree, uint32_t unit, uint64_t entry, const uint8_t *bytes)
 {
     return entry == entry_for(tree, unit, bytes, entry & 1);
 }
 
-/* The block within its mirror. */
-static uint32_t home_block(const struct tree *tree, uint32_t unit, uint64_t entry)
+uint32_t unit_home(const struct tree *tree, uint32_t unit, uint64_t entry)
 {
     return (entry & 1) * tree->units_per_mirror + unit % tree->units_per_mirror;
 }
 
-static void note_bad_copy(struct tree *tree, size_t index, const struct mirror *mirror,
-                          unsigned copy, uint64_t wrong_blocks)
+void tree_note_bad_copy(struct tree *tree, size_t index, const struct mirror *mirror, unsigned copy,
+                        uint64_t wrong_blocks)
 {
     unsigned node = mirror->places[copy].node;
     if (copy_is_stale(mirror, copy) || !node_is_online(tree->roster, node))
@@ -117,7 +104,7 @@ static bool is_promising(const struct tree *tree, const struct mirror *mirror, u
 }
 
 /* Tries the promising copies briefly, and then the rest for as long as it takes. */
-static int read_unit(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **out)
+int unit_read(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **out)
 {
     size_t index = unit / tree->units_per_mirror;
     struct mirror mirror = mirrors_get(tree->row, index);
@@ -133,11 +120,11 @@ static int read_unit(struct tree *tree, uint32_t unit, uint64_t entry, struct bu
         struct buffer *block = buffer_new(BLOCK_BYTES);
         if (!block)
             return -ENOMEM;
-        struct io io = {IO_READ,     (uint64_t)home_block(tree, unit, entry) * BLOCK_BYTES,
+        struct io io = {IO_READ,     (uint64_t)unit_home(tree, unit, entry) * BLOCK_BYTES,
                         BLOCK_BYTES, block,
                         block->data, 0};
         int result = slot_read(tree->roster, place, io, patient ? PATIENT : IMPATIENT);
-        if (result == 0 && matches(tree, unit, entry, block->data)) {
+        if (result == 0 && unit_matches(tree, unit, entry, block->data)) {
             *out = block;
             return 0;
         }
@@ -146,7 +133,7 @@ static int read_unit(struct tree *tree, uint32_t unit, uint64_t entry, struct bu
             return result;
         if (result != -EINPROGRESS) {
             tried |= 1U << copy;
-            note_bad_copy(tree, index, &mirror, copy, result == 0);
+            tree_note_bad_copy(tree, index, &mirror, copy, result == 0);
         }
     }
     return -EIO;
@@ -185,7 +172,7 @@ static int read_parent(struct tree *tree, uint32_t unit, uint64_t entry, struct 
     if (*out || !entry)
         return 0;
 
-    int result = read_unit(tree, unit, entry, out);
+    int result = unit_read(tree, unit, entry, out);
     if (result == 0)
         remember(tree, unit, entry, *out);
     return result;
@@ -202,14 +189,13 @@ static int descend(struct tree *tree, uint32_t parent, unsigned child, uint64_t 
     return result;
 }
 
-static uint64_t branch_entry(const struct tree_top *top, uint32_t unit)
+uint64_t unit_branch(const struct tree_top *top, uint32_t unit)
 {
     uint32_t branch = unit / BRANCH_UNITS;
     return branch < tree_branches_for(top->pages) ? top->branches[branch] : 0;
 }
 
-/* Walks down to a unit from the entry of its branch. */
-static int find_entry(struct tree *tree, uint64_t branch, uint32_t unit, uint64_t *entry)
+int unit_entry(struct tree *tree, uint64_t branch, uint32_t unit, uint64_t *entry)
 {
     uint32_t within = unit % BRANCH_UNITS;
 
@@ -237,19 +223,19 @@ static void read_run(struct tree *tree, uint32_t first, const uint64_t *entries,
         return;
 
     unsigned copy = (attempt + index) % mirror.count, wrong = 0;
-    uint64_t offset = (uint64_t)home_block(tree, unit, entries[0]) * BLOCK_BYTES;
+    uint64_t offset = (uint64_t)unit_home(tree, unit, entries[0]) * BLOCK_BYTES;
     struct io io = {IO_READ, offset, (uint64_t)count * BLOCK_BYTES, run, run->data, 0};
     int result = slot_read(tree->roster, mirror.places[copy], io, IMPATIENT);
     for (uint32_t i = 0; result == 0 && i < count; i++) {
         const uint8_t *bytes = run->data + (size_t)i * BLOCK_BYTES;
-        if (entries[i] && matches(tree, unit + i, entries[i], bytes))
+        if (entries[i] && unit_matches(tree, unit + i, entries[i], bytes))
             page_cache_put(tree->pages, first + i, entries[i], bytes);
         else
             wrong += entries[i] != 0;
     }
     buffer_release(run);
     if (wrong || (result < 0 && result != -ENOMEM && result != -EINPROGRESS))
-        note_bad_copy(tree, index, &mirror, copy, wrong);
+        tree_note_bad_copy(tree, index, &mirror, copy, wrong);
 }
 
 /* One request brings the page and those from `start` to `end` that lie beside it. It may fail. */
@@ -263,7 +249,7 @@ static void read_range(struct tree *tree, struct tree_spot spot, unsigned home, 
         uint64_t entry;
         if (page_unit(other) / tree->units_per_mirror != page_unit(page) / tree->units_per_mirror)
             continue;
-        if (find_entry(tree, spot.branch, page_unit(other), &entry) < 0)
+        if (unit_entry(tree, spot.branch, page_unit(other), &entry) < 0)
             return;
         if (entry && (entry & 1) == home && !page_cache_get(tree->pages, other, entry, NULL)) {
             entries[other - start] = entry;
@@ -299,7 +285,7 @@ struct tree_spot tree_locate(const struct tree_top *top, uint32_t page)
 int tree_read(struct tree *tree, struct tree_spot spot, uint8_t *out)
 {
     uint64_t entry;
-    int result = find_entry(tree, spot.branch, page_unit(spot.page), &entry);
+    int result = unit_entry(tree, spot.branch, page_unit(spot.page), &entry);
     if (result < 0 || !entry) {
         memset(out, 0, BLOCK_BYTES);
         return result;
@@ -311,7 +297,7 @@ int tree_read(struct tree *tree, struct tree_spot spot, uint8_t *out)
         return 0;
 
     struct buffer *block;
-    result = read_unit(tree, page_unit(spot.page), entry, &block);
+    result = unit_read(tree, page_unit(spot.page), entry, &block);
     if (result < 0)
         return result;
     memcpy(out, block->data, BLOCK_BYTES);
@@ -363,7 +349,7 @@ static int place(struct update *update, uint32_t unit, uint64_t *entry, const ui
     *entry = entry_for(tree, unit, bytes, *entry ? !(*entry & 1) : 0);
     int result = array_push(&update->placed,
                             (struct scattered){unit / tree->units_per_mirror,
-                                               home_block(tree, unit, *entry), bytes, owned});
+                                               unit_home(tree, unit, *entry), bytes, owned});
     if (result < 0)
         buffer_release(owned);
     else if (owned)
@@ -412,7 +398,7 @@ static int pad(struct update *update, uint32_t page, const struct buffer *old,
     update->padding += gap;
     for (; gap > 0; gap--) {
         struct scattered zeros = {.mirror = unit / tree->units_per_mirror,
-                                  .block = home_block(tree, unit - gap, home)};
+                                  .block = unit_home(tree, unit - gap, home)};
         if (array_push(&update->placed, zeros) < 0)
             return -ENOMEM;
     }
@@ -433,23 +419,22 @@ static int rewrite(struct update *update, uint32_t first, uint32_t span, uint64_
         return place_page(update, entry);
 
     uint32_t unit = span == FANOUT ? leaf_unit(first) : branch_unit(first);
-    struct buffer *old, *block = buffer_zeroed(BLOCK_BYTES);
+    struct buffer *old = NULL, *block = buffer_zeroed(BLOCK_BYTES);
     int result = block ? read_parent(update->tree, unit, *entry, &old) : -ENOMEM;
 
-    if (result == 0) {
-        for (unsigned i = 0; result == 0 && i < FANOUT; i++) {
-            uint64_t child = old ? load64(old->data + 8 * i) : 0;
-            result = rewrite(update, first + i * (span / FANOUT), span / FANOUT, &child);
-            store64(block->data + 8 * i, child);
-            if (result == 0 && span == FANOUT)
-                result = pad(update, first + i, old, block);
-        }
-        buffer_release(old);
+    for (unsigned i = 0; result == 0 && i < FANOUT; i++) {
+        uint64_t child = old ? load64(old->data + 8 * i) : 0;
+        result = rewrite(update, first + i * (span / FANOUT), span / FANOUT, &child);
+        store64(block->data + 8 * i, child);
+        if (result == 0 && span == FANOUT)
+            result = pad(update, first + i, old, block);
     }
-    if (result == 0)
-        return place(update, unit, entry, block->data, block);
-    buffer_release(block);
-    return result;
+    buffer_release(old);
+    if (result < 0) {
+        buffer_release(block);
+        return result;
+    }
+    return place(update, unit, entry, block->data, block);
 }
 
 int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
@@ -474,195 +459,4 @@ int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
 struct scatter_cost tree_write_cost(const struct tree *tree)
 {
     return tree->cost;
-}
-
-/* A mirror being mended: the entry of what each block should hold, and the good blocks found. */
-struct mending {
-    struct tree *tree;
-    size_t index;
-    uint32_t blocks;
-    uint64_t *entries; /* 0 where the block is not in use */
-    bool *found;
-    struct buffer *good;
-    struct mend_report *report;
-};
-
-static uint32_t unit_at(const struct mending *mending, uint32_t block)
-{
-    uint32_t units = mending->tree->units_per_mirror;
-    return mending->index * units + block % units;
-}
-
-static int list_entries(struct mending *mending, const struct tree_top *top)
-{
-    for (uint32_t i = 0; i < mending->tree->units_per_mirror; i++) {
-        uint32_t unit = unit_at(mending, i);
-        uint64_t entry;
-        int result = find_entry(mending->tree, branch_entry(top, unit), unit, &entry);
-        if (result < 0)
-            return result;
-        if (entry)
-            mending->entries[home_block(mending->tree, unit, entry)] = entry;
-    }
-    return 0;
-}
-
-/* The next run of blocks in use from `*start` on, bridging short gaps. 0 at the end. */
-static uint32_t next_run(const struct mending *mending, uint32_t *start, bool found_only)
-{
-    enum {
-        BRIDGE = 16
-    };
-
-    while (*start < mending->blocks &&
-           (!mending->entries[*start] || (found_only && !mending->found[*start])))
-        ++*start;
-    uint32_t end = *start;
-    for (uint32_t block = end; block < mending->blocks && block < end + BRIDGE; block++) {
-        if (mending->entries[block] && found_only && !mending->found[block])
-            break;
-        if (mending->entries[block])
-            end = block + 1;
-    }
-    return end - *start;
-}
-
-/* Collects a copy's good blocks. Returns how many are bad, or -ENOMEM. */
-static int harvest(struct mending *mending, struct place place)
-{
-    int bad = 0;
-
-    for (uint32_t start = 0, count; (count = next_run(mending, &start, false)); start += count) {
-        struct buffer *run = buffer_new((size_t)count * BLOCK_BYTES);
-        if (!run)
-            return -ENOMEM;
-        struct io io = {
-            IO_READ, (uint64_t)start * BLOCK_BYTES, (uint64_t)count * BLOCK_BYTES, run, run->data,
-            0};
-        int result = slot_read(mending->tree->roster, place, io, PATIENT);
-        mending->report->read_bytes += result == 0 ? io.length : 0;
-
-        for (uint32_t block = start; block < start + count; block++) {
-            const uint8_t *bytes = run->data + (size_t)(block - start) * BLOCK_BYTES;
-            uint64_t entry = mending->entries[block];
-            if (entry && result == 0 &&
-                matches(mending->tree, unit_at(mending, block), entry, bytes)) {
-                memcpy(mending->good->data + (size_t)block * BLOCK_BYTES, bytes, BLOCK_BYTES);
-                mending->found[block] = true;
-            } else {
-                bad += entry != 0;
-            }
-        }
-        buffer_release(run);
-        if (result == -ENOMEM)
-            return result;
-    }
-    return bad;
-}
-
-/* Block by block, for what an I/O error hid or only a stale copy has. Returns how many are lost. */
-static int glean(struct mending *mending)
-{
-    int lost = 0;
-
-    for (uint32_t block = 0; block < mending->blocks; block++) {
-        struct buffer *one;
-        if (!mending->entries[block] || mending->found[block])
-            continue;
-        int result =
-            read_unit(mending->tree, unit_at(mending, block), mending->entries[block], &one);
-        if (result == -ENOMEM)
-            return result;
-        lost += result < 0;
-        if (result == 0) {
-            memcpy(mending->good->data + (size_t)block * BLOCK_BYTES, one->data, BLOCK_BYTES);
-            mending->found[block] = true;
-            buffer_release(one);
-        }
-    }
-    return lost;
-}
-
-static int gather(struct mending *mending, bool thorough)
-{
-    struct tree *tree = mending->tree;
-    struct mirror mirror = mirrors_get(tree->row, mending->index);
-
-    for (unsigned copy = 0; copy < mirror.count; copy++) {
-        if (copy_is_stale(&mirror, copy) || !node_is_online(tree->roster, mirror.places[copy].node))
-            continue;
-        int bad = harvest(mending, mirror.places[copy]);
-        if (bad < 0)
-            return bad;
-        if (bad > 0)
-            note_bad_copy(tree, mending->index, &mirror, copy, bad);
-        mending->report->bad_blocks += bad;
-        if (bad == 0 && !thorough)
-            break;
-    }
-    return glean(mending);
-}
-
-static int fill_copy(struct mending *mending, struct place place)
-{
-    struct roster *roster = mending->tree->roster;
-    struct batch *batch = batch_new();
-    struct node_set node = {0};
-
-    for (uint32_t start = 0, count; (count = next_run(mending, &start, true)); start += count) {
-        size_t offset = (size_t)start * BLOCK_BYTES, length = (size_t)count * BLOCK_BYTES;
-        node_request(roster, batch, place.node,
-                     (struct io){IO_WRITE, slot_offset(roster, place.slot) + offset, length,
-                                 mending->good, mending->good->data + offset, 0});
-        mending->report->written_bytes += length;
-    }
-    int result = nodes_run(roster, batch, PATIENT);
-    batch_free(batch);
-    bitset_add(node.bits, place.node);
-    return result < 0 ? result : nodes_flush(roster, &node);
-}
-
-static int mend(struct mending *mending, bool thorough)
-{
-    struct tree *tree = mending->tree;
-    int lost = gather(mending, thorough);
-    if (lost < 0)
-        return lost;
-    mending->report->lost_blocks += lost;
-
-    struct mirror mirror = mirrors_get(tree->row, mending->index);
-    for (unsigned copy = 0; roster_is_writable(tree->roster) && copy < mirror.count; copy++) {
-        struct place place = mirror.places[copy];
-        if (!copy_is_stale(&mirror, copy) || !node_is_online(tree->roster, place.node))
-            continue;
-        int result = fill_copy(mending, place);
-        if (result < 0)
-            return result;
-        if (!lost && node_is_online(tree->roster, place.node))
-            mirrors_set_stale(tree->row, mending->index, place.node, false);
-    }
-    return lost ? -EIO : 0;
-}
-
-int tree_mend(struct tree *tree, const struct tree_top *top, size_t mirror, bool thorough,
-              struct mend_report *report)
-{
-    uint32_t blocks = 2 * tree->units_per_mirror;
-    struct mending mending = {tree,
-                              mirror,
-                              blocks,
-                              calloc(blocks, sizeof *mending.entries),
-                              calloc(blocks, sizeof *mending.found),
-                              buffer_zeroed((size_t)blocks * BLOCK_BYTES),
-                              report};
-
-    int result = mending.entries && mending.found && mending.good ? 0 : -ENOMEM;
-    if (result == 0 && (result = list_entries(&mending, top)) == -EIO)
-        report->lost_blocks++;
-    if (result == 0)
-        result = mend(&mending, thorough);
-    free(mending.entries);
-    free(mending.found);
-    buffer_release(mending.good);
-    return result;
 }

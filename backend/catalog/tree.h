@@ -40,6 +40,9 @@ struct tree;
 struct tree *tree_new(struct mirrors *row);
 void tree_free(struct tree *tree);
 
+/* As page_cache_limit(). */
+void tree_limit_cache(struct tree *tree, uint64_t bytes);
+
 unsigned tree_branches_for(uint32_t pages);
 size_t tree_mirrors_for(const struct tree *tree, uint32_t pages);
 
