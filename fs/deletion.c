@@ -4,7 +4,7 @@
 #include "fs/data/extent.h"
 #include "fs/tables/xattr.h"
 
-/* A step also ends when its time is up, as it soon is if the pages that it changes are on disk. */
+/* A step also ends when its time is up, since everybody waits for it. */
 #define STEP_TIME (10 * MILLISECOND)
 #define SLICE_BUDGET 32
 
@@ -53,32 +53,54 @@ static int work_on(struct stripes *stripes, const struct holds *holds, uint64_t 
     return result < 0 ? result : done;
 }
 
-int deletion_step(struct stripes *stripes, const struct holds *holds, uint64_t *cursor)
-{
-    uint64_t id = *cursor, done = id;
-    int result = catalog_begin(stripes_catalog(stripes));
-    uint64_t deadline = clock_now() + STEP_TIME;
-    bool more = true;
+/* One transaction's worth of slices. */
+struct step {
+    uint64_t current, done; /* the inode being worked on, and the last that needs no more */
+    unsigned slices, most_slices;
+};
 
-    for (size_t budget = STEP_BUDGET; result >= 0 && more && budget;) {
+/* 1 if there may be more. */
+static int work_in_slices(struct stripes *stripes, const struct holds *holds, uint64_t start,
+                          struct step *step)
+{
+    struct catalog *catalog = stripes_catalog(stripes);
+    uint64_t deadline = clock_now() + STEP_TIME;
+
+    /* Going past a slice that missed would only mean more to do over at the next miss. */
+    if (catalog_misses(catalog))
+        step->most_slices = step->slices + 1;
+    step->done = start;
+    step->slices = 0;
+
+    for (size_t budget = STEP_BUDGET; budget && step->slices < step->most_slices; step->slices++) {
         size_t slice = SLICE_BUDGET;
-        id = done;
-        result = inode_next_unfinished(stripes_catalog(stripes), &id);
-        more = result != -ENOENT;
-        if (result == 0 && (result = work_on(stripes, holds, id, &slice)) > 0)
-            done = id;
+        step->current = step->done;
+        int result = inode_next_unfinished(catalog, &step->current);
+        if (result < 0)
+            return result == -ENOENT ? 0 : result;
+        if ((result = work_on(stripes, holds, step->current, &slice)) < 0)
+            return result;
+        if (result > 0)
+            step->done = step->current;
         budget = clock_now() < deadline ? excess(budget, 1 + SLICE_BUDGET - slice) : 0;
     }
-    result = catalog_end(stripes_catalog(stripes), more ? result : 0);
+    return 1;
+}
+
+int deletion_step(struct stripes *stripes, const struct holds *holds, uint64_t *cursor)
+{
+    struct step step = {.current = *cursor, .most_slices = STEP_BUDGET};
+    int result =
+        CATALOG_CHANGE(stripes_catalog(stripes), work_in_slices(stripes, holds, *cursor, &step));
 
     /* An inode whose rows are damaged is fsck's business, and stops no others. */
-    if (result == -EUCLEAN && id > *cursor) {
-        *cursor = id;
+    if (result == -EUCLEAN && step.current > *cursor) {
+        *cursor = step.current;
         return 1;
     }
-    if (result == 0)
-        *cursor = done;
-    return result < 0 ? result : more;
+    if (result >= 0)
+        *cursor = step.done;
+    return result;
 }
 
 void deletion_give_way(void)

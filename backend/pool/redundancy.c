@@ -5,51 +5,65 @@
 #define STRIPE_BATCH 256
 #define COUNT_BATCH 16384
 
-int pool_visit_stripes(struct pool *pool, unsigned node, bool missing_only, uint32_t *slot,
-                       int (*visit)(void *context, struct stripe *stripe), void *context)
+/* The stripe at or after `*slot`, which moves past it. NULL if its rows make no sense. */
+static int next_stripe(struct pool *pool, unsigned node, bool missing_only, uint32_t *slot,
+                       struct stripe **out)
 {
     static const char ALL[] =
         "SELECT slot, stripe FROM col WHERE node = ?1 AND slot >= ?2 ORDER BY slot";
     static const char MISSING[] = "SELECT slot, stripe FROM col INDEXED BY col_missing"
                                   " WHERE node = ?1 AND slot >= ?2 AND missing ORDER BY slot";
-    int result = 0;
+    int64_t row[2];
 
-    while (result == 0) {
+    int result = catalog_get(pool->catalog, missing_only ? MISSING : ALL, ARGS(node, *slot), row);
+    if (result < 0)
+        return result;
+    if (row[0] < *slot || row[0] > INT32_MAX)
+        return -EUCLEAN;
+
+    /* Such a stripe is for fsck to report, and stops nothing else. */
+    result = stripes_get(pool->stripes, row[1], out);
+    if (result == MISSED || result == -ENOMEM)
+        return result;
+    *slot = row[0] + 1;
+    return 0;
+}
+
+static int visit_until(struct pool *pool, uint64_t deadline, unsigned node, bool missing_only,
+                       uint32_t *slot, int (*visit)(void *context, struct stripe *stripe),
+                       void *context)
+{
+    for (;;) {
         struct stripe *stripe = NULL;
-        int64_t row[2];
-
-        catalog_lock(pool->catalog);
-        result = catalog_get(pool->catalog, missing_only ? MISSING : ALL, ARGS(node, *slot), row);
-        if (result == 0 && (row[0] < *slot || row[0] > INT32_MAX))
-            result = -EUCLEAN;
-        int loaded = result == 0 ? stripes_get(pool->stripes, row[1], &stripe) : 0;
-        catalog_unlock(pool->catalog);
+        int result = CATALOG_LOCKED_UNTIL(pool->catalog, deadline,
+                                          next_stripe(pool, node, missing_only, slot, &stripe));
         if (result < 0)
             return result == -ENOENT ? 0 : result;
 
-        /* A stripe whose rows make no sense is for fsck to report, and stops nothing else. */
-        *slot = row[0] + 1;
         if (stripe && !stripe->memory)
             result = visit(context, stripe);
-        else if (loaded == -ENOMEM)
-            result = loaded;
         stripe_release(stripe);
+        if (result != 0)
+            return result;
     }
-    return result;
+}
+
+int pool_visit_stripes(struct pool *pool, unsigned node, bool missing_only, uint32_t *slot,
+                       int (*visit)(void *context, struct stripe *stripe), void *context)
+{
+    return visit_until(pool, NEVER, node, missing_only, slot, visit, context);
 }
 
 int64_t pool_count_missing(struct pool *pool, unsigned node)
 {
+    static const char COUNT[] = "SELECT count(*), max(slot) FROM (SELECT slot FROM col"
+                                " INDEXED BY col_missing WHERE node = ?1 AND slot > ?2 AND missing"
+                                " ORDER BY slot LIMIT ?3)";
     int64_t total = 0;
 
     for (int64_t slot = -1, row[2] = {COUNT_BATCH}; row[0] == COUNT_BATCH; slot = row[1]) {
-        catalog_lock(pool->catalog);
-        int result = catalog_get(pool->catalog,
-                                 "SELECT count(*), max(slot) FROM (SELECT slot FROM col"
-                                 " INDEXED BY col_missing WHERE node = ?1 AND slot > ?2 AND missing"
-                                 " ORDER BY slot LIMIT ?3)",
-                                 ARGS(node, slot, COUNT_BATCH), row);
-        catalog_unlock(pool->catalog);
+        int result = CATALOG_LOCKED(
+            pool->catalog, catalog_get(pool->catalog, COUNT, ARGS(node, slot, COUNT_BATCH), row));
         if (result < 0 || (row[0] && row[1] <= slot))
             return result < 0 ? result : -EUCLEAN;
         total += row[0];
@@ -113,7 +127,7 @@ static int is_cut_off(struct pool *pool, uint64_t id, const struct node_set *abs
 
     int result = stripes_get(pool->stripes, id, &stripe);
     if (result < 0)
-        return result == -ENOMEM ? result : 0;
+        return result == -ENOMEM || result == MISSED ? result : 0;
     for (unsigned i = 0; !stripe->memory && i < stripe->codec->shape->columns; i++)
         lost |= (uint64_t)bitset_has(absent->bits, stripe->columns[i].place.node) << i;
     result = !code_survives(stripe->codec->code, lost);
@@ -134,15 +148,17 @@ static int find_cut_off(struct pool *pool, const struct node_set *absent, int64_
     if (result < 0)
         return result;
 
-    *id = MIN(first, INT64_MAX - STRIPE_BATCH) + STRIPE_BATCH;
+    int64_t last = MIN(first, INT64_MAX - STRIPE_BATCH) + STRIPE_BATCH;
     result = catalog_list(
         pool->catalog,
         "SELECT stripe FROM col WHERE stripe BETWEEN ?1 AND ?2"
         " AND iif(node < 64, ?3, ?4) >> node % 64 & 1 GROUP BY stripe HAVING count(*) > ?5",
-        ARGS(first, *id, absent->bits[0], absent->bits[1], intended_tolerance(pool)), &doubtful);
+        ARGS(first, last, absent->bits[0], absent->bits[1], intended_tolerance(pool)), &doubtful);
     for (size_t i = 0; result == 0 && i < doubtful.count; i++)
         result = is_cut_off(pool, doubtful.items[i], absent);
     free(doubtful.items);
+    if (result == 0)
+        *id = last;
     return result;
 }
 
@@ -163,11 +179,8 @@ static int assess(struct pool *pool)
      * so it reads the columns once, in their own order, rather than node by node.
      */
     int result = 0;
-    for (int64_t id = 0; result == 0;) {
-        catalog_lock(pool->catalog);
-        result = find_cut_off(pool, &absent, &id);
-        catalog_unlock(pool->catalog);
-    }
+    for (int64_t id = 0; result == 0;)
+        result = CATALOG_LOCKED(pool->catalog, find_cut_off(pool, &absent, &id));
     return result == -ENOENT ? 0 : result;
 }
 
@@ -214,11 +227,9 @@ static int find_weakest(void *context, struct stripe *stripe)
 }
 
 /* The nodes that some stripe lacks a column on. */
-static int find_affected(struct pool *pool, uint64_t deadline, struct node_set *affected,
-                         bool *suspicion)
+static int find_affected(struct pool *pool, struct node_set *affected, bool *suspicion)
 {
-    if (!catalog_lock_until(pool->catalog, deadline))
-        return -ETIMEDOUT;
+    *affected = (struct node_set){0};
 
     int result = catalog_any(pool->catalog, "SELECT 1 FROM suspect", NO_ARGS);
     *suspicion = result > 0;
@@ -232,7 +243,6 @@ static int find_affected(struct pool *pool, uint64_t deadline, struct node_set *
         if (result > 0)
             bitset_add(affected->bits, i);
     }
-    catalog_unlock(pool->catalog);
     return MIN(result, 0);
 }
 
@@ -242,15 +252,16 @@ struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline)
     const struct codec *codec = stripes_default_codec(pool->stripes);
     struct redundancy out = {.intended = intended_tolerance(pool)};
 
-    int result = find_affected(pool, deadline, &out.affected, &out.suspicion);
+    int result = CATALOG_LOCKED_UNTIL(pool->catalog, deadline,
+                                      find_affected(pool, &out.affected, &out.suspicion));
     if (result < 0)
         out.affected = roster_absent(roster);
     struct search search = {pool, deadline, out.intended,
                             out.intended - count_holders(roster, &out.affected)};
     for (unsigned i = 0; result == 0 && i < roster_count(roster); i++)
         if (bitset_has(out.affected.bits, i))
-            result = pool_visit_stripes(pool, i, node_is_online(roster, i), &(uint32_t){0},
-                                        find_weakest, &search);
+            result = visit_until(pool, deadline, i, node_is_online(roster, i), &(uint32_t){0},
+                                 find_weakest, &search);
 
     int copies = (int)pages_fewest_copies(pool->pages, true);
     int shortfall = shortfall_for_new(pool, codec);

@@ -165,35 +165,38 @@ int scrub_metadata(struct pool *pool, struct scrub_report *report)
     return writable ? pool_checkpoint(pool) : 0;
 }
 
+static int set_progress(struct catalog *catalog, uint64_t cursor)
+{
+    catalog_set(catalog, COUNTER_SCRUB_CURSOR, cursor);
+    if (cursor == 0)
+        catalog_set(catalog, COUNTER_SCRUB_TIME, time(NULL));
+    return 0;
+}
+
 static int record_progress(struct catalog *catalog, uint64_t cursor)
 {
-    int result = catalog_begin(catalog);
-
-    if (result == 0)
-        catalog_set(catalog, COUNTER_SCRUB_CURSOR, cursor);
-    if (result == 0 && cursor == 0)
-        catalog_set(catalog, COUNTER_SCRUB_TIME, time(NULL));
-    return catalog_end(catalog, result);
+    return CATALOG_CHANGE(catalog, set_progress(catalog, cursor));
 }
 
 /* The first stripe after `*id`, up to `last`. NULL if it is open or dead, or makes no sense. */
 static int next_stripe(struct stripes *stripes, uint64_t *id, uint64_t last, struct stripe **out)
 {
+    static const char NEXT[] =
+        "SELECT id, symbol_bytes > 0 AND live > 0 FROM stripe WHERE id > ?1 ORDER BY id";
+    struct catalog *catalog = stripes_catalog(stripes);
     int64_t row[2] = {0};
 
-    catalog_lock(stripes_catalog(stripes));
-    int result = catalog_next(
-        stripes_catalog(stripes),
-        "SELECT id, symbol_bytes > 0 AND live > 0 FROM stripe WHERE id > ?1 ORDER BY id", ARGS(*id),
-        row);
-    if (result == 0 && (uint64_t)row[0] > last)
-        result = -ENOENT;
-    *id = row[0];
     *out = NULL;
-    if (result == 0 && row[1] && (result = stripes_get(stripes, *id, out)) == -EUCLEAN)
-        result = 0;
-    catalog_unlock(stripes_catalog(stripes));
-    return result;
+    int result = CATALOG_LOCKED(catalog, catalog_next(catalog, NEXT, ARGS(*id), row));
+    *id = row[0];
+    if (result < 0)
+        return result;
+    if (*id > last)
+        return -ENOENT;
+
+    /* It may have been deleted meanwhile. */
+    result = row[1] ? stripes_fetch(stripes, *id, out) : 0;
+    return result == -EUCLEAN || result == -ENOENT ? 0 : result;
 }
 
 static int scrub_one(struct pool *pool, struct stripe *stripe, const struct scrub_options *options,

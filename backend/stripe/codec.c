@@ -138,15 +138,11 @@ static int insert_row(struct catalog *catalog, const struct codec *codec)
     const uint8_t *coefficients = code_coefficients(codec->code, &length);
     const char *name = code_name(codec->code);
 
-    int result = catalog_begin(catalog);
-    if (result == 0) {
-        struct query query =
-            query_start(catalog, "INSERT INTO code VALUES (?1, ?2, ?3)", ARGS(codec->id));
-        query_bind(&query, 2, name, strlen(name));
-        query_bind(&query, 3, coefficients, length);
-        result = query_run(&query);
-    }
-    return catalog_end(catalog, result);
+    struct query query =
+        query_start(catalog, "INSERT INTO code VALUES (?1, ?2, ?3)", ARGS(codec->id));
+    query_bind(&query, 2, name, strlen(name));
+    query_bind(&query, 3, coefficients, length);
+    return query_run(&query);
 }
 
 int codecs_add(struct codecs *codecs, struct catalog *catalog, uint32_t column_bytes,
@@ -166,7 +162,7 @@ int codecs_add(struct codecs *codecs, struct catalog *catalog, uint32_t column_b
     int result = codec_new(code, id, column_bytes, &codec, error);
     if (result < 0)
         return result;
-    result = insert_row(catalog, codec);
+    result = CATALOG_CHANGE(catalog, insert_row(catalog, codec));
     if (result < 0) {
         codec_free(codec);
         return fail(error, result, "cannot record the code: %s", strerror(-result));

@@ -7,29 +7,31 @@
 static const char INSERT_DAMAGE[] =
     "INSERT OR REPLACE INTO damage SELECT id, ?2, ?3 FROM stripe WHERE id = ?1";
 
+static int suspect(struct catalog *catalog, uint64_t id, uint32_t position, uint32_t length)
+{
+    int known = catalog_any(
+        catalog,
+        "SELECT 1 FROM damage WHERE stripe = ?1 AND position < ?3 AND position + length > ?2"
+        " UNION ALL SELECT 1 FROM suspect WHERE stripe = ?1",
+        ARGS(id, position, (int64_t)position + length));
+    if (known != 0)
+        return known;
+    return catalog_run(catalog, "INSERT INTO suspect SELECT id FROM stripe WHERE id = ?1",
+                       ARGS(id));
+}
+
 void damage_suspect(struct stripes *stripes, uint64_t id, uint32_t position, uint32_t length)
 {
-    struct catalog *catalog = stripes->catalog;
-    int result = catalog_begin(catalog);
-
-    if (result == 0)
-        result = catalog_any(
-            catalog,
-            "SELECT 1 FROM damage WHERE stripe = ?1 AND position < ?3 AND position + length > ?2"
-            " UNION ALL SELECT 1 FROM suspect WHERE stripe = ?1",
-            ARGS(id, position, (int64_t)position + length));
-    if (result == 0)
-        result = catalog_run(catalog, "INSERT INTO suspect SELECT id FROM stripe WHERE id = ?1",
-                             ARGS(id));
-    catalog_end(catalog, result);
+    (void)CATALOG_CHANGE(stripes->catalog, suspect(stripes->catalog, id, position, length));
     stripes->alarm = true;
 }
 
 static const char NEXT_DAMAGED[] = "SELECT stripe FROM damage WHERE stripe > ?1 ORDER BY stripe";
 
-/* Takes a batch of the damaged stripes after `*id`. 1 if there may be more. */
-static int reconsider_some(struct catalog *catalog, int64_t *id)
+/* Takes a batch of the damaged stripes after `start`, up to `*id`. 1 if there may be more. */
+static int reconsider_some(struct catalog *catalog, int64_t start, int64_t *id)
 {
+    *id = start;
     for (unsigned i = 0; i < RECONSIDER_BATCH; i++) {
         int result = catalog_next(catalog, NEXT_DAMAGED, ARGS(*id), id);
         if (result == 0)
@@ -46,10 +48,8 @@ int damage_reconsider(struct stripes *stripes)
     int result;
 
     do {
-        result = catalog_begin(stripes->catalog);
-        if (result == 0)
-            result = reconsider_some(stripes->catalog, &id);
-        result = catalog_end(stripes->catalog, result);
+        int64_t start = id;
+        result = CATALOG_CHANGE(stripes->catalog, reconsider_some(stripes->catalog, start, &id));
     } while (result > 0);
     return result;
 }
@@ -58,9 +58,8 @@ static int next(struct stripes *stripes, const char *sql, uint64_t *id)
 {
     int64_t found = 0;
 
-    catalog_lock(stripes->catalog);
-    int result = catalog_next(stripes->catalog, sql, ARGS(*id), &found);
-    catalog_unlock(stripes->catalog);
+    int result =
+        CATALOG_LOCKED(stripes->catalog, catalog_next(stripes->catalog, sql, ARGS(*id), &found));
     if (result == 0)
         *id = found;
     return result;
@@ -79,14 +78,12 @@ int damage_next(struct stripes *stripes, uint64_t *id)
 int damage_next_range(struct stripes *stripes, uint64_t id, uint32_t position, uint32_t *start,
                       uint32_t *end)
 {
+    static const char NEXT_RANGE[] = "SELECT position, length FROM damage WHERE stripe = ?1 AND "
+                                     "position >= ?2 ORDER BY position";
+    struct catalog *catalog = stripes->catalog;
     int64_t row[2] = {UINT32_MAX, 1};
 
-    catalog_lock(stripes->catalog);
-    int result = catalog_get(stripes->catalog,
-                             "SELECT position, length FROM damage WHERE stripe = ?1 AND position "
-                             ">= ?2 ORDER BY position",
-                             ARGS(id, position), row);
-    catalog_unlock(stripes->catalog);
+    int result = CATALOG_LOCKED(catalog, catalog_get(catalog, NEXT_RANGE, ARGS(id, position), row));
     if (result < 0 && result != -ENOENT)
         return result;
     if (row[0] < position || row[0] > UINT32_MAX || row[1] <= 0)
@@ -109,51 +106,60 @@ static int clear(struct catalog *catalog, uint64_t id, bool suspicion)
     return result;
 }
 
-int64_t damage_record(struct stripes *stripes, const struct stripe *stripe,
-                      const struct image *image, bool cleared)
+static int record(struct catalog *catalog, const struct stripe *stripe, const struct image *image,
+                  bool cleared, int64_t *lost)
 {
-    int64_t lost = 0;
-    int result = catalog_begin(stripes->catalog);
+    int result = clear(catalog, stripe->id, cleared);
 
-    if (result == 0)
-        result = clear(stripes->catalog, stripe->id, cleared);
+    *lost = 0;
     for (uint32_t position = 0, length; result >= 0 && position < stripe->length;
          position += length) {
         bool good = true;
         length = image_run(image, position, stripe->length - position, &good);
         if (!good) {
-            lost += length;
-            result =
-                catalog_run(stripes->catalog, INSERT_DAMAGE, ARGS(stripe->id, position, length));
+            *lost += length;
+            result = catalog_run(catalog, INSERT_DAMAGE, ARGS(stripe->id, position, length));
         }
     }
-    result = catalog_end(stripes->catalog, result);
+    return result;
+}
+
+int64_t damage_record(struct stripes *stripes, const struct stripe *stripe,
+                      const struct image *image, bool cleared)
+{
+    int64_t lost = 0;
+    int result =
+        CATALOG_CHANGE(stripes->catalog, record(stripes->catalog, stripe, image, cleared, &lost));
+
     if (lost)
         stripes->new_damage = true;
     return result < 0 ? result : lost;
 }
 
-int damage_presume(struct stripes *stripes, const struct stripe *stripe)
+/* Records the data symbols of the `lost` columns as damaged. */
+static int presume(struct catalog *catalog, const struct stripe *stripe, uint64_t lost)
 {
     const struct codec *codec = stripe->codec;
-    uint64_t lost = stripe_lost_columns(stripe);
-    if (code_survives(codec->code, lost))
-        return 0;
+    int result = clear(catalog, stripe->id, false);
 
-    int result = catalog_begin(stripes->catalog);
-    if (result == 0)
-        result = clear(stripes->catalog, stripe->id, false);
     for (uint64_t start = 0, i = 0; result >= 0 && i <= codec->shape->data; i++) {
         uint64_t end = MIN(i * stripe->symbol_bytes, stripe->length);
         if (i < codec->shape->data &&
             lost >> code_data_symbol(codec->code, i) / codec->shape->alpha & 1)
             continue;
         if (end > start)
-            result =
-                catalog_run(stripes->catalog, INSERT_DAMAGE, ARGS(stripe->id, start, end - start));
+            result = catalog_run(catalog, INSERT_DAMAGE, ARGS(stripe->id, start, end - start));
         start = (i + 1) * stripe->symbol_bytes;
     }
-    return catalog_end(stripes->catalog, MIN(result, 0));
+    return MIN(result, 0);
+}
+
+int damage_presume(struct stripes *stripes, const struct stripe *stripe)
+{
+    uint64_t lost = stripe_lost_columns(stripe);
+    if (code_survives(stripe->codec->code, lost))
+        return 0;
+    return CATALOG_CHANGE(stripes->catalog, presume(stripes->catalog, stripe, lost));
 }
 
 bool damage_take_alarm(struct stripes *stripes)

@@ -30,16 +30,13 @@ static int reads_back(struct stripe *stripe, unsigned column)
 
 static int mark_missing(struct stripes *stripes, const struct unflushed *column)
 {
-    int result = catalog_begin(stripes->catalog);
-
-    if (result == 0)
-        result = catalog_run(
-            stripes->catalog,
-            "UPDATE col SET missing = 1 WHERE stripe = ?1 AND position = ?2"
-            " AND node = ?3 AND slot = ?4",
-            ARGS(column->stripe, column->column, column->place.node, column->place.slot));
     stripes_forget(stripes, column->stripe);
-    return catalog_end(stripes->catalog, MIN(result, 0));
+    int result =
+        catalog_run(stripes->catalog,
+                    "UPDATE col SET missing = 1 WHERE stripe = ?1 AND position = ?2"
+                    " AND node = ?3 AND slot = ?4",
+                    ARGS(column->stripe, column->column, column->place.node, column->place.slot));
+    return MIN(result, 0);
 }
 
 /* 1 if the column is there after all, and only needs flushing. */
@@ -61,7 +58,7 @@ static int resolve(struct stripes *stripes, struct unflushed *column)
         else if (result == 0 && column->only_copy && !code_survives(stripe->codec->code, lost))
             result = -EIO;
         else if (result == 0)
-            result = mark_missing(stripes, column);
+            result = CATALOG_CHANGE(stripes->catalog, mark_missing(stripes, column));
     }
     stripe_release(stripe);
     return result;
@@ -93,6 +90,7 @@ int unflushed_review(struct stripes *stripes)
 
 size_t unflushed_count(const struct stripes *stripes)
 {
+    assert_held(LOCK_CATALOG);
     return stripes->unflushed.count;
 }
 

@@ -38,12 +38,14 @@ static void outdate(struct fs *fs, const char *index, const char *change)
     struct catalog *catalog = pool_catalog(fs_pool(fs));
     uint8_t old[BLOCK_BYTES];
 
+    catalog_lock(catalog);
     struct query query = query_start(
         catalog, "SELECT rootpage - 1 FROM sqlite_schema WHERE CAST(name AS BLOB) = ?1", NO_ARGS);
     query_bind(&query, 1, index, strlen(index));
     expect(query_next(&query), "there is no index %s", index);
     int64_t page = query_number(&query, 0);
     must(query_end(&query));
+    catalog_unlock(catalog);
 
     must(pages_read(pool_pages(fs_pool(fs)), page, old));
     run_sql(fs, change);

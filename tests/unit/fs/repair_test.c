@@ -167,9 +167,9 @@ static void columns_are_rebuilt_in_the_order_of_the_disk(uint64_t seed)
     replace_first(&scene);
 
     struct catalog *catalog = pool_catalog(fs_pool(scene.fs));
-    must(catalog_list(catalog, BY_SLOT, ARGS(0), &before));
+    must(CATALOG_LOCKED(catalog, catalog_list(catalog, BY_SLOT, ARGS(0), &before)));
     repair(&scene, false, NULL);
-    must(catalog_list(catalog, BY_SLOT, ARGS(6), &after));
+    must(CATALOG_LOCKED(catalog, catalog_list(catalog, BY_SLOT, ARGS(6), &after)));
 
     size_t next = 0;
     for (size_t i = 0; i < after.count && next < before.count; i++)
