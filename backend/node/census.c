@@ -1,7 +1,6 @@
 /* Looking at the roster. What changes it is in roster.c. */
 #include <string.h>
 
-#include "backend/node/health.h"
 #include "backend/node/internal.h"
 
 const struct label *roster_pool_label(const struct roster *roster)

@@ -55,9 +55,6 @@ struct node_health {
 
 struct node_health node_health(struct roster *roster, unsigned index);
 
-/* Whether most of the active nodes are rotating disks. */
-bool roster_is_rotating(struct roster *roster);
-
 /* Takes the node offline, unless it has since come back on another store. */
 void node_fail(struct roster *roster, unsigned index, const struct store *store, int cause);
 

@@ -215,6 +215,9 @@ void roster_forget_rollbacks(struct roster *roster);
 /* How many active nodes there are, and in how many failure domains. */
 unsigned roster_active_nodes(struct roster *roster, unsigned *domains);
 
+/* Whether most of the active nodes are rotating disks. */
+bool roster_is_rotating(struct roster *roster);
+
 /* The members that are not online. */
 struct node_set roster_absent(struct roster *roster);
 

@@ -43,6 +43,20 @@ static void clean(struct trial *trial)
     worker_note_durable(trial->worker);
 }
 
+/* Some of what is packed is in the journal by then, and some is not. */
+static void rearrange(struct trial *trial)
+{
+    struct rearranged done = {0};
+
+    checkpoint(trial);
+    work(trial);
+    commit(trial);
+    work(trial);
+    must(chore_rearrange(trial->fs, 200, &done));
+    worker_note_durable(trial->worker);
+    expect(done.packed_bytes && done.defragmented_bytes, "nothing was rearranged");
+}
+
 /* A file that the model knows nothing of. It has no name, so that a crash gets rid of it. */
 static uint64_t make_ballast(struct trial *trial)
 {
@@ -226,6 +240,7 @@ const struct activity ACTIVITIES[ACTIVITY_KINDS] = {
     [COMMIT] = {"a commit", commit, 40, 4},
     [CHECKPOINT] = {"a checkpoint", checkpoint, 10, 10},
     [CLEAN] = {"cleaning", clean, 12, 6},
+    [REARRANGE] = {"packing and defragmenting", rearrange, 6, 10},
     [SWELL] = {"growth of the catalog", swell, 2, 30},
     [LEDGER] = {"the start of a ledger", begin_ledger, 3, 10},
     [FILL] = {"writes to a full pool", fill, 1, 200},

@@ -24,6 +24,7 @@ struct run {
     atomic_int_least64_t countdown;
     atomic_uint out; /* a bit for each disk that is to come back after the current step */
     atomic_bool caches_lost;
+    struct rearranged rearranged;
 };
 
 static void work(struct worker *worker, unsigned steps, unsigned writes)
@@ -101,6 +102,8 @@ static void run_workload(struct run *run)
     end_outage(run);
     work(worker, 8, 0);
     end_outage(run);
+    succeeded(run, "rearrange", chore_rearrange(worker->fs, 12, &run->rearranged));
+    end_outage(run);
     succeeded(run, "repair", repairer_finish(fs_repairer(worker->fs), false, NULL));
     if (succeeded(run, "unmount", fs_close(worker->fs)))
         worker_note_durable(worker);
@@ -145,6 +148,8 @@ static bool run_once(const struct origin *origin, const struct trouble *trouble,
     run_workload(&run);
     bool reached = trouble->observer ? run.countdown <= 0 : allocator_disarm(trouble->allocator);
 
+    expect(reached || (run.rearranged.packed_bytes && run.rearranged.defragmented_bytes),
+           "the workload rearranges nothing");
     run.dice.state = nth;
     check_outcome(&run);
     worker_free(run.worker);

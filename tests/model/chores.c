@@ -3,6 +3,7 @@
 #include "backend/pool/members.h"
 #include "backend/pool/redundancy.h"
 #include "fs/data/cleaner.h"
+#include "fs/defrag.h"
 #include "fs/policy.h"
 
 #define REPAIR_PATIENCE (120 * SECOND)
@@ -24,6 +25,52 @@ int chore_clean(struct fs *fs, struct dice *dice)
     if (result == 0 && ids.count)
         result = cleaner_evacuate(fs_cleaner(fs), ids.items[roll_below(dice, ids.count)]);
     free(ids.items);
+    return result;
+}
+
+static int make_nameless(struct fs *fs, uint64_t *id)
+{
+    struct inode inode;
+    int result = fs_make(fs, ROOT_INODE, "chaff", &(struct creation){.mode = S_IFREG}, &inode);
+    if (result < 0)
+        return result;
+
+    *id = inode.id;
+    return fs_unlink(fs, ROOT_INODE, "chaff", false);
+}
+
+/* Two files grow in turn, which calls for packing. Holes in the third are filled backwards. */
+static int write_chaff(struct fs *fs, const uint64_t files[3], unsigned turns)
+{
+    static const uint8_t BYTES[100];
+    ssize_t result = 0;
+
+    for (unsigned i = 0; result >= 0 && i < 2 * turns; i++)
+        result = fs_write(fs, files[i % 2], i / 2 * sizeof BYTES, sizeof BYTES, BYTES, 0);
+    if (result >= 0)
+        result = pool_checkpoint(fs_pool(fs));
+    for (unsigned i = 8; result >= 0 && i--;)
+        result = fs_write(fs, files[2], i * sizeof BYTES, sizeof BYTES, BYTES, 0);
+    return (int)MIN(result, 0);
+}
+
+int chore_rearrange(struct fs *fs, unsigned turns, struct rearranged *total)
+{
+    uint64_t files[3] = {0}, packed = packer_packed_bytes(fs_packer(fs));
+    struct defrag_report report = {0};
+    int result = 0;
+
+    for (size_t i = 0; result == 0 && i < LENGTH(files); i++)
+        result = make_nameless(fs, &files[i]);
+    if (result == 0)
+        result = write_chaff(fs, files, turns)
+                     ?: fs_defrag(fs, files[2], NULL, &report)
+                            ?: fs_defrag(fs, ROOT_INODE, NULL, &report);
+    for (size_t i = 0; i < LENGTH(files) && files[i]; i++)
+        fs_forget(fs, files[i], 1);
+
+    total->packed_bytes += packer_packed_bytes(fs_packer(fs)) - packed;
+    total->defragmented_bytes += report.rewritten.moved_bytes;
     return result;
 }
 

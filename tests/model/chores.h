@@ -16,6 +16,16 @@ unsigned chore_tolerance(struct fs *fs);
 /* Moves everything out of some stripe. */
 int chore_clean(struct fs *fs, struct dice *dice);
 
+struct rearranged {
+    uint64_t packed_bytes, defragmented_bytes;
+};
+
+/*
+ * Has the open stripe packed, if it held fewer pieces than about `turns`, and then defragments all
+ * files. Adds to `total`.
+ */
+int chore_rearrange(struct fs *fs, unsigned turns, struct rearranged *total);
+
 /* Some bay that holds a disk, and is not among `except`, which has a bit for each bay. */
 unsigned chore_pick_disk(struct rack *rack, uint32_t except, struct dice *dice);
 

@@ -87,6 +87,7 @@ static void print_crew(const struct crew *crew, const struct layout *layout)
 static void the_pool_agrees_with_the_model(uint64_t seed)
 {
     uint64_t wanted = effort(20000, 100000, 1000000);
+    struct rearranged rearranged = {0};
 
     for (const struct layout *layout = LAYOUTS; layout < LAYOUTS + LENGTH(LAYOUTS); layout++) {
         struct crew crew = {.habits = HABITS, .repair = rig_options().repair, .dice = {seed++}};
@@ -95,10 +96,13 @@ static void the_pool_agrees_with_the_model(uint64_t seed)
         for (unsigned turn = 0; turn < 8 || crew.operations * LENGTH(LAYOUTS) < wanted; turn++) {
             carry_on(&crew);
             disturb(&crew, layout, turn);
+            if (turn % 4 == 2)
+                must(chore_rearrange(crew.fs, 500, &rearranged));
         }
         crew_end(&crew);
         print_crew(&crew, layout);
     }
+    expect(rearranged.packed_bytes && rearranged.defragmented_bytes, "nothing was rearranged");
 }
 
 /* Nothing asks the cleaner to work here: the writers run out of stripes, and never see ENOSPC. */

@@ -335,6 +335,7 @@ static void no_trouble_within_tolerance_loses_anything(uint64_t seed)
         .pause = 10 * MILLISECOND,
         .dice = {seed}};
     uint64_t start = clock_now(), duration = effort(20, 120, 3600) * SECOND, episodes = 0;
+    struct rearranged rearranged = {0};
     struct dice deck = {roll(&crew.dice)};
 
     crew_begin(&crew, LAYOUT);
@@ -342,9 +343,11 @@ static void no_trouble_within_tolerance_loses_anything(uint64_t seed)
         const struct episode *episode = deal(&dealt, &deck);
         printf("  %4.0f s: %s\n", seconds_since(start), episode->name);
         episode->run(&crew);
+        must(chore_rearrange(crew.fs, 300, &rearranged));
         chore_repair(crew.fs);
     }
     crew_end(&crew);
+    expect(rearranged.packed_bytes && rearranged.defragmented_bytes, "nothing was rearranged");
     printf("  %ju episodes, %ju operations, %ju mounts\n", (uintmax_t)episodes,
            (uintmax_t)crew.operations, (uintmax_t)crew.mounts);
 }

@@ -366,6 +366,56 @@ static void a_scattered_file_is_put_in_order_once_it_is_read_and_the_pool_is_idl
     end(&scene);
 }
 
+static int open_rotating(const char *path, enum store_mode mode, struct store **out,
+                         struct error *error)
+{
+    int result = rack_open(path, mode, out, error);
+    if (result == 0)
+        (*out)->rotating = true;
+    return result;
+}
+
+static void disks_that_may_be_asleep_are_not_woken_to_defragment(uint64_t seed)
+{
+    struct fs_options options = rig_options();
+    struct scene scene;
+
+    (void)seed;
+    begin(&scene);
+    scatter(&scene, scene.files[0]);
+    must(fs_close(scene.fs));
+    options.pool.opener = open_rotating;
+    scene.fs = rig_open(scene.rack, &options);
+    expect(moved_in_round(&scene, 0) == 0, "it moved a file that nobody has read");
+
+    expect_file(scene.fs, scene.files[0], FILE_BYTES);
+    expect(moved_in_round(&scene, 0) == 0, "it did not wait for the pool to be idle");
+    scene.reads = scene.written_bytes = 0;
+    expect(moved_in_round(&scene, 600) == 0 && scene.reads + scene.written_bytes == 0,
+           "it woke the disks");
+
+    seal(&scene);
+    expect(moved_in_round(&scene, 610) == FILE_BYTES, "it forgot the file");
+    end(&scene);
+}
+
+static void a_degraded_pool_is_not_defragmented_unasked(uint64_t seed)
+{
+    struct scene scene;
+
+    (void)seed;
+    begin(&scene);
+    scatter(&scene, scene.files[0]);
+    disk_set(scene.rack, 1, DISK_ABSENT);
+    seal(&scene);
+    expect_file(scene.fs, scene.files[0], FILE_BYTES);
+    expect(moved_in_round(&scene, 10) == 0, "it gave the repair more to do");
+    expect(defrag(&scene, ROOT_INODE).rewritten.moved_bytes == FILE_BYTES, "it refused");
+    expect_file(scene.fs, scene.files[0], FILE_BYTES);
+    must(fs_close(scene.fs));
+    rack_free(scene.rack);
+}
+
 int main(int argc, char **argv)
 {
     static const struct test TESTS[] = {
@@ -380,6 +430,8 @@ int main(int argc, char **argv)
         TEST(defrag_moves_only_scattered_files_and_reads_them_in_order),
         TEST(defrag_leaves_behind_only_what_cannot_be_read),
         TEST(a_scattered_file_is_put_in_order_once_it_is_read_and_the_pool_is_idle),
+        TEST(disks_that_may_be_asleep_are_not_woken_to_defragment),
+        TEST(a_degraded_pool_is_not_defragmented_unasked),
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
 }
