@@ -2,6 +2,7 @@
 
 #include "backend/stripe/space.h"
 #include "fs/internal.h"
+#include "fs/tables/snapshot.h"
 #include "fs/walk.h"
 
 /* A hard disk reads 2 MiB in about two seeks' time. Any file may cross the end of a stripe. */
@@ -24,6 +25,9 @@ static int defrag_file(void *context, uint64_t directory, uint64_t file)
 int fs_defrag(struct fs *fs, uint64_t id, const struct progress *progress,
               struct defrag_report *report)
 {
+    if (id_snapshot(id))
+        return -EROFS;
+
     struct inode inode;
     int result = fs_getattr(fs, id, &inode);
     if (result < 0)

@@ -10,7 +10,7 @@ fs_sources = files(
   'check/audit.c', 'check/check.c', 'check/damaged.c', 'check/findings.c', 'check/indexes.c',
   'check/rules.c', 'check/union.c',
   'control/admin.c', 'control/call.c', 'control/channel.c', 'control/json.c', 'control/server.c',
-  'control/status.c')
+  'control/defrag.c', 'control/status.c')
 
 fs = declare_dependency(
   link_with: static_library('fs', fs_sources, dependencies: [backend, jansson]),

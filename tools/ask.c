@@ -1,6 +1,7 @@
 #include "tools/ask.h"
 
 #include <signal.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "fs/control/admin.h"
@@ -148,6 +149,20 @@ int ask_mount(const struct mount *mount, const json_t *request, const struct que
     reply = excuse(reply, &audience);
     return reply ? conclude(reply, request, question)
                  : complain(EXIT_FAILED, "the daemon of %s ended before it answered", mount->point);
+}
+
+int ask_about_path(const struct invocation *invocation, const struct question *question)
+{
+    const char *path = invocation->operands[0];
+    struct mount mount;
+    struct stat status;
+
+    if (stat(path, &status) < 0)
+        return complain(EXIT_FAILED, "%s: %m", path);
+    if (!mount_containing(path, &mount) || mount.device != status.st_dev)
+        return complain(EXIT_FAILED, "%s is not in a mounted pool", path);
+    json_set_count(invocation->request, "inode", status.st_ino);
+    return ask_mount(&mount, invocation->request, question);
 }
 
 static int ask_nodes(const struct invocation *invocation, const struct question *question)

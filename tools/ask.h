@@ -24,6 +24,9 @@ struct question {
 int ask_pool(const struct invocation *invocation, const struct question *question);
 int ask_mount(const struct mount *mount, const json_t *request, const struct question *question);
 
+/* The operand is a PATH in a mounted pool, whose inode is added to the request. */
+int ask_about_path(const struct invocation *invocation, const struct question *question);
+
 /* The socket of a mount's daemon, or -1 after printing why not. */
 int daemon_connect(const struct mount *mount);
 

@@ -13,6 +13,7 @@ enum {
 int command_add(int argc, char **argv);
 int command_codes(int argc, char **argv);
 int command_create(int argc, char **argv);
+int command_defrag(int argc, char **argv);
 int command_explain(int argc, char **argv);
 int command_fsck(int argc, char **argv);
 int command_list(int argc, char **argv);

@@ -28,6 +28,7 @@ static const struct command {
     {"remove", command_remove, "drain a node and take it out"},
     {"online", command_online, "let a node back in"},
     {"policy", command_policy, "show or set the code of a directory"},
+    {"defrag", command_defrag, "put scattered files in order"},
     {"codes", command_codes, "compare the codes that fit a number of nodes"},
     {"explain", command_explain, "show how a code repairs lost columns"},
 };

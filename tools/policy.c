@@ -1,5 +1,4 @@
 #include <stdio.h>
-#include <sys/stat.h>
 
 #include "base/text.h"
 #include "fs/control/json.h"
@@ -36,17 +35,7 @@ static int show(const json_t *result, const json_t *request)
 
 static int run(struct invocation *invocation)
 {
-    const char *path = invocation->operands[0];
-    struct mount mount;
-    struct stat status;
-
-    if (stat(path, &status) < 0)
-        return complain(EXIT_FAILED, "%s: %m", path);
-    if (!mount_containing(path, &mount) || mount.device != status.st_dev)
-        return complain(EXIT_FAILED, "%s is not in a mounted pool", path);
-    json_set_count(invocation->request, "inode", status.st_ino);
-    return ask_mount(&mount, invocation->request,
-                     &(struct question){.activity = "converting", .show = show});
+    return ask_about_path(invocation, &(struct question){.activity = "converting", .show = show});
 }
 
 int command_policy(int argc, char **argv)

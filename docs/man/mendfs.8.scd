@@ -163,6 +163,13 @@ then scrubs the pool. A pool that needs such nodes can be mounted with *-o ro*.
 Shows or sets the code of a directory or file. A new file takes the code of the
 nearest directory above it that has one. *--rewrite* converts existing files.
 
+## defrag [--json] PATH
+
+Puts a scattered file of a mounted pool in order, or each such file below a
+directory, so that hard disks read it quickly. Files that lie well are left
+alone. Contents and times do not change, and the files stay usable. It can be
+interrupted, and goes on from there when it is run again.
+
 ## codes --nodes N [--tolerate M] [--racks R] [--svg FILE] [--json]
 
 Compares the codes for N nodes in R racks that survive M losses: the space they

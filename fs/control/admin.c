@@ -6,6 +6,7 @@
 #include "base/text.h"
 #include "fs/check/damaged.h"
 #include "fs/control/call.h"
+#include "fs/control/defrag.h"
 #include "fs/control/json.h"
 #include "fs/control/status.h"
 #include "fs/data/cleaner.h"
@@ -450,9 +451,10 @@ static int dispatch(struct call *call)
         const char *name;
         int (*run)(struct call *call);
     } COMMANDS[] = {
-        {"add", run_add},       {"online", run_online}, {"policy", run_policy},
-        {"remove", run_remove}, {"repair", run_repair}, {"replace", run_replace},
-        {"scrub", run_scrub},   {"status", run_status}, {"sync", run_sync},
+        {"add", run_add},         {"defrag", run_defrag}, {"online", run_online},
+        {"policy", run_policy},   {"remove", run_remove}, {"repair", run_repair},
+        {"replace", run_replace}, {"scrub", run_scrub},   {"status", run_status},
+        {"sync", run_sync},
     };
 
     for (size_t i = 0; i < LENGTH(COMMANDS); i++)

@@ -8,6 +8,7 @@
 #include "fs/check/damaged.h"
 #include "fs/control/json.h"
 #include "fs/data/cleaner.h"
+#include "fs/data/defragger.h"
 
 json_t *status_of_repair(const struct repair_totals *totals, double seconds)
 {
@@ -186,6 +187,8 @@ static void add_space(json_t *out, struct fs *fs)
     json_set_count(out, "dead_bytes",
                    excess(space.dead, writer_room_bytes(pool_writer(fs_pool(fs)))));
     json_set_count(out, "cleaned_bytes", cleaner_moved_bytes(fs_cleaner(fs)));
+    json_set_count(out, "packed_bytes", packer_packed_bytes(fs_packer(fs)));
+    json_set_count(out, "defragmented_bytes", defragger_moved_bytes(fs_defragger(fs)));
     json_set_count(out, "files", catalog_peek(stripes_catalog(stripes), COUNTER_INODES));
     json_object_set_new(out, "catalog", describe_catalog(fs_pool(fs)));
     json_set_count(out, "last_scrub", catalog_peek(stripes_catalog(stripes), COUNTER_SCRUB_TIME));

@@ -13,6 +13,12 @@
 #include "backend/pool/pool.h"
 #include "fs/data/extent.h"
 
+/* Whether `b` lies right behind `a` in their stripe, but for padding to a block. */
+static inline bool piece_is_behind(const struct piece *a, const struct piece *b)
+{
+    return b->position == piece_end(a) || b->position == round_up(piece_end(a), BLOCK_BYTES);
+}
+
 struct parcel {
     struct extent extent; /* where the bytes are now, and one of their owners */
     uint64_t group;

@@ -22,8 +22,8 @@
 #define BUDGET_PERIOD (3600 * SECOND)
 
 /* Nobody has asked, so it takes only what is read at a fraction of the speed. */
-static const struct tolerance ON_DISKS = {.run = MIB, .breaks = 8};
-static const struct tolerance ON_FLASH = {.run = 64 * KIB, .breaks = 8};
+static const struct tolerance ON_DISKS = {.run = MIB, .breaks = 8, .spares_shared = true};
+static const struct tolerance ON_FLASH = {.run = 64 * KIB, .breaks = 8, .spares_shared = true};
 
 struct read_file {
     uint64_t id;

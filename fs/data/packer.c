@@ -136,7 +136,7 @@ static bool is_shredded(struct stage *stage, uint32_t length, uint64_t good_run)
         const struct piece *a = &notes[i - 1].extent.piece, *b = &notes[i].extent.piece;
         bool joins = follows(&notes[i - 1], &notes[i]);
         sorted_runs += !joins;
-        runs += !joins || b->position >= a->position + a->length + BLOCK_BYTES;
+        runs += !joins || !piece_is_behind(a, b);
     }
     return length / runs < good_run && runs >= 3 * sorted_runs;
 }

@@ -1,5 +1,6 @@
 #include "fs/data/rewrite.h"
 
+#include "fs/data/cargo.h"
 #include "fs/data/mover.h"
 #include "fs/internal.h"
 
@@ -146,13 +147,12 @@ int rewrite_recode(struct rewrite *rewrite, uint64_t id, const struct codec *cod
     return result > 0 ? -EBUSY : result;
 }
 
-/* Padding is no break. Nor is a jump within a stripe at a hole: the mover makes those itself. */
+/* A jump within a stripe is none at a hole, since the mover makes such jumps itself. */
 static bool is_break(const struct extent *a, const struct extent *b)
 {
     if (a->piece.stripe != b->piece.stripe)
         return true;
-    return extent_end(a) == b->offset &&
-           b->piece.position - (a->piece.position + a->piece.length) >= BLOCK_BYTES;
+    return extent_end(a) == b->offset && !piece_is_behind(&a->piece, &b->piece);
 }
 
 /* Keeps the extents that are worth moving. What it leaves passes the next time. */
@@ -174,6 +174,16 @@ static void pick_scattered(struct window *window, struct tolerance tolerance)
     extents->count = kept;
 }
 
+/* 1 if any of them is. */
+static int any_shared(struct catalog *catalog, const extent_list *extents)
+{
+    int result = 0;
+
+    for (size_t i = 0; result == 0 && i < extents->count; i++)
+        result = CATALOG_LOCKED(catalog, extents_are_shared(catalog, extents->items[i].piece));
+    return result;
+}
+
 static int defragment_window(struct rewrite *rewrite, struct window *window,
                              struct tolerance tolerance)
 {
@@ -187,6 +197,8 @@ static int defragment_window(struct rewrite *rewrite, struct window *window,
     pick_scattered(window, tolerance);
     rewrite->done += window->bytes; /* those that stay */
 
+    if (tolerance.spares_shared && (result = any_shared(rewrite->fs->catalog, &window->extents)))
+        return (int)MIN(result, 0);
     if ((result = move(rewrite, &window->extents, codec)) < 0)
         return (int)result;
     rewrite->report->unreadable_bytes += result;

@@ -25,6 +25,7 @@ int rewrite_recode(struct rewrite *rewrite, uint64_t id, const struct codec *cod
 struct tolerance {
     uint32_t run;
     unsigned breaks;
+    bool spares_shared; /* parts: what orders them for one owner may scatter them for another */
 };
 
 /* Moves the scattered parts of a range into long runs, in the file's own code. */
