@@ -1,5 +1,5 @@
 foreach name : ['audit', 'carry', 'catalog', 'check', 'checkpoint', 'growth', 'layout',
-                'parity', 'policy', 'repair', 'retention', 'room', 'sharing', 'stall']
+                'media', 'parity', 'policy', 'repair', 'retention', 'room', 'sharing', 'stall']
   test(name, executable(name + '_test', name + '_test.c', 'fixture.c', dependencies: support),
        suite: 'fs', timeout: 600)
 endforeach
