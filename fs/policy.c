@@ -49,6 +49,21 @@ static int set_code(struct fs *fs, uint64_t id, const struct codec *codec)
     return catalog_end(fs->catalog, result);
 }
 
+int policy_get_xattr(struct fs *fs, uint64_t id, void *out, size_t size)
+{
+    const struct codec *codec;
+    int result = policy_get(fs, id, &codec);
+    if (result != 0)
+        return result;
+
+    size_t length = strlen(code_name(codec->code));
+    if (size && size < length)
+        return -ERANGE;
+    if (size)
+        memcpy(out, code_name(codec->code), length);
+    return (int)length;
+}
+
 static int choose(struct fs *fs, const char *name, struct choice *choice, struct error *error)
 {
     struct roster *roster = pool_roster(fs->pool);

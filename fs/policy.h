@@ -6,7 +6,13 @@
 
 #include "fs/data/rewrite.h"
 
+/* An extended attribute that is never listed, by which any user can read the name of a code. */
+#define POLICY_XATTR "system.mendfs.code"
+
 int policy_get(struct fs *fs, uint64_t id, const struct codec **out);
+
+/* As fs_getxattr(), for that one. */
+int policy_get_xattr(struct fs *fs, uint64_t id, void *out, size_t size);
 
 /* `name` is as for code_choose(). -EINVAL means a bad one. */
 int policy_set(struct fs *fs, uint64_t id, const char *name, struct error *error);

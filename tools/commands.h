@@ -11,6 +11,7 @@ enum {
 };
 
 int command_add(int argc, char **argv);
+int command_clone(int argc, char **argv);
 int command_codes(int argc, char **argv);
 int command_create(int argc, char **argv);
 int command_defrag(int argc, char **argv);

@@ -29,6 +29,7 @@ static const struct command {
     {"online", command_online, "let a node back in"},
     {"policy", command_policy, "show or set the code of a directory"},
     {"defrag", command_defrag, "put scattered files in order"},
+    {"clone", command_clone, "copy a file or a tree without taking space"},
     {"codes", command_codes, "compare the codes that fit a number of nodes"},
     {"explain", command_explain, "show how a code repairs lost columns"},
 };

@@ -170,6 +170,14 @@ directory, so that hard disks read it quickly. Files that lie well are left
 alone. Contents and times do not change, and the files stay usable. It can be
 interrupted, and goes on from there when it is run again.
 
+## clone [--json] SOURCE TARGET
+
+Copies a file or a tree within a mounted pool as *cp -a* would, with the caller's
+permissions, but shares the data, even of sparse files. SOURCE may be in a
+snapshot. TARGET must not exist, and its directory must have the code of every
+file that has data. A path that cannot be copied is reported and passed over, and
+the exit status is then 1.
+
 ## codes --nodes N [--tolerate M] [--racks R] [--svg FILE] [--json]
 
 Compares the codes for N nodes in R racks that survive M losses: the space they

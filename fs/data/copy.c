@@ -11,7 +11,6 @@
 #define MOST_COPIED (256 * MIB) /* by one call, during which the kernel keeps the file locked */
 #define SHARE_BATCH 256
 
-/* What is left to do. */
 struct copy {
     struct fs *fs;
     uint64_t from, from_offset, to, to_offset;
@@ -141,8 +140,8 @@ static ssize_t copy_step(struct copy *copy)
     }
 }
 
-ssize_t fs_copy_range(struct fs *fs, uint64_t from, uint64_t from_offset, uint64_t to,
-                      uint64_t to_offset, size_t length)
+ssize_t fs_copy_part(struct fs *fs, uint64_t from, uint64_t from_offset, uint64_t to,
+                     uint64_t to_offset, size_t length)
 {
     if (id_snapshot(to))
         return -EROFS;
@@ -151,20 +150,23 @@ ssize_t fs_copy_range(struct fs *fs, uint64_t from, uint64_t from_offset, uint64
 
     length = MIN(MIN(length, MOST_COPIED), MAX_FILE_BYTES - to_offset);
     struct copy copy = {fs, from, from_offset, to, to_offset, .length = length};
-    ssize_t step = 0;
-
     stripes_note_use(fs->stripes);
-    while (copy.length && (step = copy_step(&copy)) > 0) {
-        copy.from_offset += step;
-        copy.to_offset += step;
-        copy.length -= step;
-        if (!copy.length || copy.from_offset >= copy.source.size)
-            break;
-        deletion_give_way();
-    }
-    if (copy.length == length)
-        return MIN(step, 0);
-    if (!id_snapshot(from) && atime_is_due(fs, &copy.source))
+    ssize_t done = length ? copy_step(&copy) : 0;
+    if (done > 0 && !id_snapshot(from) && atime_is_due(fs, &copy.source))
         atime_update(fs, from);
-    return (ssize_t)(length - copy.length);
+    return done;
+}
+
+ssize_t fs_copy_range(struct fs *fs, uint64_t from, uint64_t from_offset, uint64_t to,
+                      uint64_t to_offset, size_t length)
+{
+    length = MIN(length, MOST_COPIED);
+    for (size_t done = 0;;) {
+        ssize_t part =
+            fs_copy_part(fs, from, from_offset + done, to, to_offset + done, length - done);
+        if (part <= 0)
+            return done ? (ssize_t)done : part;
+        if ((done += part) == length)
+            return (ssize_t)done;
+    }
 }
