@@ -62,8 +62,10 @@ uint32_t catalog_used_pages(const struct catalog *catalog);
     })
 
 /* The same in a transaction, which is kept unless the step gives a negative int. */
-#define CATALOG_CHANGE(catalog, step) \
-    CATALOG_LOCKED(catalog, catalog_settle(catalog, catalog_start(catalog) ?: (step)))
+#define CATALOG_CHANGE(catalog, step) CATALOG_LOCKED(catalog, CATALOG_TRANSACTION(catalog, step))
+
+/* That transaction alone, for a step that has more to do under the lock once it is kept. */
+#define CATALOG_TRANSACTION(catalog, step) catalog_settle(catalog, catalog_start(catalog) ?: (step))
 
 /* For those macros. The first is false at the deadline, and the second if the step missed. */
 bool catalog_enter(struct catalog *catalog, struct attempt *attempt);

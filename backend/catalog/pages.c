@@ -45,6 +45,7 @@ struct pages {
  */
 static void assert_invariants(const struct pages *pages)
 {
+    assert_held(LOCK_COMMIT);
     assert_held(LOCK_CATALOG);
     debug_assert(overlay_is_consistent(&pages->overlay));
     debug_assert(pages->page_count == pages->overlay.page_count);
@@ -209,6 +210,7 @@ struct cold_reads pages_cold_reads(const struct pages *pages)
  */
 static void await_outdated_loads(struct pages *pages)
 {
+    assert_held(LOCK_COMMIT);
     loads_await(&pages->loads, pages->outdated_loads);
 }
 

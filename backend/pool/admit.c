@@ -72,6 +72,7 @@ static int fill_band(struct pool *pool, enum intent intent)
 {
     int result = 0;
 
+    assert_held(LOCK_COMMIT);
     while (result == 0 && spare_pages(pool) < BANDS[intent]) {
         struct space space = space_of(pool);
         uint32_t capacity = pages_capacity(pool->pages);
@@ -96,13 +97,13 @@ static int make_room(struct pool *pool, enum intent intent)
     if (share_of(&space, intent) == 0 && !desperate)
         return intent == INTENT_GROW || (intent == INTENT_ALTER && space.available) ? -ENOSPC : 0;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     int result = fill_band(pool, intent);
     if (result == -ENOSPC && desperate)
         overdraft_take(pool, catalog_used_pages(pool->catalog) + BANDS[INTENT_DELETE]);
     if (ledger_is_new(pages_ledger(pool->pages)))
         commit_checkpoint(pool, false);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
     return intent == INTENT_GROW ? result : 0;
 }
 

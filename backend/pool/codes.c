@@ -19,11 +19,11 @@ int pool_set_copies(struct pool *pool, unsigned copies)
     if (copies == pages_copies(pool->pages))
         return 0;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     int result = has_room_for(pool, copies) ? pages_set_copies(pool->pages, copies) : -ENOSPC;
     if (result == 0 && ledger_is_new(pages_ledger(pool->pages)))
         result = commit_checkpoint(pool, false);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
 
     for (size_t i = 0; result == 0 && i < pages_mirror_count(pool->pages); i++)
         result = pool_mend_mirror(pool, i, false, &(struct mend_report){0});
@@ -62,9 +62,9 @@ int pool_add_code(struct pool *pool, struct code *code, const struct codec **out
         return result;
     }
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     result = stripes_add_code(pool->stripes, code, out, error);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
 
     /* The catalog must be as safe as the safest data before any such data is committed. */
     if (result == 0 && (*out)->shape->tolerates >= pages_copies(pool->pages) &&
@@ -73,12 +73,15 @@ int pool_add_code(struct pool *pool, struct code *code, const struct codec **out
     return result;
 }
 
+static int set_default(struct catalog *catalog, const struct codec *codec)
+{
+    catalog_set(catalog, COUNTER_DEFAULT_CODE, codec->id);
+    return 0;
+}
+
 int pool_set_default_code(struct pool *pool, const struct codec *codec)
 {
-    int result = catalog_begin(pool->catalog);
-    if (result == 0)
-        catalog_set(pool->catalog, COUNTER_DEFAULT_CODE, codec->id);
-    result = catalog_end(pool->catalog, result);
+    int result = CATALOG_CHANGE(pool->catalog, set_default(pool->catalog, codec));
 
     pool->assessed = roster_version(pool->roster) - 1;
     return result;

@@ -189,6 +189,7 @@ static int commit_locked(struct pool *pool, enum commit_kind kind, bool last)
     struct commit commit = {.kind = kind, .last = last};
     int result;
 
+    assert_held(LOCK_COMMIT);
     if (!roster_is_writable(pool->roster))
         return -EROFS;
     do
@@ -215,10 +216,10 @@ static int commit_and_release(struct pool *pool, enum commit_kind kind, bool alw
     uint64_t version = catalog_version(pool->catalog);
     int result = 0;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     if (always || !is_durable(pool, version) || journal_must_shrink(pool))
         result = commit_locked(pool, kind, false);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
     stripes_release_retired(pool->stripes, pool->durable);
     return result;
 }

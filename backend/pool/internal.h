@@ -4,6 +4,7 @@
 #include "backend/node/probe.h"
 #include "backend/pool/pool.h"
 #include "backend/pool/throttle.h"
+#include "base/lock.h"
 
 #define CHECKPOINT_BYTES (32 * MIB) /* of changed pages in memory */
 
@@ -34,7 +35,7 @@ struct pool {
     bool lost_commits;
 
     /* commit.c */
-    pthread_mutex_t commit_lock;
+    struct lock commit_lock;
     atomic_uint_least64_t durable;  /* the catalog's version at the last commit */
     atomic_uint rooted;             /* the roster's version at the last root */
     atomic_bool needs_checkpoint;   /* the journal cannot take the next commit */
@@ -55,7 +56,7 @@ struct pool {
     atomic_bool owes_marks; /* the catalog does not yet say all that rolled-back nodes lack */
 
     /* redundancy.c */
-    pthread_mutex_t assess_lock;
+    struct lock assess_lock;
     atomic_uint assessed; /* the roster's version that `past_tolerance` is for */
     atomic_bool past_tolerance;
 
@@ -72,13 +73,13 @@ struct pool {
     unsigned watched_version, drained_nodes;
     bool was_suspended, catalog_was_full;
     uint64_t checksum_faults[MAX_NODES];
-    pthread_mutex_t hook_lock;
+    struct lock hook_lock;
     void (*hook)(void *);
     void *hook_context;
 
     /* rejoin.c */
     struct service usher;
-    pthread_mutex_t lookout_lock; /* also held while a store is being handed over */
+    struct lock lookout_lock; /* also held while a store is being handed over */
     ARRAY(struct lookout) lookouts;
     struct table known_devices;
 };

@@ -57,7 +57,7 @@ static int check_writable(struct pool *pool, struct error *error)
 static int publish(struct pool *pool, struct error *error)
 {
     int result = commit_checkpoint(pool, false);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
     pool_call_hook(pool);
     return result < 0 ? fail(error, result, "the change cannot be committed: %s", strerror(-result))
                       : 0;
@@ -179,7 +179,7 @@ static int replace(struct pool *pool, const struct replacement *replacements,
     if (result < 0)
         return result;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     for (size_t k = 0; result >= 0 && k < handover->count; k++) {
         result = enrol(pool, &members[k], handover->candidates[k].found.store);
         for (unsigned i = 0; result >= 0 && i < roster_count(pool->roster); i++) {
@@ -207,14 +207,14 @@ int members_replace(struct pool *pool, const struct replacement *replacements, s
         watch_check_identity(pool, replacements[k].old);
     }
 
-    pthread_mutex_lock(&pool->lookout_lock);
+    lock_take(&pool->lookout_lock);
     if (result == 0)
         result = handover_open(&handover, specs, count, &pool->options, error);
     if (result == 0)
         result = check_stores(pool, &handover, options->force, error);
     if (result == 0)
         result = replace(pool, replacements, &handover, options->size, members, error);
-    pthread_mutex_unlock(&pool->lookout_lock);
+    lock_release(&pool->lookout_lock);
 
     handover_clear(&handover);
     free(specs);
@@ -253,7 +253,7 @@ static int readmit(struct pool *pool, struct probe_result *found, bool force, st
     if (result < 0)
         return result;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     roster_unbar(roster, index);
     publish(pool, NULL);
     return index;
@@ -286,12 +286,12 @@ int members_online(struct pool *pool, const char *name, bool force, struct error
     if (index >= 0)
         member = roster_member(pool->roster, index);
 
-    pthread_mutex_lock(&pool->lookout_lock);
+    lock_take(&pool->lookout_lock);
     struct node_spec spec = {.path = index >= 0 ? member.path : name};
     int result = handover_open(&handover, &spec, 1, &pool->options, error);
     if (result == 0)
         result = bring_online(pool, name, &handover.candidates->found, force, error);
-    pthread_mutex_unlock(&pool->lookout_lock);
+    lock_release(&pool->lookout_lock);
     handover_clear(&handover);
     return result;
 }
@@ -319,7 +319,7 @@ static int add(struct pool *pool, const struct handover *handover, bool spare,
     if (result < 0)
         return result;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     int index = enrol(pool, &member, handover->candidates->found.store);
     result = publish(pool, error);
     return index < 0 ? fail(error, index, "out of memory") : result < 0 ? result : index;
@@ -330,7 +330,7 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
 {
     struct handover handover;
 
-    pthread_mutex_lock(&pool->lookout_lock);
+    lock_take(&pool->lookout_lock);
     int result = handover_open(&handover, spec, 1, &pool->options, error);
     if (result == 0) {
         struct probe_result *found = &handover.candidates->found;
@@ -344,7 +344,7 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
         if (result >= 0 && !absent && (result = check_writable(pool, error)) == 0)
             result = add(pool, &handover, spare, options, error);
     }
-    pthread_mutex_unlock(&pool->lookout_lock);
+    lock_release(&pool->lookout_lock);
     handover_clear(&handover);
     return result;
 }
@@ -389,7 +389,7 @@ int members_remove(struct pool *pool, unsigned index, struct error *error)
     if (result < 0)
         return result;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     struct member member = roster_member(roster, index);
     for (unsigned id = 0; (codec = stripes_codec(pool->stripes, id)); id++)
         limits[id] = slots_domain_limit(roster, codec->code);
@@ -406,7 +406,7 @@ int members_remove(struct pool *pool, unsigned index, struct error *error)
 
     if (result == 0)
         return publish(pool, error);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
     return fail(error, result, "node %u cannot be removed: %s", member.id,
                 error ? error->text : "");
 }
@@ -435,7 +435,7 @@ int members_use_spares(struct pool *pool)
     struct roster *roster = pool->roster;
     int used = 0;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     for (unsigned i = 0; i < roster_count(roster); i++) {
         struct member absent = roster_member(roster, i);
         int spare = absent.role == ROLE_ACTIVE && !node_is_online(roster, i)
@@ -451,7 +451,7 @@ int members_use_spares(struct pool *pool)
         used++;
     }
     int result = used ? commit_checkpoint(pool, false) : 0;
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
     return result < 0 ? result : used;
 }
 
@@ -481,12 +481,12 @@ int members_drop_drained(struct pool *pool, const struct node_set *kept)
 {
     int result = 0;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     for (unsigned i = 0; result == 0 && i < roster_count(pool->roster); i++) {
         struct node_state node = roster_node(pool->roster, i);
         if (node.role == ROLE_LEAVING && node_is_empty(&node) && !bitset_has(kept->bits, i))
             result = drop(pool, i);
     }
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
     return result;
 }

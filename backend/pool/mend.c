@@ -6,7 +6,7 @@
 /* Takes the commit lock, whatever the result. */
 static int begin_mending(struct pool *pool)
 {
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
 
     /* Mending writes over the homes that the current checkpoint has left. */
     int result = pool->owes_root ? commit_checkpoint(pool, false) : 0;
@@ -19,7 +19,7 @@ int pool_mend_mirror(struct pool *pool, size_t mirror, bool thorough, struct men
     int result = begin_mending(pool);
     if (result == 0)
         result = pages_mend(pool->pages, mirror, thorough, report);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
 
     /* The caller goes on to the next mirror, and would have the lock again before an fsync woke. */
     clock_sleep(MILLISECOND / 10);
@@ -32,7 +32,7 @@ int pool_move_mirror(struct pool *pool, size_t mirror, unsigned from, unsigned t
     int result = begin_mending(pool);
     if (result == 0)
         result = pages_move_copy(pool->pages, mirror, from, to, report);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
     return result;
 }
 
@@ -80,7 +80,7 @@ int pool_mend_labels(struct pool *pool)
 {
     int flaws = 0, result = 0;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     for (unsigned i = 0; result >= 0 && i < roster_count(pool->roster); i++) {
         struct store *store = roster_store(pool->roster, i);
         if (store && (result = mend_node(pool, i, store)) > 0)
@@ -89,6 +89,6 @@ int pool_mend_labels(struct pool *pool)
     }
     if (result >= 0 && flaws && roster_is_writable(pool->roster))
         result = commit_checkpoint(pool, false);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
     return result < 0 ? result : flaws;
 }

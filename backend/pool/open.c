@@ -279,13 +279,13 @@ static int begin_writing(struct pool *pool, uint32_t promised, struct error *err
     if (result < 0)
         return result;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     result = pages_promise(pool->pages, promised);
     if (result == 0 && (result = check_tolerance(pool, error)) == 0)
         result = pages_begin_mount(pool->pages);
     if (result == 0 && (result = check_tolerance(pool, error)) == 0)
         result = commit_checkpoint(pool, false);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
 
     if (result == 0)
         result = rollback_finish_marking(pool);

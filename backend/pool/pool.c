@@ -15,10 +15,10 @@ struct pool *pool_new(const struct pool_options *options, const struct label *la
     pool->roster = roster_new(&(struct roster_terms){*label, options_deadline(options),
                                                      !options->read_only, options->listener});
     pool->needs_checkpoint = true;
-    pthread_mutex_init(&pool->commit_lock, NULL);
-    pthread_mutex_init(&pool->assess_lock, NULL);
-    pthread_mutex_init(&pool->hook_lock, NULL);
-    pthread_mutex_init(&pool->lookout_lock, NULL);
+    lock_init(&pool->commit_lock, LOCK_COMMIT);
+    lock_init(&pool->assess_lock, LOCK_ASSESS);
+    lock_init(&pool->hook_lock, LOCK_HOOK);
+    lock_init(&pool->lookout_lock, LOCK_LOOKOUT);
     if (!pool->roster) {
         free(pool);
         return NULL;
@@ -91,9 +91,9 @@ int pool_close(struct pool *pool)
     stop_services(pool);
     if (roster_is_writable(pool->roster)) {
         nodes_check(pool->roster, IMPATIENT);
-        pthread_mutex_lock(&pool->commit_lock);
+        lock_take(&pool->commit_lock);
         result = commit_checkpoint(pool, true);
-        pthread_mutex_unlock(&pool->commit_lock);
+        lock_release(&pool->commit_lock);
         if (result == 0)
             stripes_release_retired(pool->stripes, pool->durable);
     }
@@ -138,16 +138,16 @@ bool pool_lost_commits(const struct pool *pool)
 
 void pool_set_hook(struct pool *pool, void (*hook)(void *), void *context)
 {
-    pthread_mutex_lock(&pool->hook_lock);
+    lock_take(&pool->hook_lock);
     pool->hook = hook;
     pool->hook_context = context;
-    pthread_mutex_unlock(&pool->hook_lock);
+    lock_release(&pool->hook_lock);
 }
 
 void pool_call_hook(struct pool *pool)
 {
-    pthread_mutex_lock(&pool->hook_lock);
+    lock_take(&pool->hook_lock);
     if (pool->hook)
         pool->hook(pool->hook_context);
-    pthread_mutex_unlock(&pool->hook_lock);
+    lock_release(&pool->hook_lock);
 }

@@ -1,8 +1,7 @@
 /*
  * A pool: opening and closing it, committing it, and keeping watch over its nodes.
  *
- * Locks, outermost first: the commit lock, the writer's gate, the catalog's lock, and then any one
- * of the small ones. Only the first two are held across data I/O or a flush.
+ * Its locks, and their order among all others, are in base/lock_order.h.
  */
 #pragma once
 

@@ -189,7 +189,7 @@ bool pool_is_past_tolerance(struct pool *pool)
     if (pool->assessed == roster_version(pool->roster))
         return pool->past_tolerance;
 
-    pthread_mutex_lock(&pool->assess_lock);
+    lock_take(&pool->assess_lock);
     unsigned version = roster_version(pool->roster);
     if (pool->assessed != version) {
         int result = assess(pool);
@@ -197,7 +197,7 @@ bool pool_is_past_tolerance(struct pool *pool)
         pool->assessed = result == -ENOMEM ? version - 1 : version;
     }
     bool past = pool->past_tolerance;
-    pthread_mutex_unlock(&pool->assess_lock);
+    lock_release(&pool->assess_lock);
     return past;
 }
 

@@ -121,10 +121,10 @@ int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, 
     if (result < 0)
         return result;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     int index = check_return(pool, found, error);
     result = index < 0 ? index : check_fit(pool, index, found, force, error);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
     if (result == 0 && roster_is_writable(pool->roster))
         result = write_labels(pool, found, error);
     if (result < 0)
@@ -133,9 +133,9 @@ int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, 
     if ((result = rollback_mark_returning(pool, index, &found->labels)) < 0)
         return fail(error, result, "the catalog cannot be updated: %s", strerror(-result));
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     result = admit_locked(pool, found, error);
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
 
     if (result == 0) {
         damage_reconsider(pool->stripes);
@@ -203,10 +203,10 @@ static bool is_welcome(struct pool *pool, struct probe_result *found)
     if (index < 0 || !is_wanted(pool, index))
         return false;
 
-    pthread_mutex_lock(&pool->commit_lock);
+    lock_take(&pool->commit_lock);
     bool fit = find_absent(pool, &found->labels) == index &&
                check_fit(pool, index, found, false, NULL) == 0;
-    pthread_mutex_unlock(&pool->commit_lock);
+    lock_release(&pool->commit_lock);
     return fit;
 }
 
@@ -262,7 +262,7 @@ uint64_t rejoin_round(void *context)
     for (unsigned i = 0; i < roster_count(pool->roster); i++)
         any_wanted |= is_wanted(pool, i);
 
-    pthread_mutex_lock(&pool->lookout_lock);
+    lock_take(&pool->lookout_lock);
     if (any_wanted && !pool->options.opener)
         devices_visit(consider_device, pool);
     for (size_t i = 0; i < pool->lookouts.count && !pool->usher.stopping; i++) {
@@ -277,7 +277,7 @@ uint64_t rejoin_round(void *context)
             waiting = true;
         }
     }
-    pthread_mutex_unlock(&pool->lookout_lock);
+    lock_release(&pool->lookout_lock);
     return waiting ? 100 * MILLISECOND : SECOND;
 }
 

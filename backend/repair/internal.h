@@ -4,6 +4,7 @@
 #include "backend/repair/balance.h"
 #include "backend/repair/refill.h"
 #include "backend/repair/repairer.h"
+#include "base/lock.h"
 
 /* Stripes in flight, if they are so small that memory does not limit them first. */
 #define MOST_TASKS 12
@@ -57,7 +58,7 @@ struct repairer {
     struct room room;
     uint64_t least_unused, least_stranded; /* bytes and slots, since the last pass */
 
-    pthread_mutex_t lock;
+    struct lock lock;
     pthread_cond_t changed;
     struct task tasks[MOST_TASKS];
     unsigned running;

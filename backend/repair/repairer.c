@@ -44,13 +44,13 @@ void become_active(struct repairer *repairer)
 
 void note_work(struct repairer *repairer, const struct repair_totals *totals, unsigned columns)
 {
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     become_active(repairer);
     totals_add(&repairer->status.current, totals);
     totals_add(&repairer->status.overall, totals);
     repairer->status.done += columns;
     repairer->status.total = MAX(repairer->status.total, repairer->status.done);
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
 }
 
 static int mend_mirrors(struct repairer *repairer)
@@ -245,7 +245,7 @@ static bool become_idle(struct repairer *repairer, uint64_t overdue)
     bool leaving = any_leaving(repairer->roster);
     announce_end(repairer, &status);
 
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     repairer->stalled_version = leaving ? repairer->version : 0;
     repairer->next_overdue = overdue;
     repairer->status.seconds = status.seconds;
@@ -253,7 +253,7 @@ static bool become_idle(struct repairer *repairer, uint64_t overdue)
         repairer->status.ended = clock_now();
     repairer->status.active = false;
     repairer->status.done = repairer->status.total = 0;
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
     return status.active;
 }
 
@@ -274,11 +274,11 @@ static void run_pass(struct repairer *repairer)
 
     do {
         repairer->called = false;
-        pthread_mutex_lock(&repairer->lock);
+        lock_take(&repairer->lock);
         ticket = repairer->requested;
         bool impatient = repairer->impatient;
         repairer->pass_preference = repairer->preference;
-        pthread_mutex_unlock(&repairer->lock);
+        lock_release(&repairer->lock);
 
         result = pool_is_suspended(repairer->pool) ? -EIO : members_use_spares(repairer->pool);
         repairer->version = roster_version(repairer->roster);
@@ -293,7 +293,7 @@ static void run_pass(struct repairer *repairer)
             result = room_balance(repairer);
     } while (result == OUTDATED);
 
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     repairer->result = result;
     repairer->served = ticket;
     if (ticket == repairer->requested) {
@@ -302,7 +302,7 @@ static void run_pass(struct repairer *repairer)
             repairer->preference = (struct plan_preference){0};
     }
     pthread_cond_broadcast(&repairer->changed);
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
 
     if (result == -ENOMEM)
         repairer->next_pass = clock_now() + SECOND;
@@ -332,7 +332,7 @@ struct repairer *repairer_new(struct pool *pool, const struct repairer_options *
         repairer->roster = pool_roster(pool);
         repairer->options = *options;
         flights_init(&repairer->flights);
-        pthread_mutex_init(&repairer->lock, NULL);
+        lock_init(&repairer->lock, LOCK_REPAIRER);
         pthread_cond_init(&repairer->changed, NULL);
     }
     return repairer;
@@ -368,7 +368,7 @@ void repairer_free(struct repairer *repairer)
 
 struct repair_status repairer_status(struct repairer *repairer)
 {
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     struct repair_status status = repairer->status;
     if (status.active)
         status.seconds = seconds_since(repairer->started);
@@ -376,7 +376,7 @@ struct repair_status repairer_status(struct repairer *repairer)
         !status.active && repairer->stalled_version == roster_version(repairer->roster);
     if (repairer->next_overdue != NEVER)
         status.delay_left = excess(repairer->next_overdue, clock_now());
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
 
     status.backlog_bytes = (status.total - status.done) * roster_slot_bytes(repairer->roster);
     return status;
@@ -384,17 +384,17 @@ struct repair_status repairer_status(struct repairer *repairer)
 
 void repairer_prefer(struct repairer *repairer, const struct plan_preference *preference)
 {
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     repairer->preference = *preference;
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
 }
 
 int repairer_finish(struct repairer *repairer, bool impatient, const struct progress *progress)
 {
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     uint64_t ticket = ++repairer->requested;
     repairer->impatient |= impatient;
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
 
     if (repairer->service.started) {
         wake(repairer);
@@ -405,15 +405,15 @@ int repairer_finish(struct repairer *repairer, bool impatient, const struct prog
     }
 
     for (;;) {
-        pthread_mutex_lock(&repairer->lock);
+        lock_take(&repairer->lock);
         uint64_t deadline = clock_now() + 100 * MILLISECOND;
         while (repairer->served < ticket &&
-               wait_until(&repairer->changed, &repairer->lock, deadline))
+               lock_wait_until(&repairer->changed, &repairer->lock, deadline))
             ;
         bool served = repairer->served >= ticket;
         struct repair_status status = repairer->status;
         int result = repairer->result;
-        pthread_mutex_unlock(&repairer->lock);
+        lock_release(&repairer->lock);
 
         if (served)
             return result;

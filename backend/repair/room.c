@@ -89,11 +89,11 @@ static void note_refill(struct repairer *repairer, uint64_t bytes)
 {
     uint64_t left = refill_list(repairer->pool).columns;
 
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     repairer->status.overall.filled_bytes += bytes;
     repairer->status.fill_done += bytes > 0;
     repairer->status.fill_total = repairer->status.fill_done + left;
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
 }
 
 static int refill_one(struct repairer *repairer, unsigned old_node)
@@ -125,9 +125,9 @@ int room_refill(struct repairer *repairer)
         if (result < 0)
             return result;
     }
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     repairer->status.fill_done = repairer->status.fill_total = 0;
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
 
     /* Dropping a node commits the copies, and changes the roster. */
     int result = members_drop_drained(repairer->pool, &others);

@@ -24,27 +24,27 @@ static void run_task(void *argument)
         repairer->room.placed = true;
     note_work(repairer, &totals, __builtin_popcountll(task->rebuild.work.ready));
 
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     stripe_release(task->rebuild.stripe);
     task->rebuild.stripe = NULL;
     repairer->running--;
     pthread_cond_broadcast(&repairer->changed);
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
 }
 
 static void await_tasks(struct repairer *repairer, unsigned most)
 {
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     while (repairer->running > most)
-        pthread_cond_wait(&repairer->changed, &repairer->lock);
-    pthread_mutex_unlock(&repairer->lock);
+        lock_wait(&repairer->changed, &repairer->lock);
+    lock_release(&repairer->lock);
 }
 
 static struct task *take_task(struct repairer *repairer, struct stripe *stripe)
 {
     struct task *task = repairer->tasks;
 
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     assert(repairer->running < MOST_TASKS);
     become_active(repairer);
     while (task->rebuild.stripe)
@@ -55,7 +55,7 @@ static struct task *take_task(struct repairer *repairer, struct stripe *stripe)
                                       .preference = repairer->pass_preference,
                                       .flights = &repairer->flights}};
     repairer->running++;
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
     return task;
 }
 
@@ -108,11 +108,11 @@ static int consider(void *context, struct stripe *stripe)
         return result;
 
     if (repairer->margin == INT_MIN) {
-        pthread_mutex_lock(&repairer->lock);
+        lock_take(&repairer->lock);
         if (work.ready)
             become_active(repairer);
         repairer->status.total += __builtin_popcountll(columns);
-        pthread_mutex_unlock(&repairer->lock);
+        lock_release(&repairer->lock);
         if (++repairer->counted > MOST_COUNTED)
             return TOO_MANY;
     }
@@ -179,9 +179,9 @@ static int estimate_work(struct repairer *repairer)
             return (int)count;
         columns += count;
     }
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     repairer->status.total = MAX(repairer->status.total, repairer->status.done + columns);
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
 
     uint64_t deadline = clock_now() + 100 * MILLISECOND;
     repairer->next_margin =
@@ -197,9 +197,9 @@ int sweep_stripes(struct repairer *repairer)
 {
     int result = 0;
 
-    pthread_mutex_lock(&repairer->lock);
+    lock_take(&repairer->lock);
     repairer->status.total = repairer->status.done;
-    pthread_mutex_unlock(&repairer->lock);
+    lock_release(&repairer->lock);
 
     memset(repairer->rules.given, 0, sizeof repairer->rules.given);
     repairer->counted = 0;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "backend/stripe/stripes.h"
+#include "base/lock.h"
 
 /* A column that has been written and recorded, but not flushed. */
 struct unflushed {
@@ -23,7 +24,7 @@ struct stripes {
 
     ARRAY(struct unflushed) unflushed; /* under the catalog's lock; only a commit removes any */
 
-    pthread_mutex_t lock;
+    struct lock lock;
     struct table by_id;
     TAILQ_HEAD(stripe_list, stripe) idle, superseded;
     size_t idle_bytes;

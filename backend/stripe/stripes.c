@@ -4,7 +4,7 @@
 #include "base/clock.h"
 
 #define CACHE_BYTES (32 * MIB)
-#define REAP_COLUMNS 3072 /* in one transaction */
+#define REAP_COLUMNS 3072 /* in one commit */
 #define DISTRUST_SLOTS 1024
 
 /*
@@ -32,7 +32,7 @@ struct stripes *stripes_new(struct roster *roster, struct pages *pages, struct c
     stripes->roster = roster;
     stripes->pages = pages;
     stripes->catalog = catalog;
-    pthread_mutex_init(&stripes->lock, NULL);
+    lock_init(&stripes->lock, LOCK_STRIPES);
     TAILQ_INIT(&stripes->idle);
     TAILQ_INIT(&stripes->superseded);
     return stripes;
@@ -150,29 +150,29 @@ static void evict(struct stripes *stripes, struct table_entry *entry)
 
 void stripes_forget(struct stripes *stripes, uint64_t id)
 {
-    pthread_mutex_lock(&stripes->lock);
+    lock_take(&stripes->lock);
     struct table_entry *entry = table_find(&stripes->by_id, id);
     if (entry)
         evict(stripes, entry);
-    pthread_mutex_unlock(&stripes->lock);
+    lock_release(&stripes->lock);
 }
 
 void stripes_forget_all(struct stripes *stripes)
 {
-    pthread_mutex_lock(&stripes->lock);
+    lock_take(&stripes->lock);
     for (size_t i = 0; i < stripes->by_id.capacity; i++) {
         struct table_entry *entry = &stripes->by_id.entries[i];
         while (entry->key && !((struct stripe *)entry->value)->memory)
             evict(stripes, entry);
     }
-    pthread_mutex_unlock(&stripes->lock);
+    lock_release(&stripes->lock);
 }
 
 struct stripe *stripe_hold(struct stripe *stripe)
 {
-    pthread_mutex_lock(&stripe->owner->lock);
+    lock_take(&stripe->owner->lock);
     stripe->references++;
-    pthread_mutex_unlock(&stripe->owner->lock);
+    lock_release(&stripe->owner->lock);
     return stripe;
 }
 
@@ -184,7 +184,7 @@ void stripe_release(struct stripe *stripe)
         return;
     }
 
-    pthread_mutex_lock(&stripes->lock);
+    lock_take(&stripes->lock);
     if (--stripe->references == 0 && !stripe->current) {
         TAILQ_REMOVE(&stripes->superseded, stripe, link);
         stripe_free(stripe);
@@ -194,19 +194,19 @@ void stripe_release(struct stripe *stripe)
         while (stripes->idle_bytes > CACHE_BYTES)
             evict(stripes, table_find(&stripes->by_id, TAILQ_FIRST(&stripes->idle)->id));
     }
-    pthread_mutex_unlock(&stripes->lock);
+    lock_release(&stripes->lock);
 }
 
 static int remember(struct stripes *stripes, struct stripe *stripe)
 {
-    pthread_mutex_lock(&stripes->lock);
+    lock_take(&stripes->lock);
     struct table_entry *entry = table_insert(&stripes->by_id, stripe->id);
     if (entry) {
         entry->value = stripe;
         stripe->owner = stripes;
         stripe->current = true;
     }
-    pthread_mutex_unlock(&stripes->lock);
+    lock_release(&stripes->lock);
     return entry ? 0 : -ENOMEM;
 }
 
@@ -271,20 +271,18 @@ static int load(struct stripes *stripes, uint64_t id, struct stripe **out)
 
 int stripes_get(struct stripes *stripes, uint64_t id, struct stripe **out)
 {
-    pthread_mutex_lock(&stripes->lock);
+    assert_held(LOCK_CATALOG);
+    lock_take(&stripes->lock);
     struct stripe *stripe = *out = table_get(&stripes->by_id, id);
     if (stripe && stripe->references++ == 0)
         leave_idle(stripes, stripe);
-    pthread_mutex_unlock(&stripes->lock);
+    lock_release(&stripes->lock);
     return stripe ? 0 : load(stripes, id, out);
 }
 
 int stripes_fetch(struct stripes *stripes, uint64_t id, struct stripe **out)
 {
-    catalog_lock(stripes->catalog);
-    int result = stripes_get(stripes, id, out);
-    catalog_unlock(stripes->catalog);
-    return result;
+    return CATALOG_LOCKED(stripes->catalog, stripes_get(stripes, id, out));
 }
 
 int stripes_add_live(struct stripes *stripes, uint64_t id, int64_t bytes)
@@ -314,13 +312,16 @@ int64_t stripes_live_bytes(struct stripes *stripes, uint64_t id)
     return result < 0 ? result : live;
 }
 
+static int list_open(struct catalog *catalog, number_list *out)
+{
+    out->count = 0;
+    return catalog_list(catalog, "SELECT id, code FROM stripe WHERE symbol_bytes = 0", NO_ARGS,
+                        out);
+}
+
 int stripes_list_open(struct stripes *stripes, number_list *out)
 {
-    catalog_lock(stripes->catalog);
-    int result = catalog_list(stripes->catalog,
-                              "SELECT id, code FROM stripe WHERE symbol_bytes = 0", NO_ARGS, out);
-    catalog_unlock(stripes->catalog);
-    return result;
+    return CATALOG_LOCKED(stripes->catalog, list_open(stripes->catalog, out));
 }
 
 int stripes_list_emptiest(struct stripes *stripes, const struct codec *codec, uint32_t most_live,
@@ -334,24 +335,32 @@ int stripes_list_emptiest(struct stripes *stripes, const struct codec *codec, ui
                         ARGS(codec->id, most_live, count), out);
 }
 
-int stripes_open(struct stripes *stripes, struct stripe *stripe)
+static int insert_open(struct catalog *catalog, struct stripe *stripe)
+{
+    stripe->id = catalog_count(catalog, COUNTER_NEXT_STRIPE, 1) + 1;
+    catalog_count(catalog, COUNTER_STRIPES + stripe->codec->id, 1);
+    int result = catalog_run(catalog, "INSERT INTO stripe VALUES (?1, ?2, 0, 0, 0, 0)",
+                             ARGS(stripe->id, stripe->codec->id));
+    return MIN(result, 0);
+}
+
+static int open_stripe(struct stripes *stripes, struct stripe *stripe, bool is_new)
 {
     struct catalog *catalog = stripes->catalog;
-    int result = catalog_begin(catalog);
+    int result = catalog_start(catalog);
 
-    if (result == 0 && !stripe->id) {
-        stripe->id = catalog_count(catalog, COUNTER_NEXT_STRIPE, 1) + 1;
-        catalog_count(catalog, COUNTER_STRIPES + stripe->codec->id, 1);
-        result = catalog_run(catalog, "INSERT INTO stripe VALUES (?1, ?2, 0, 0, 0, 0)",
-                             ARGS(stripe->id, stripe->codec->id));
-    }
-    if (result >= 0)
-        result = remember(stripes, stripe);
-    result = catalog_settle(catalog, result);
+    if (result == 0 && is_new)
+        result = insert_open(catalog, stripe);
+    result = catalog_settle(catalog, result ?: remember(stripes, stripe));
     if (result < 0 && stripe->owner)
         stripes_forget(stripes, stripe->id);
-    catalog_unlock(catalog);
     return result;
+}
+
+int stripes_open(struct stripes *stripes, struct stripe *stripe)
+{
+    bool is_new = !stripe->id;
+    return CATALOG_LOCKED(stripes->catalog, open_stripe(stripes, stripe, is_new));
 }
 
 static int map_slot(struct catalog *catalog, struct place place, bool taken)
@@ -374,124 +383,157 @@ static int insert_column(struct stripes *stripes, const struct stripe *stripe, u
     return result < 0 ? result : map_slot(stripes->catalog, column->place, true);
 }
 
-int stripes_seal(struct stripes *stripes, const struct stripe *sealed, const unsigned *lives)
+static int insert_sealed(struct stripes *stripes, const struct stripe *sealed)
 {
-    struct catalog *catalog = stripes->catalog;
     unsigned columns = sealed->codec->shape->columns;
+    if (array_reserve(&stripes->unflushed, columns) < 0)
+        return -ENOMEM;
 
-    int result = catalog_begin(catalog);
-    if (result == 0)
-        result = array_reserve(&stripes->unflushed, columns);
-    if (result == 0)
-        result = catalog_run(
-            catalog, "UPDATE stripe SET length = ?2, symbol_bytes = ?3, salt = ?4 WHERE id = ?1",
-            ARGS(sealed->id, sealed->length, sealed->symbol_bytes, sealed->salt));
+    int result =
+        catalog_run(stripes->catalog,
+                    "UPDATE stripe SET length = ?2, symbol_bytes = ?3, salt = ?4 WHERE id = ?1",
+                    ARGS(sealed->id, sealed->length, sealed->symbol_bytes, sealed->salt));
     for (unsigned i = 0; result >= 0 && i < columns; i++)
         result = insert_column(stripes, sealed, i);
+    return result;
+}
 
-    result = catalog_settle(catalog, result);
-    for (unsigned i = 0; result == 0 && i < columns; i++)
+static int seal(struct stripes *stripes, const struct stripe *sealed, const unsigned *lives)
+{
+    int result = CATALOG_TRANSACTION(stripes->catalog, insert_sealed(stripes, sealed));
+    if (result < 0)
+        return result;
+
+    for (unsigned i = 0; i < sealed->codec->shape->columns; i++)
         if (!sealed->columns[i].missing)
             stripes->unflushed.items[stripes->unflushed.count++] =
                 (struct unflushed){sealed->id, i, sealed->columns[i].place, lives[i], true};
-    if (result == 0)
-        stripes_forget(stripes, sealed->id);
-    catalog_unlock(catalog);
-    return result;
+    stripes_forget(stripes, sealed->id);
+    return 0;
+}
+
+int stripes_seal(struct stripes *stripes, const struct stripe *sealed, const unsigned *lives)
+{
+    return CATALOG_LOCKED(stripes->catalog, seal(stripes, sealed, lives));
+}
+
+static int delete_if_unused(struct catalog *catalog, const struct stripe *stripe)
+{
+    int deleted =
+        catalog_run(catalog, "DELETE FROM stripe WHERE id = ?1 AND live = 0", ARGS(stripe->id));
+    if (deleted > 0)
+        catalog_count(catalog, COUNTER_STRIPES + stripe->codec->id, -1);
+    return deleted;
+}
+
+static int discard(struct stripes *stripes, const struct stripe *stripe)
+{
+    int deleted = CATALOG_TRANSACTION(stripes->catalog, delete_if_unused(stripes->catalog, stripe));
+    if (deleted > 0)
+        stripes_forget(stripes, stripe->id);
+    return deleted;
 }
 
 int stripes_discard(struct stripes *stripes, const struct stripe *stripe)
 {
-    struct catalog *catalog = stripes->catalog;
-    int result = catalog_begin(catalog);
-
-    if (result == 0)
-        result =
-            catalog_run(catalog, "DELETE FROM stripe WHERE id = ?1 AND live = 0", ARGS(stripe->id));
-    if (result > 0)
-        catalog_count(catalog, COUNTER_STRIPES + stripe->codec->id, -1);
-    result = catalog_settle(catalog, result);
-    if (result > 0)
-        stripes_forget(stripes, stripe->id);
-    catalog_unlock(catalog);
-    return result;
+    return CATALOG_LOCKED(stripes->catalog, discard(stripes, stripe));
 }
 
 /* Room is made before a transaction ends, so that what follows it cannot fail. */
 static int reserve_retired(struct stripes *stripes, size_t count)
 {
-    pthread_mutex_lock(&stripes->lock);
+    lock_take(&stripes->lock);
     int result = array_reserve(&stripes->retired, count);
-    pthread_mutex_unlock(&stripes->lock);
+    lock_release(&stripes->lock);
     return result;
 }
 
 static void retire(struct stripes *stripes, uint64_t id, struct place place)
 {
     slot_retire(stripes->roster, place);
-    pthread_mutex_lock(&stripes->lock);
+    lock_take(&stripes->lock);
     stripes->retired.items[stripes->retired.count++] =
         (struct retired){place, id, catalog_version(stripes->catalog)};
-    pthread_mutex_unlock(&stripes->lock);
+    lock_release(&stripes->lock);
+}
+
+static int correct_hash(struct stripes *stripes, uint64_t id, unsigned column, uint64_t hash)
+{
+    stripes_forget(stripes, id);
+    int result =
+        catalog_run(stripes->catalog,
+                    "UPDATE col SET hash = ?3, missing = 1 WHERE stripe = ?1 AND position = ?2",
+                    ARGS(id, column, hash));
+    return MIN(result, 0);
 }
 
 int stripes_correct_hash(struct stripes *stripes, const struct stripe *stripe, unsigned column,
                          uint64_t hash)
 {
-    int result = catalog_begin(stripes->catalog);
-    if (result == 0)
-        result =
-            catalog_run(stripes->catalog,
-                        "UPDATE col SET hash = ?3, missing = 1 WHERE stripe = ?1 AND position = ?2",
-                        ARGS(stripe->id, column, hash));
+    return CATALOG_CHANGE(stripes->catalog, correct_hash(stripes, stripe->id, column, hash));
+}
+
+static bool has_moved(struct place old, const struct rewritten *rewritten)
+{
+    return rewritten->place.node != old.node || rewritten->place.slot != old.slot;
+}
+
+static int update_column(struct stripes *stripes, const struct stripe *stripe, unsigned column,
+                         const struct rewritten *rewritten)
+{
+    struct catalog *catalog = stripes->catalog;
+    struct place old = stripe->columns[column].place, place = rewritten->place;
+    if (array_reserve(&stripes->unflushed, 1) < 0 || reserve_retired(stripes, 1) < 0)
+        return -ENOMEM;
+
+    int result =
+        catalog_run(catalog,
+                    "UPDATE col SET node = ?5, slot = ?6, missing = 0, born = ?7, hash = ?8"
+                    " WHERE stripe = ?1 AND position = ?2 AND node = ?3 AND slot = ?4",
+                    ARGS(stripe->id, column, old.node, old.slot, place.node, place.slot,
+                         pages_generation(stripes->pages), rewritten->hash));
+    if (result <= 0)
+        return result < 0 ? result : -ESTALE;
+    if (!has_moved(old, rewritten))
+        return 0;
+    return map_slot(catalog, old, false) ?: map_slot(catalog, place, true);
+}
+
+static int record_rewrite(struct stripes *stripes, const struct stripe *stripe, unsigned column,
+                          const struct rewritten *rewritten)
+{
+    int result =
+        CATALOG_TRANSACTION(stripes->catalog, update_column(stripes, stripe, column, rewritten));
+    if (result < 0)
+        return result;
+
+    struct place old = stripe->columns[column].place;
+    bool moved = has_moved(old, rewritten);
+    bool copied = moved && !(stripe_lost_columns(stripe) >> column & 1);
+    stripes->unflushed.items[stripes->unflushed.count++] =
+        (struct unflushed){stripe->id, column, rewritten->place, rewritten->life, copied};
     stripes_forget(stripes, stripe->id);
-    return catalog_end(stripes->catalog, MIN(result, 0));
+    if (moved)
+        retire(stripes, stripe->id, old);
+    return 0;
 }
 
 int stripes_rewrote(struct stripes *stripes, const struct stripe *stripe, unsigned column,
                     const struct rewritten *rewritten)
 {
-    struct catalog *catalog = stripes->catalog;
-    struct place old = stripe->columns[column].place, place = rewritten->place;
-    bool moved = place.node != old.node || place.slot != old.slot;
-
-    int result = catalog_begin(catalog);
-    if (result == 0 && (result = array_reserve(&stripes->unflushed, 1)) == 0)
-        result = reserve_retired(stripes, 1);
-    if (result == 0)
-        result =
-            catalog_run(catalog,
-                        "UPDATE col SET node = ?5, slot = ?6, missing = 0, born = ?7, hash = ?8"
-                        " WHERE stripe = ?1 AND position = ?2 AND node = ?3 AND slot = ?4",
-                        ARGS(stripe->id, column, old.node, old.slot, place.node, place.slot,
-                             pages_generation(stripes->pages), rewritten->hash));
-    result = result == 0 ? -ESTALE : MIN(result, 0);
-    if (result == 0 && moved && (result = map_slot(catalog, old, false)) == 0)
-        result = map_slot(catalog, place, true);
-
-    result = catalog_settle(catalog, result);
-    if (result == 0) {
-        bool copied = moved && !(stripe_lost_columns(stripe) >> column & 1);
-        stripes->unflushed.items[stripes->unflushed.count++] =
-            (struct unflushed){stripe->id, column, place, rewritten->life, copied};
-        stripes_forget(stripes, stripe->id);
-        if (moved)
-            retire(stripes, stripe->id, old);
-    }
-    catalog_unlock(catalog);
-    return result;
+    return CATALOG_LOCKED(stripes->catalog, record_rewrite(stripes, stripe, column, rewritten));
 }
 
 static int distrust_batch(struct stripes *stripes, unsigned node, uint64_t since, uint64_t until,
-                          int64_t *slot)
+                          int64_t start, int64_t *slot)
 {
     int64_t first;
     int result = catalog_get(stripes->catalog,
                              "SELECT slot FROM col WHERE node = ?1 AND slot >= ?2 ORDER BY slot",
-                             ARGS(node, *slot), &first);
+                             ARGS(node, start), &first);
     if (result < 0)
         return result == -ENOENT ? 0 : result;
-    if (first < *slot || first > INT32_MAX)
+    if (first < start || first > INT32_MAX)
         return -EUCLEAN;
 
     *slot = first + DISTRUST_SLOTS;
@@ -507,11 +549,9 @@ static int distrust_batch(struct stripes *stripes, unsigned node, uint64_t since
 int stripes_distrust(struct stripes *stripes, unsigned node, uint64_t since, uint64_t until,
                      int64_t *slot)
 {
-    int result = catalog_begin(stripes->catalog);
-
-    if (result == 0)
-        result = distrust_batch(stripes, node, since, until, slot);
-    return catalog_end(stripes->catalog, result);
+    int64_t start = *slot;
+    return CATALOG_CHANGE(stripes->catalog,
+                          distrust_batch(stripes, node, since, until, start, slot));
 }
 
 /* Appends the stripe's id, node and slot for each of its columns to `freed`. */
@@ -537,9 +577,9 @@ static int delete_stripe(struct stripes *stripes, int64_t id, number_list *freed
 }
 
 /* The codes share one budget of columns. 1 if it ran out. */
-static int reap_code(struct stripes *stripes, unsigned code, number_list *freed)
+static int reap_code(struct stripes *stripes, unsigned code, size_t budget, number_list *freed)
 {
-    size_t most = divide_up(excess(REAP_COLUMNS, freed->count / 3),
+    size_t most = divide_up(excess(budget, freed->count / 3),
                             codecs_get(&stripes->codecs, code)->shape->columns);
     number_list dead = {0};
     int result = catalog_list(
@@ -555,28 +595,44 @@ static int reap_code(struct stripes *stripes, unsigned code, number_list *freed)
     return result < 0 ? result : dead.count == most;
 }
 
-int stripes_reap(struct stripes *stripes)
+static int delete_dead(struct stripes *stripes, size_t budget, number_list *freed)
 {
-    number_list freed = {0};
     bool more = false;
 
-    int result = catalog_begin(stripes->catalog);
-    for (unsigned code = 0; result >= 0 && codecs_get(&stripes->codecs, code); code++) {
-        result = reap_code(stripes, code, &freed);
+    freed->count = 0;
+    for (unsigned code = 0; codecs_get(&stripes->codecs, code); code++) {
+        int result = reap_code(stripes, code, budget, freed);
+        if (result < 0)
+            return result;
         more |= result > 0;
     }
-    if (result >= 0)
-        result = reserve_retired(stripes, freed.count / 3);
+    return reserve_retired(stripes, freed->count / 3) ?: more;
+}
 
-    result = catalog_settle(stripes->catalog, result);
-    for (size_t i = 0; result == 0 && i < freed.count; i += 3) {
-        const int64_t *row = &freed.items[i];
+/* Each column may be on a cold page of its own, so every miss halves what is to be done over. */
+static int reap_some(struct stripes *stripes, size_t budget, number_list *freed)
+{
+    budget = MAX(budget >> MIN(catalog_misses(stripes->catalog), 31), 1);
+    int more = CATALOG_TRANSACTION(stripes->catalog, delete_dead(stripes, budget, freed));
+
+    for (size_t i = 0; more >= 0 && i < freed->count; i += 3) {
+        const int64_t *row = &freed->items[i];
         stripes_forget(stripes, row[0]);
         retire(stripes, row[0], (struct place){row[1], row[2]});
     }
-    catalog_unlock(stripes->catalog);
+    return more;
+}
+
+int stripes_reap(struct stripes *stripes)
+{
+    number_list freed = {0};
+    int more = 1;
+
+    for (size_t budget = REAP_COLUMNS; more > 0 && budget;
+         budget = excess(budget, MAX(freed.count / 3, 1)))
+        more = CATALOG_LOCKED(stripes->catalog, reap_some(stripes, budget, &freed));
     free(freed.items);
-    return result < 0 ? result : more;
+    return more;
 }
 
 static bool is_held(const struct stripes *stripes, uint64_t id)
@@ -594,7 +650,7 @@ void stripes_release_retired(struct stripes *stripes, uint64_t durable)
     place_list ready = {0};
     size_t kept = 0;
 
-    pthread_mutex_lock(&stripes->lock);
+    lock_take(&stripes->lock);
     for (size_t i = 0; i < stripes->retired.count; i++) {
         struct retired retired = stripes->retired.items[i];
         if (retired.version > durable || is_held(stripes, retired.stripe) ||
@@ -603,7 +659,7 @@ void stripes_release_retired(struct stripes *stripes, uint64_t durable)
     }
     stripes->retired.count = kept;
     stripes->releasing += ready.count > 0;
-    pthread_mutex_unlock(&stripes->lock);
+    lock_release(&stripes->lock);
 
     if (ready.count) {
         slots_release(stripes->roster, ready.items, ready.count, true);
@@ -614,9 +670,9 @@ void stripes_release_retired(struct stripes *stripes, uint64_t durable)
 
 bool stripes_have_retired(struct stripes *stripes, uint64_t version)
 {
-    pthread_mutex_lock(&stripes->lock);
+    lock_take(&stripes->lock);
     bool any = stripes->releasing ||
                (stripes->retired.count && stripes->retired.items[0].version <= version);
-    pthread_mutex_unlock(&stripes->lock);
+    lock_release(&stripes->lock);
     return any;
 }

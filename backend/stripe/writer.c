@@ -2,6 +2,7 @@
 
 #include "backend/stripe/seal.h"
 #include "backend/stripe/space.h"
+#include "base/lock.h"
 
 /* Full stripes in memory at once. Two keep the disks busy while one more is filled. */
 #define MOST_CLOSED 2
@@ -40,10 +41,10 @@ struct writer {
     void *pack_context;
 
     /* Held to start an append, and throughout a pause. Taken before the catalog's lock. */
-    pthread_mutex_t gate;
+    struct lock gate;
     unsigned turn;
 
-    pthread_mutex_t lock;
+    struct lock lock;
     pthread_cond_t changed;
     TAILQ_HEAD(, draft) drafts;
 };
@@ -54,8 +55,8 @@ struct writer *writer_new(struct stripes *stripes)
     if (writer) {
         writer->stripes = stripes;
         writer->turn = catalog_peek(stripes_catalog(stripes), COUNTER_NEXT_STRIPE);
-        pthread_mutex_init(&writer->gate, NULL);
-        pthread_mutex_init(&writer->lock, NULL);
+        lock_init(&writer->gate, LOCK_GATE);
+        lock_init(&writer->lock, LOCK_WRITER);
         pthread_cond_init(&writer->changed, NULL);
         TAILQ_INIT(&writer->drafts);
     }
@@ -97,10 +98,10 @@ void writer_free(struct writer *writer)
     if (!writer)
         return;
 
-    pthread_mutex_lock(&writer->lock);
+    lock_take(&writer->lock);
     while (count_drafts(writer, DRAFT_SEALING))
-        pthread_cond_wait(&writer->changed, &writer->lock);
-    pthread_mutex_unlock(&writer->lock);
+        lock_wait(&writer->changed, &writer->lock);
+    lock_release(&writer->lock);
 
     for (struct draft *draft = TAILQ_FIRST(&writer->drafts), *next; draft; draft = next) {
         next = TAILQ_NEXT(draft, link);
@@ -143,7 +144,7 @@ static void seal(struct draft *draft)
     if (result == 0)
         result = seal_stripe(writer->stripes, draft->stripe, draft->used, draft->places);
 
-    pthread_mutex_lock(&writer->lock);
+    lock_take(&writer->lock);
     if (result < 0) {
         draft->state = DRAFT_STUCK;
         draft->error = result;
@@ -152,7 +153,7 @@ static void seal(struct draft *draft)
         draft_free(draft);
     }
     pthread_cond_broadcast(&writer->changed);
-    pthread_mutex_unlock(&writer->lock);
+    lock_release(&writer->lock);
 }
 
 /* One of the two is DRAFT_SEALING throughout, so no commit sees the bytes on their way. */
@@ -184,9 +185,9 @@ static void start_sealing(struct writer *writer)
 
         draft->state = DRAFT_SEALING;
         draft->job = (struct job){.run = pack_and_seal, .argument = draft};
-        pthread_mutex_unlock(&writer->lock);
+        lock_release(&writer->lock);
         background_run(&draft->job);
-        pthread_mutex_lock(&writer->lock);
+        lock_take(&writer->lock);
     }
 }
 
@@ -220,9 +221,9 @@ static int draft_publish(struct draft *draft, int result)
         draft_free(draft);
         return result;
     }
-    pthread_mutex_lock(&writer->lock);
+    lock_take(&writer->lock);
     TAILQ_INSERT_TAIL(&writer->drafts, draft, link);
-    pthread_mutex_unlock(&writer->lock);
+    lock_release(&writer->lock);
     return 0;
 }
 
@@ -299,12 +300,12 @@ static int await_memory(struct writer *writer)
 {
     int result = 0;
 
-    pthread_mutex_lock(&writer->lock);
+    lock_take(&writer->lock);
     while (count_drafts(writer, DRAFT_CLOSED) + count_drafts(writer, DRAFT_SEALING) >= MOST_CLOSED)
-        pthread_cond_wait(&writer->changed, &writer->lock);
+        lock_wait(&writer->changed, &writer->lock);
     if (count_drafts(writer, DRAFT_STUCK) >= MOST_CLOSED)
         result = -EIO;
-    pthread_mutex_unlock(&writer->lock);
+    lock_release(&writer->lock);
     return result;
 }
 
@@ -322,11 +323,11 @@ static struct draft *find_open(struct writer *writer, const struct codec *codec)
 {
     struct draft *draft;
 
-    pthread_mutex_lock(&writer->lock);
+    lock_take(&writer->lock);
     TAILQ_FOREACH (draft, &writer->drafts, link)
         if (draft->state == DRAFT_OPEN && draft->stripe->codec == codec)
             break;
-    pthread_mutex_unlock(&writer->lock);
+    lock_release(&writer->lock);
     return draft;
 }
 
@@ -366,12 +367,12 @@ static int reserve(struct writer *writer, const struct codec *codec, uint32_t le
     if (result < 0)
         return result;
 
-    pthread_mutex_lock(&writer->lock);
+    lock_take(&writer->lock);
     if (current)
         length -= take(current, start, length, append);
     if (next)
         take(next, 0, length, append);
-    pthread_mutex_unlock(&writer->lock);
+    lock_release(&writer->lock);
     return 0;
 }
 
@@ -379,9 +380,9 @@ int writer_append(struct writer *writer, const struct codec *codec, const void *
                   uint32_t length, unsigned flags, struct append *out)
 {
     out->count = 0;
-    pthread_mutex_lock(&writer->gate);
+    lock_take(&writer->gate);
     int result = reserve(writer, codec, length, flags, out);
-    pthread_mutex_unlock(&writer->gate);
+    lock_release(&writer->gate);
 
     const uint8_t *from = bytes;
     for (unsigned i = 0; i < out->count; from += out->pieces[i++].length)
@@ -392,12 +393,12 @@ int writer_append(struct writer *writer, const struct codec *codec, const void *
 
 void writer_finish(struct writer *writer, struct append *append)
 {
-    pthread_mutex_lock(&writer->lock);
+    lock_take(&writer->lock);
     for (unsigned i = 0; i < append->count; i++)
         append->drafts[i]->appends--;
     pthread_cond_broadcast(&writer->changed);
     start_sealing(writer);
-    pthread_mutex_unlock(&writer->lock);
+    lock_release(&writer->lock);
 }
 
 static size_t total_of_open(struct writer *writer, uint32_t (*measure)(const struct draft *))
@@ -405,11 +406,11 @@ static size_t total_of_open(struct writer *writer, uint32_t (*measure)(const str
     const struct draft *draft;
     size_t bytes = 0;
 
-    pthread_mutex_lock(&writer->lock);
+    lock_take(&writer->lock);
     TAILQ_FOREACH (draft, &writer->drafts, link)
         if (draft->state == DRAFT_OPEN)
             bytes += measure(draft);
-    pthread_mutex_unlock(&writer->lock);
+    lock_release(&writer->lock);
     return bytes;
 }
 
@@ -460,25 +461,25 @@ int writer_pause(struct writer *writer, enum sealing sealing)
     struct draft *draft;
     int result = 0;
 
-    pthread_mutex_lock(&writer->gate);
-    pthread_mutex_lock(&writer->lock);
+    lock_take(&writer->gate);
+    lock_take(&writer->lock);
     TAILQ_FOREACH (draft, &writer->drafts, link)
         if (is_due(draft, sealing))
             draft->state = DRAFT_CLOSED;
     start_sealing(writer);
     while (is_busy(writer))
-        pthread_cond_wait(&writer->changed, &writer->lock);
+        lock_wait(&writer->changed, &writer->lock);
 
     TAILQ_FOREACH (draft, &writer->drafts, link)
         if (draft->state == DRAFT_STUCK)
             result = draft->error;
-    pthread_mutex_unlock(&writer->lock);
+    lock_release(&writer->lock);
     return result;
 }
 
 void writer_resume(struct writer *writer)
 {
-    pthread_mutex_unlock(&writer->gate);
+    lock_release(&writer->gate);
 }
 
 int writer_tails(struct writer *writer, tail_list *out)
@@ -512,8 +513,8 @@ void writer_tails_recorded(struct writer *writer)
 {
     struct draft *draft;
 
-    pthread_mutex_lock(&writer->lock);
+    lock_take(&writer->lock);
     TAILQ_FOREACH (draft, &writer->drafts, link)
         draft->journalled = draft->used;
-    pthread_mutex_unlock(&writer->lock);
+    lock_release(&writer->lock);
 }

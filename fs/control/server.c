@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "backend/pool/stall.h"
+#include "base/lock.h"
 #include "base/text.h"
 #include "fs/control/channel.h"
 #include "fs/control/json.h"
@@ -29,7 +30,7 @@ struct server {
     pthread_t thread;
     atomic_bool stopping;
 
-    pthread_mutex_t lock;
+    struct lock lock;
     pthread_cond_t finished;
     unsigned running;
     struct client clients[MOST_CLIENTS];
@@ -140,7 +141,7 @@ static void serve(void *argument)
         send_new(client->socket, answer(client, request));
     json_decref(request);
 
-    pthread_mutex_lock(&server->lock);
+    lock_take(&server->lock);
     client->awaiting = awaits;
     if (!awaits) {
         close(client->socket);
@@ -148,14 +149,14 @@ static void serve(void *argument)
     }
     server->running--;
     pthread_cond_broadcast(&server->finished);
-    pthread_mutex_unlock(&server->lock);
+    lock_release(&server->lock);
 }
 
 static struct client *seat(struct server *server, int socket)
 {
     struct client *vacant = NULL;
 
-    pthread_mutex_lock(&server->lock);
+    lock_take(&server->lock);
     for (struct client *client = server->clients; client < server->clients + MOST_CLIENTS;
          client++) {
         if (client->server && client->awaiting && has_hung_up(client->socket)) {
@@ -169,7 +170,7 @@ static struct client *seat(struct server *server, int socket)
         *vacant = (struct client){server, socket, false, clock_now(), {serve, vacant, NULL}};
         server->running++;
     }
-    pthread_mutex_unlock(&server->lock);
+    lock_release(&server->lock);
     return vacant;
 }
 
@@ -215,7 +216,7 @@ int server_start(const struct admin *admin, const struct kernel_side *kernel, st
     server->admin = *admin;
     server->kernel = *kernel;
     server->admin.kernel = &server->kernel;
-    pthread_mutex_init(&server->lock, NULL);
+    lock_init(&server->lock, LOCK_SERVER);
     pthread_cond_init(&server->finished, NULL);
     server->listener = channel_listen(
         uuid_text(roster_pool_label(pool_roster(fs_pool(admin->fs)))->pool).text, kernel->device);
@@ -240,10 +241,10 @@ void server_stop(struct server *server)
     pthread_join(server->thread, NULL);
     close(server->listener);
 
-    pthread_mutex_lock(&server->lock);
+    lock_take(&server->lock);
     while (server->running)
-        pthread_cond_wait(&server->finished, &server->lock);
-    pthread_mutex_unlock(&server->lock);
+        lock_wait(&server->finished, &server->lock);
+    lock_release(&server->lock);
 }
 
 void server_free(struct server *server, const char *error)

@@ -80,7 +80,7 @@ static int prepare(struct session *session, struct fs *fs, const char *mountpoin
                                       .mapped = {.session = session->fuse},
                                       .writeback = {.fs = fs,
                                                     .inside = &session->served.inside,
-                                                    .lock = PTHREAD_MUTEX_INITIALIZER}};
+                                                    .lock = LOCK_INITIALIZER(LOCK_WRITEBACK)}};
     return session->served.direct ? 0 : -ENOMEM;
 }
 

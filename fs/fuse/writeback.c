@@ -71,10 +71,10 @@ static void collect_by_dropping(struct writeback *writeback)
 
 void writeback_collect(struct writeback *writeback)
 {
-    pthread_mutex_lock(&writeback->lock);
+    lock_take(&writeback->lock);
     if (writeback->loop && is_connected(writeback) && !collect_by_syncfs(writeback))
         collect_by_dropping(writeback);
-    pthread_mutex_unlock(&writeback->lock);
+    lock_release(&writeback->lock);
 }
 
 int writeback_take_error(struct writeback *writeback)
@@ -84,9 +84,9 @@ int writeback_take_error(struct writeback *writeback)
 
 void writeback_set_loop(struct writeback *writeback, struct loop *loop)
 {
-    pthread_mutex_lock(&writeback->lock);
+    lock_take(&writeback->lock);
     writeback->loop = loop;
-    pthread_mutex_unlock(&writeback->lock);
+    lock_release(&writeback->lock);
 }
 
 void writeback_note_write(struct writeback *writeback, ssize_t result)

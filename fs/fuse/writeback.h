@@ -7,6 +7,7 @@
  */
 #pragma once
 
+#include "base/lock.h"
 #include "fs/fs.h"
 #include "fs/fuse/inside.h"
 #include "fs/fuse/loop.h"
@@ -15,8 +16,8 @@ struct writeback {
     struct fs *fs;
     const struct inside *inside;
 
-    pthread_mutex_t lock; /* held while collecting */
-    struct loop *loop;    /* NULL while no requests are served */
+    struct lock lock;  /* held while collecting */
+    struct loop *loop; /* NULL while no requests are served */
 
     atomic_int awaited; /* the thread whose RELEASEDIR has yet to come */
     atomic_uint writes;
