@@ -73,6 +73,7 @@ static void complete(struct store_request *request, int result)
     struct entry *entry = (struct entry *)request;
     struct batch *batch = entry->batch;
 
+    store_note_end(entry->store, entry->io.kind, entry->io.length);
     lock_take(&batch->lock);
     entry->result = result;
     if (--entry->lane->active)
@@ -215,6 +216,7 @@ static void start_requests(struct batch *batch)
 {
     for (struct lane *lane = batch->lanes; lane; lane = lane->next) {
         for (struct entry *entry; lane->unstarted && (entry = take_next(batch, lane));) {
+            store_note_start(entry->store, entry->io.kind, entry->io.length);
             if (batch->ring)
                 ring_queue(batch, entry);
             else
@@ -245,31 +247,43 @@ static void join_lane(struct batch *batch, struct entry *entry)
     batch->unstarted++;
 }
 
-/* The two ways to run out of patience. Each is asked with the lock held. */
-typedef bool verdict(const struct batch *batch, uint64_t patience);
+/* When to stop waiting for a batch that has not ended. */
+struct terms {
+    uint64_t standstill; /* once nothing has ended for this long */
+    uint64_t least;      /* or after this long, */
+    batch_judge *judge;  /* if there is one, and it gives up on all stores that are left */
+    void *context;
+};
 
-static bool only_overdue_stores_remain(const struct batch *batch, uint64_t patience)
+static bool is_awaited(struct batch *batch, const struct lane *lane)
 {
+    lock_take(&batch->lock);
+    bool awaited = lane->active || lane->unstarted;
+    lock_release(&batch->lock);
+    return awaited;
+}
+
+static bool is_over(struct batch *batch, const struct terms *terms)
+{
+    lock_take(&batch->lock);
+    bool ended = batch->active + batch->unstarted == 0;
+    uint64_t last_progress = batch->last_progress;
+    lock_release(&batch->lock);
+    if (ended)
+        return true;
+
+    uint64_t now = clock_running();
+    if (now - last_progress >= terms->standstill)
+        return true;
+    if (!terms->judge || now - batch->started < terms->least)
+        return false;
     for (const struct lane *lane = batch->lanes; lane; lane = lane->next)
-        if ((lane->active || lane->unstarted) && !store_is_overdue(lane->store, patience))
+        if (is_awaited(batch, lane) && !terms->judge(terms->context, lane->store))
             return false;
     return true;
 }
 
-static bool has_stood_still(const struct batch *batch, uint64_t patience)
-{
-    return clock_running() - batch->last_progress >= patience;
-}
-
-static bool is_over(struct batch *batch, verdict *gives_up, uint64_t patience)
-{
-    lock_take(&batch->lock);
-    bool over = batch->active + batch->unstarted == 0 || gives_up(batch, patience);
-    lock_release(&batch->lock);
-    return over;
-}
-
-static int run(struct batch *batch, verdict *gives_up, uint64_t patience)
+static int run(struct batch *batch, struct terms terms)
 {
     assert_may_wait_for_nodes();
     if (!batch || batch->incomplete)
@@ -286,7 +300,7 @@ static int run(struct batch *batch, verdict *gives_up, uint64_t patience)
     batch->ring = local && batch->lanes ? ring_borrow() : NULL;
     batch->started = batch->last_progress = clock_running();
 
-    for (start_requests(batch); !is_over(batch, gives_up, patience); start_requests(batch))
+    for (start_requests(batch); !is_over(batch, &terms); start_requests(batch))
         await_news(batch);
 
     if (batch->ring && io_uring_sq_ready(batch->ring))
@@ -300,14 +314,24 @@ static int run(struct batch *batch, verdict *gives_up, uint64_t patience)
     return 0;
 }
 
+static bool is_overdue(void *patience, struct store *store)
+{
+    return store_is_overdue(store, *(uint64_t *)patience);
+}
+
 int batch_run(struct batch *batch, uint64_t patience)
 {
-    return run(batch, only_overdue_stores_remain, patience);
+    return batch_run_until(batch, 0, is_overdue, &patience);
 }
 
 int batch_try(struct batch *batch, uint64_t patience)
 {
-    return run(batch, has_stood_still, patience);
+    return run(batch, (struct terms){.standstill = patience});
+}
+
+int batch_run_until(struct batch *batch, uint64_t least, batch_judge *judge, void *context)
+{
+    return run(batch, (struct terms){NEVER, least, judge, context});
 }
 
 static void release_entry(struct entry *entry)
@@ -322,7 +346,7 @@ static void wait_and_destroy(void *argument)
 {
     struct batch *batch = argument;
 
-    while (!is_over(batch, has_stood_still, NEVER))
+    while (!is_over(batch, &(struct terms){.standstill = NEVER}))
         await_news(batch);
     if (batch->ring)
         ring_return(batch->ring);

@@ -43,6 +43,13 @@ int batch_run(struct batch *batch, uint64_t patience);
 /* The same, but waits no longer than `patience` for the next completion, whatever the reason. */
 int batch_try(struct batch *batch, uint64_t patience);
 
+/* Whether to stop waiting for a store. It is asked with no lock held. */
+typedef bool batch_judge(void *context, struct store *store);
+
+/* The same, but waits for `least`, and then until the judge gives up on every store that is left.
+ */
+int batch_run_until(struct batch *batch, uint64_t least, batch_judge *judge, void *context);
+
 size_t batch_count(const struct batch *batch);
 const struct io *batch_io(const struct batch *batch, size_t index);
 struct store *batch_store(const struct batch *batch, size_t index);

@@ -5,17 +5,13 @@
 #include <string.h>
 
 #include "backend/node/heartbeat.h"
-#include "backend/node/internal.h"
+#include "backend/node/slowness.h"
 #include "base/clock.h"
 #include "base/text.h"
 
 #define MOST_ERRORS_IN_A_ROW 64
 #define FLAP_WINDOW (600 * SECOND)
-#define SLOW_SPELL (5 * SECOND)
-#define LEAST_PATIENCE (100 * MILLISECOND)
 #define CHECK_PATIENCE (250 * MILLISECOND) /* `status` waits for a check */
-#define NOTABLE_STALL (2 * SECOND)
-#define SLOWEST_BYTE 50 /* nanoseconds: 20 MB/s */
 
 static bool is_in_lost_label(const struct store *store, const struct io *io)
 {
@@ -116,30 +112,13 @@ void node_note_fault(struct roster *roster, unsigned index, enum fault fault, ui
     pthread_mutex_unlock(&roster->lock);
 }
 
-bool node_is_slow(struct roster *roster, unsigned index)
-{
-    const struct node *node = &roster->nodes[index];
-
-    pthread_mutex_lock(&roster->lock);
-    bool slow = node->store && node->slow_strikes &&
-                (node->store->abandoned || clock_now() < node->slow_until);
-    pthread_mutex_unlock(&roster->lock);
-    return slow;
-}
-
-static bool is_lagging(const struct node *node)
-{
-    return store_silence(node->store) > NOTABLE_STALL ||
-           (node->slow_strikes >= 2 && clock_now() < node->slow_until);
-}
-
 struct node_health node_health(struct roster *roster, unsigned index)
 {
     const struct node *node = &roster->nodes[index];
 
     pthread_mutex_lock(&roster->lock);
     struct node_health health = {.failed = node->failed,
-                                 .lagging = node->online && is_lagging(node),
+                                 .lagging = node->online && slowness_is_notable(roster, node),
                                  .bytes_read = node->bytes_read,
                                  .bytes_written = node->bytes_written,
                                  .requests = node->requests,
@@ -150,43 +129,12 @@ struct node_health node_health(struct roster *roster, unsigned index)
     return health;
 }
 
-/* Many times what a read takes on the quicker half of the nodes, plus time to transfer. */
-static uint64_t short_patience(struct roster *roster, const struct batch *batch)
-{
-    uint64_t largest = 0, sum = 0, quick_sum = 0;
-    unsigned count = 0, quick_count = 0;
-
-    for (size_t i = 0; i < batch_count(batch); i++)
-        largest = MAX(largest, batch_io(batch, i)->length);
-    if (largest == 0)
-        return CHECK_PATIENCE;
-
-    pthread_mutex_lock(&roster->lock);
-    for (unsigned i = 0; i < roster->count; i++) {
-        sum += roster->nodes[i].latency;
-        count += roster->nodes[i].latency > 0;
-    }
-    for (unsigned i = 0; i < roster->count; i++) {
-        uint64_t latency = roster->nodes[i].latency;
-        if (latency && latency * count <= sum) {
-            quick_sum += latency;
-            quick_count++;
-        }
-    }
-    pthread_mutex_unlock(&roster->lock);
-
-    uint64_t usual = quick_count ? quick_sum / quick_count : 0;
-    return MIN(MAX(LEAST_PATIENCE, 8 * usual) + largest * SLOWEST_BYTE, roster->deadline);
-}
-
 static void note_success(struct node *node, const struct io *io, uint64_t latency)
 {
     if (io->kind == IO_READ) {
         node->bytes_read += io->length;
-        node->latency = node->latency ? (7 * node->latency + latency) / 8 : latency;
         node->errors_in_a_row = 0;
-        if (node->slow_strikes && clock_now() > node->slow_until)
-            node->slow_strikes = 0;
+        slowness_note_read(node, latency);
     } else if (io->kind == IO_WRITE) {
         node->bytes_written += io->length;
     } else {
@@ -194,14 +142,6 @@ static void note_success(struct node *node, const struct io *io, uint64_t latenc
     }
     node->requests++;
     node->busy_time += latency;
-}
-
-/* Requests that are late together are one strike. */
-static void note_slowness(struct node *node)
-{
-    uint64_t until = clock_now() + SLOW_SPELL;
-    node->slow_strikes += until - node->slow_until > LEAST_PATIENCE;
-    node->slow_until = until;
 }
 
 /* Returns whether the error is the end of the node. */
@@ -257,7 +197,7 @@ static void account(struct roster *roster, const struct batch *batch, size_t i,
         note_success(node, io, batch_latency(batch, i));
     } else if (result == -EINPROGRESS && patience == IMPATIENT) {
         if (io->kind == IO_READ)
-            note_slowness(node);
+            slowness_note(node);
     } else {
         result = result == -EINPROGRESS ? -ETIMEDOUT : result;
         fatal = note_error(node, io, result);
@@ -268,10 +208,18 @@ static void account(struct roster *roster, const struct batch *batch, size_t i,
         node_fail(roster, request_node(batch, i), store, result);
 }
 
+static int run(struct roster *roster, struct batch *batch, enum patience patience)
+{
+    if (patience == PATIENT)
+        return batch_run(batch, roster->deadline);
+    if (batch_count(batch) && batch_io(batch, 0)->kind == IO_CHECK)
+        return batch_try(batch, CHECK_PATIENCE);
+    return slowness_run_reads(roster, batch);
+}
+
 int nodes_run(struct roster *roster, struct batch *batch, enum patience patience)
 {
-    int result = patience == PATIENT ? batch_run(batch, roster->deadline)
-                                     : batch_try(batch, short_patience(roster, batch));
+    int result = run(roster, batch, patience);
 
     for (size_t i = 0; result == 0 && i < batch_count(batch); i++)
         account(roster, batch, i, patience);

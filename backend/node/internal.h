@@ -24,6 +24,7 @@ struct node {
     unsigned errors_in_a_row;
     uint64_t slow_until;
     unsigned slow_strikes;
+    double slow_strain; /* at the last strike */
     uint64_t latency; /* a moving average over its reads */
     uint64_t bytes_read, bytes_written, requests, busy_time;
 

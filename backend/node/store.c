@@ -170,6 +170,35 @@ bool store_is_idle(struct store *store)
     return idle;
 }
 
+static void meter(struct store *store, enum io_kind kind, uint64_t length,
+                  __typeof__(strain_end) *step)
+{
+    if (kind == IO_CHECK) /* it need not reach the disk */
+        return;
+    uint64_t now = clock_running();
+    lock_take(&store->lock);
+    step(&store->meter, kind != IO_READ, kind == IO_READ || kind == IO_WRITE ? length : 0, now);
+    lock_release(&store->lock);
+}
+
+void store_note_start(struct store *store, enum io_kind kind, uint64_t length)
+{
+    meter(store, kind, length, strain_begin);
+}
+
+void store_note_end(struct store *store, enum io_kind kind, uint64_t length)
+{
+    meter(store, kind, length, strain_end);
+}
+
+struct strain store_strain(struct store *store)
+{
+    lock_take(&store->lock);
+    struct strain strain = strain_read(&store->meter, clock_running());
+    lock_release(&store->lock);
+    return strain;
+}
+
 uint64_t store_silence(struct store *store)
 {
     lock_take(&store->lock);

@@ -12,6 +12,7 @@
 #include <stdint.h>
 #include <sys/queue.h>
 
+#include "backend/node/strain.h"
 #include "backend/node/uri.h"
 #include "base/background.h"
 #include "base/error.h"
@@ -104,6 +105,7 @@ struct store {
     struct lock lock;
     TAILQ_HEAD(, store_wait) line;
     uint64_t moved, excused; /* when the line last moved, and was last excused: clock_running() */
+    struct strain_meter meter;
     STAILQ_HEAD(, store_request) queue;
     struct store_worker {
         struct job job;
@@ -154,6 +156,11 @@ void store_join_line(struct store *store, struct store_wait *wait);
 void store_note_progress(struct store *store, const struct store_wait *wait);
 void store_leave_line(struct store *store, struct store_wait *wait);
 bool store_is_idle(struct store *store);
+
+/* Each request of a batch is counted from its start to its end. */
+void store_note_start(struct store *store, enum io_kind kind, uint64_t length);
+void store_note_end(struct store *store, enum io_kind kind, uint64_t length);
+struct strain store_strain(struct store *store);
 
 /* For how long the line has not moved. */
 uint64_t store_silence(struct store *store);

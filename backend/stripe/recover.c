@@ -310,6 +310,25 @@ static int exhaust(struct image *image)
     return result;
 }
 
+/*
+ * With no way around the slow columns, the plain read or a plan through them still costs least.
+ * Returns whether there were any.
+ */
+static bool await_slow_columns(struct image *image)
+{
+    bool any = false;
+
+    image->patient = true;
+    for (unsigned column = 0; column < image->codec->shape->columns; column++) {
+        struct pane *pane = &image->panes[column];
+        if (pane->avoided && !pane->gone && !image->stripe->columns[column].missing) {
+            pane->avoided = false;
+            any = true;
+        }
+    }
+    return any;
+}
+
 int recover_wanted(struct image *image)
 {
     struct survey survey = {0};
@@ -321,6 +340,8 @@ int recover_wanted(struct image *image)
             result = fetch_queued(image);
         else if (survey.lost || (result = survey_start(image, &survey)) == 0)
             result = attempt(image, &survey);
+        if (result == -EIO && await_slow_columns(image))
+            result = 1;
     }
     if (result == -EIO && (result = exhaust(image)) == 0)
         result = salvage(image, &survey);
