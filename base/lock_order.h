@@ -14,6 +14,7 @@ enum lock_rank {
     LOCK_NEXT_TURN, /* held by whoever gets LOCK_MOVING next */
     LOCK_MOVING,    /* one relocation of files' bytes at a time */
     LOCK_DELETING,  /* one pass over the unfinished deletions at a time */
+    LOCK_ROLLBACK,  /* held by whoever carries a rollback out. Changes wait for it */
     LOCK_COMMIT,    /* one commit at a time, and every change to the nodes or mirrors */
     LOCK_GATE,      /* starting an append. A commit holds it to pause the writer */
     LOCK_ASSESS,    /* one assessment of whether the pool is past tolerance at a time */

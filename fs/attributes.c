@@ -107,10 +107,15 @@ static int set_attributes(struct fs *fs, struct inode *inode, unsigned which,
     return result < 0 ? result : inode_update(fs->catalog, inode);
 }
 
+static int get_to_change(struct fs *fs, uint64_t id, struct inode *out)
+{
+    return id_check_writable(fs->catalog, id) ?: inode_get(fs->catalog, id, out);
+}
+
 static int change_attributes(struct fs *fs, uint64_t id, unsigned which, const struct inode *wanted,
                              struct inode *out)
 {
-    int result = which & SET_SIZE ? file_get(fs, id, out) : inode_get(fs->catalog, id, out);
+    int result = which & SET_SIZE ? file_get(fs, id, out) : get_to_change(fs, id, out);
     return result < 0 ? result : set_attributes(fs, out, which, wanted);
 }
 
@@ -188,7 +193,7 @@ static int set_xattr_of(struct fs *fs, uint64_t id, const char *name, const void
                         size_t length, unsigned flags)
 {
     struct inode inode;
-    int result = inode_get(fs->catalog, id, &inode);
+    int result = get_to_change(fs, id, &inode);
     if (result < 0)
         return result;
 
@@ -208,7 +213,7 @@ int fs_setxattr(struct fs *fs, uint64_t id, const char *name, const void *value,
 static int remove_xattr_of(struct fs *fs, uint64_t id, const char *name)
 {
     struct inode inode;
-    int result = inode_get(fs->catalog, id, &inode);
+    int result = get_to_change(fs, id, &inode);
     if (result < 0)
         return result;
 

@@ -2,6 +2,8 @@
 
 #include "base/clock.h"
 #include "fs/data/extent.h"
+#include "fs/snapshot/reap.h"
+#include "fs/tables/history.h"
 #include "fs/tables/xattr.h"
 
 /* A step also ends when its time is up, since everybody waits for it. */
@@ -27,8 +29,9 @@ int deletion_trim(struct stripes *stripes, struct inode *inode)
 }
 
 /* 1 if the inode needs no more work for now, and 0 if the budget ran out. */
-static int work_on(struct stripes *stripes, const struct holds *holds, uint64_t id, size_t *budget)
+static int work_on(struct pool *pool, const struct holds *holds, uint64_t id, size_t *budget)
 {
+    struct stripes *stripes = pool_stripes(pool);
     struct catalog *catalog = stripes_catalog(stripes);
     struct inode inode;
 
@@ -38,6 +41,12 @@ static int work_on(struct stripes *stripes, const struct holds *holds, uint64_t 
     bool doomed = inode.links == 0 && id != ROOT_INODE && !holds_has(holds, id);
     if (!doomed && !(inode.flags & INODE_TRIMMING))
         return 1;
+
+    /* What a snapshot sees moves to history, where it takes more room. */
+    if ((result = history_witness(catalog, id)) < 0)
+        return result;
+    if (result > 0)
+        pool_confine(pool, INTENT_SHRINK);
 
     inode.size = doomed ? 0 : inode.size;
     if ((result = trim(stripes, &inode, budget)) < 0)
@@ -60,15 +69,19 @@ struct step {
 };
 
 /* 1 if there may be more. */
-static int work_in_slices(struct stripes *stripes, const struct holds *holds, uint64_t start,
+static int work_in_slices(struct pool *pool, const struct holds *holds, uint64_t start,
                           struct step *step)
 {
-    struct catalog *catalog = stripes_catalog(stripes);
+    struct catalog *catalog = pool_catalog(pool);
     uint64_t deadline = clock_now() + STEP_TIME;
+
+    /* It may bring any of these files back, and says when it is done. */
+    if (rollback_is_under_way(catalog))
+        return 0;
 
     /* Going past a slice that missed would only mean more to do over at the next miss. */
     if (catalog_misses(catalog))
-        step->most_slices = step->slices + 1;
+        step->most_slices = MIN(step->most_slices, step->slices + 1);
     step->done = start;
     step->slices = 0;
 
@@ -78,7 +91,7 @@ static int work_in_slices(struct stripes *stripes, const struct holds *holds, ui
         int result = inode_next_unfinished(catalog, &step->current);
         if (result < 0)
             return result == -ENOENT ? 0 : result;
-        if ((result = work_on(stripes, holds, step->current, &slice)) < 0)
+        if ((result = work_on(pool, holds, step->current, &slice)) < 0)
             return result;
         if (result > 0)
             step->done = step->current;
@@ -87,14 +100,26 @@ static int work_in_slices(struct stripes *stripes, const struct holds *holds, ui
     return 1;
 }
 
-int deletion_step(struct stripes *stripes, const struct holds *holds, uint64_t *cursor)
+int deletion_step(struct pool *pool, const struct holds *holds, uint64_t *cursor)
 {
+    struct catalog *catalog = pool_catalog(pool);
     struct step step = {.current = *cursor, .most_slices = STEP_BUDGET};
-    int result =
-        CATALOG_CHANGE(stripes_catalog(stripes), work_in_slices(stripes, holds, *cursor, &step));
 
-    /* An inode whose rows are damaged is fsck's business, and stops no others. */
-    if (result == -EUCLEAN && step.current > *cursor) {
+    int result = reap_step(pool_stripes(pool));
+    if (result != 0 && result != -EUCLEAN)
+        return result;
+
+    result = CATALOG_CHANGE(catalog, work_in_slices(pool, holds, *cursor, &step));
+    if (result == -ENOSPC) {
+        step = (struct step){.current = *cursor, .most_slices = 1};
+        result = CATALOG_CHANGE(catalog, work_in_slices(pool, holds, *cursor, &step));
+    }
+
+    /*
+     * An inode whose rows are damaged is fsck's business, and one whose history has no room waits
+     * for a snapshot to be deleted. Neither stops any others.
+     */
+    if ((result == -EUCLEAN || result == -ENOSPC) && step.current > *cursor) {
         *cursor = step.current;
         return 1;
     }

@@ -5,6 +5,7 @@
 #include "fs/data/extent.h"
 #include "fs/deletion.h"
 #include "fs/internal.h"
+#include "fs/snapshot/snapshot.h"
 #include "fs/tables/entry.h"
 #include "fs/tables/xattr.h"
 
@@ -30,6 +31,7 @@ static int wrap(struct pool *pool, const struct fs_options *options, struct fs *
     fs->catalog = pool_catalog(pool);
     fs->stripes = pool_stripes(pool);
     fs->atime = options->pool.read_only ? ATIME_NEVER : options->atime;
+    lock_init(&fs->rollback_lock, LOCK_ROLLBACK);
     fs->repairer = repairer_new(pool, &options->repair);
     fs->packer = packer_new(pool);
     fs->cleaner = cleaner_new(pool, fs->packer, &fs->holds);
@@ -82,10 +84,20 @@ int fs_open(const char *const *paths, size_t count, const struct fs_options *opt
 {
     struct pool *pool;
     int result = pool_open(paths, count, &options->pool, &pool, error);
+    if (result < 0)
+        return result;
+    if ((result = wrap(pool, options, out)) < 0)
+        return fail(error, result, "out of memory");
+    if ((result = snapshots_open(*out)) == 0)
+        return 0;
 
-    if (result == 0 && (result = wrap(pool, options, out)) < 0)
-        fail(error, result, "out of memory");
-    return result;
+    fs_abandon(*out);
+    if (result == -ENOMEM)
+        return fail(error, result, "out of memory");
+    return fail(
+        error, result,
+        "a rollback to a snapshot cannot be finished: %s. The pool can be mounted with -o ro",
+        strerror(-result));
 }
 
 int fs_start(struct fs *fs)
@@ -182,7 +194,10 @@ void fs_statfs(struct fs *fs, struct statvfs *out)
 
 int change_admit(struct fs *fs, enum intent intent)
 {
-    int result = cleaner_admit(fs->cleaner, intent);
+    if (!roster_is_writable(pool_roster(fs->pool)))
+        return -EROFS;
+
+    int result = rollback_finish(fs) ?: cleaner_admit(fs->cleaner, intent);
     return result == -ENOSPC && intent != INTENT_GROW ? 0 : result;
 }
 
@@ -196,7 +211,7 @@ int change_begin(struct fs *fs, enum intent intent)
 
 int file_get(struct fs *fs, uint64_t id, struct inode *out)
 {
-    int result = inode_get(fs->catalog, id, out);
+    int result = id_check_writable(fs->catalog, id) ?: inode_get(fs->catalog, id, out);
     if (result < 0)
         return result;
     if (!S_ISREG(out->mode))
@@ -234,6 +249,8 @@ static bool is_later(struct timespec a, struct timespec b)
 
 bool atime_is_due(const struct fs *fs, const struct inode *inode)
 {
+    if (id_check_writable(fs->catalog, inode->id) < 0)
+        return false;
     if (fs->atime != ATIME_RELATIVE)
         return fs->atime == ATIME_ALWAYS;
 
@@ -244,18 +261,7 @@ bool atime_is_due(const struct fs *fs, const struct inode *inode)
            inode->atime.tv_sec < now.tv_sec - DAY_SECONDS;
 }
 
-static int set_atime(struct fs *fs, uint64_t id)
-{
-    struct inode inode;
-    int result = inode_get(fs->catalog, id, &inode);
-    if (result < 0)
-        return result;
-
-    inode.atime = inode_now();
-    return inode_update(fs->catalog, &inode);
-}
-
 void atime_update(struct fs *fs, uint64_t id)
 {
-    (void)FS_CHANGE(fs, INTENT_ALTER, set_atime(fs, id));
+    (void)FS_CHANGE(fs, INTENT_ALTER, inode_set_atime(fs->catalog, id, inode_now()));
 }

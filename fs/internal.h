@@ -1,10 +1,12 @@
 /* What the files that implement fs.h share. */
 #pragma once
 
+#include "base/lock.h"
 #include "fs/data/cleaner.h"
 #include "fs/data/defragger.h"
 #include "fs/fs.h"
 #include "fs/holds.h"
+#include "fs/tables/history.h"
 
 struct fs {
     struct pool *pool;
@@ -17,11 +19,24 @@ struct fs {
     struct holds holds;
     enum atime atime;
     pthread_mutex_t policy_lock; /* from adding a code until something uses it */
+    struct lock rollback_lock;
+    atomic_int snapshots;
 };
 
+/* A rollback has begun since the change was admitted. */
+#define OVERTAKEN (-EINPROGRESS)
+
 /* Admits a change, and makes it as CATALOG_CHANGE() does: `step` may run more than once. */
-#define FS_CHANGE(fs, intent, step) \
-    (change_admit(fs, intent) ?: POOL_CHANGE((fs)->pool, intent, step))
+#define FS_CHANGE(fs, intent, step)                                                                \
+    ({                                                                                             \
+        int made_;                                                                                 \
+        do                                                                                         \
+            made_ = change_admit(fs, intent)                                                       \
+                        ?: POOL_CHANGE((fs)->pool, intent,                                         \
+                                       rollback_is_under_way((fs)->catalog) ? OVERTAKEN : (step)); \
+        while (made_ == OVERTAKEN);                                                                \
+        made_;                                                                                     \
+    })
 
 /* The same for a step that starts with file_get(). A trimming that is in its way is finished. */
 #define FILE_CHANGE(fs, intent, id, step)                              \
@@ -39,7 +54,7 @@ int change_admit(struct fs *fs, enum intent intent);
 /* Admits a change and begins its transaction. On success, catalog_end() must follow. */
 int change_begin(struct fs *fs, enum intent intent);
 
-/* With the lock held: a regular file that may be changed. -EAGAIN while it is being trimmed. */
+/* With the lock held: a regular file to change. -EAGAIN while it is trimmed or rolled back. */
 int file_get(struct fs *fs, uint64_t id, struct inode *out);
 
 /* Deletes the extents that lie past a file's size, in as many transactions as that takes. */
@@ -76,3 +91,6 @@ const struct codec *file_codec(struct fs *fs, const struct inode *inode);
 
 /* policy.c. With the lock held: the `code` of a new file in this directory. */
 int policy_resolve(struct fs *fs, const struct inode *directory, uint32_t *code);
+
+/* snapshot/snapshot.c. Comes before any use of a pool that has been opened. */
+int snapshots_open(struct fs *fs);

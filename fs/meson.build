@@ -6,9 +6,11 @@ fs_sources = files(
   'data/write.c',
   'data/copy.c', 'data/extent_history.c', 'data/owner.c', 'data/repoint.c', 'data/shares.c',
   'snapshot/name.c', 'snapshot/retention.c',
+  'snapshot/diff.c', 'snapshot/paths.c', 'snapshot/reap.c', 'snapshot/rollback.c',
+  'snapshot/snapshot.c',
   'tables/entry.c', 'tables/history.c', 'tables/inode.c', 'tables/snapshot.c', 'tables/xattr.c',
-  'check/audit.c', 'check/check.c', 'check/damaged.c', 'check/findings.c', 'check/indexes.c',
-  'check/rules.c', 'check/union.c',
+  'check/audit.c', 'check/check.c', 'check/damaged.c', 'check/findings.c', 'check/history.c',
+  'check/indexes.c', 'check/rules.c', 'check/union.c',
   'control/admin.c', 'control/call.c', 'control/channel.c', 'control/json.c', 'control/server.c',
   'control/defrag.c', 'control/status.c')
 

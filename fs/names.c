@@ -103,7 +103,7 @@ static int settle_hold(struct fs *fs, const struct inode *inode, bool held, int 
 static int find_vacancy(struct fs *fs, uint64_t id, const char *name, struct inode *parent)
 {
     struct entry entry;
-    int result = name_check(name);
+    int result = id_check_writable(fs->catalog, id) ?: name_check(name);
 
     if (result == 0)
         result = directory_get(fs, id, parent);
@@ -127,7 +127,7 @@ static int make(struct fs *fs, struct inode *parent, const char *name,
                             .gid = parent->mode & S_ISGID ? parent->gid : creation->gid,
                             .links = directory ? 2 : 1,
                             .size = link ? strlen(creation->target) : 0,
-                            .parent = directory ? parent->id : 0,
+                            .parent = parent->id,
                             .device = creation->device,
                             .atime = now,
                             .mtime = now,
@@ -190,7 +190,7 @@ static int link_in(struct fs *fs, uint64_t id, uint64_t parent, const char *name
     if (result < 0)
         return result;
 
-    result = inode_get(fs->catalog, id, out);
+    result = id_check_writable(fs->catalog, id) ?: inode_get(fs->catalog, id, out);
     return result < 0 ? result : add_link(fs, &directory, name, out);
 }
 
@@ -231,13 +231,17 @@ static int remove_name(struct fs *fs, uint64_t parent_id, const char *name, bool
     struct entry entry;
     int result;
 
-    if ((result = directory_get(fs, parent_id, &parent)) < 0 ||
+    if ((result = id_check_writable(fs->catalog, parent_id)) < 0 ||
+        (result = directory_get(fs, parent_id, &parent)) < 0 ||
         (result = entry_find(fs->catalog, parent_id, name, &entry)) < 0 ||
         (result = inode_of_entry(fs, &entry, &inode)) < 0)
         return result;
     if (S_ISDIR(inode.mode) != directory)
         return directory ? -ENOTDIR : -EISDIR;
 
+    /* This frees nothing and makes history, so it leaves the last pages to deletions that help. */
+    if (id_predates_snapshot(fs->catalog, inode.id))
+        pool_confine(fs->pool, INTENT_SHRINK);
     if ((result = link_drop(fs, &inode, &parent, now)) < 0 ||
         (result = entry_remove(fs->catalog, &entry)) < 0)
         return result;

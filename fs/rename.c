@@ -45,10 +45,10 @@ static int move(struct fs *fs, struct side *from, const struct side *to, struct 
         int result = check_outside(fs, *to->parent, from->inode.id);
         if (result < 0)
             return result;
-        from->inode.parent = to->parent->id;
         from->parent->links = MAX(from->parent->links, 3) - 1;
         to->parent->links++;
     }
+    from->inode.parent = to->parent->id;
     from->inode.ctime = now;
     return inode_update(fs->catalog, &from->inode);
 }
@@ -108,6 +108,8 @@ static int rename_names(struct fs *fs, uint64_t parent, const char *name, uint64
     struct side to = {.parent = &parents[parent != new_parent], .name = new_name};
     int result;
 
+    if (id_snapshot(parent) || id_snapshot(new_parent))
+        return -EROFS;
     if ((result = directory_get(fs, parent, from.parent)) < 0 ||
         (parent != new_parent && (result = directory_get(fs, new_parent, to.parent)) < 0) ||
         (result = look_up(fs, &from)) < 0 || (result = look_up(fs, &to)) < 0)

@@ -13,21 +13,23 @@ enum counter {
     COUNTER_NEXT_COOKIE,
     COUNTER_INODES,
     COUNTER_DEFAULT_CODE,
-    COUNTER_SCRUB_CURSOR,       /* the stripe that an unfinished scrub goes on from */
-    COUNTER_SCRUB_TIME,         /* when the last one ended, in seconds since 1970 */
-    COUNTER_JOURNAL_MIRRORS,    /* if not 0, how many it has while it carries little */
-    COUNTER_SPARE_SPACE,        /* the rebuilds that room is held back for */
-    COUNTER_LAST_SNAPSHOT = 10, /* the last number given out */
-    COUNTER_NEWEST_SNAPSHOT,    /* of those that are not deleted, or 0 */
-    COUNTER_SNAPSHOT_INODE,     /* the last inode id given out before that one */
-    COUNTER_MEDIA = 13,         /* an enum media */
-    COUNTER_SNAPSHOT_BYTES,     /* live bytes that no current extent refers to */
-    COUNTER_READ_FEATURES = 14, /* bits: a release that lacks one must not open the pool */
-    COUNTER_WRITE_FEATURES,     /* likewise, but it may read */
-    COUNTER_LIVE_BYTES = 16,    /* one for each code */
-    COUNTER_STRIPES = 40,       /* one for each code */
+    COUNTER_SCRUB_CURSOR,    /* the stripe that an unfinished scrub goes on from */
+    COUNTER_SCRUB_TIME,      /* when the last one ended, in seconds since 1970 */
+    COUNTER_JOURNAL_MIRRORS, /* if not 0, how many it has while it carries little */
+    COUNTER_SPARE_SPACE,     /* the rebuilds that room is held back for */
+    COUNTER_MEDIA,           /* an enum media */
+    COUNTER_LAST_SNAPSHOT,   /* the last number given out */
+    COUNTER_NEWEST_SNAPSHOT, /* of those that are not deleted, or 0 */
+    COUNTER_SNAPSHOT_INODE,  /* the last inode id given out before that one */
+    COUNTER_SNAPSHOT_BYTES,  /* live bytes that no current extent refers to */
+    COUNTER_READ_FEATURES,   /* bits: a release that lacks one must not open the pool */
+    COUNTER_WRITE_FEATURES,  /* likewise, but it may read */
+    COUNTER_LIVE_BYTES = 16, /* one for each code */
+    COUNTER_STRIPES = 40,    /* one for each code */
     COUNTERS = 64,
 };
+
+_Static_assert(COUNTER_READ_FEATURES == 14, "every release looks for the features there");
 
 enum read_feature {
     READ_FEATURE_ROLLBACK = 1, /* the live tables are partly rolled back */

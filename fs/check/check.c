@@ -10,6 +10,7 @@
 #include "fs/check/rules.h"
 #include "fs/control/json.h"
 #include "fs/data/cleaner.h"
+#include "fs/snapshot/snapshot.h"
 
 struct check {
     const char *const *paths;
@@ -131,6 +132,16 @@ static int survey_blocks(struct check *check, struct pool *pool, bool data)
     return MIN(result, 0);
 }
 
+/* The rules hold only once a rollback has ended. The pool is read-only, so this is not kept. */
+static int survey_rollback(struct check *check, struct fs *fs)
+{
+    struct catalog *catalog = pool_catalog(fs_pool(fs));
+
+    if (check->options->quick || !rollback_is_under_way(catalog))
+        return 0;
+    return rollback_finish(fs) ?: inspect(check, catalog);
+}
+
 static int survey_open(struct check *check, struct pool *pool, bool data)
 {
     json_t *damaged = check->report->damaged_files;
@@ -165,7 +176,8 @@ static int survey(struct check *check, bool data, struct findings *findings, str
 
     if (result == 0) {
         result = check_unmounted(check->options, fs_pool(fs), error);
-        if (result == 0 && (result = survey_open(check, fs_pool(fs), data)) < 0)
+        if (result == 0 &&
+            (result = survey_rollback(check, fs) ?: survey_open(check, fs_pool(fs), data)) < 0)
             fail(error, result, "the check could not be finished: %s", strerror(-result));
         fs_abandon(fs);
     }

@@ -224,7 +224,7 @@ static int name_files(struct search *search)
 
     while (more > 0 && (more = lock(search)) == 0) {
         search->names.count = 0;
-        more = entries_scan(search->catalog, &cursor, &search->files, keep_name, search);
+        more = entries_scan(search->catalog, &cursor, INT64_MAX, &search->files, keep_name, search);
         catalog_unlock(search->catalog);
 
         for (size_t i = 0; i < search->names.count; i++) {

@@ -8,7 +8,7 @@
 
 /*
  * A B-tree, read in its own order. `layout` has a letter for each column: n for a number and b for
- * bytes. Rows must rise in the columns that `key` lists by number, of which only the last is bytes.
+ * bytes. Rows must rise in the columns that `key` lists by number.
  */
 struct scan {
     const char *sql, *layout, *key;
@@ -19,6 +19,12 @@ struct scan {
 #define EXTENTS(order) "SELECT inode, start, stripe, position FROM extent " order, "nnnn"
 #define OLD_EXTENTS(columns, order) \
     "SELECT died, born, inode, start" columns " FROM extent_history " order
+#define OLD_INODES(order) "SELECT id, died, born FROM inode_history " order, "nnn"
+#define OLD_ENTRIES(column, order) \
+    "SELECT parent, cookie, died, " column " FROM entry_history " order
+#define OLD_XATTRS(columns, order) "SELECT rowid, died, " columns " FROM xattr_history " order
+#define SNAPSHOTS(column, order) "SELECT number, " column " FROM snapshot " order
+#define BY_OLD_ENTRY "ORDER BY parent, cookie, died"
 #define COLUMNS(order) "SELECT stripe, position, node, slot FROM col " order, "nnnn"
 #define UNFINISHED(how) "SELECT id FROM inode " how " WHERE links = 0 OR flags & 1", "n"
 #define OPEN(how) "SELECT id FROM stripe " how " WHERE symbol_bytes = 0", "n"
@@ -49,6 +55,42 @@ static const struct pair {
      .feature = WRITE_FEATURE_BIRTHS},
     {.table = {"SELECT stripe, position FROM share ORDER BY stripe, position", "nn", "01"},
      .feature = WRITE_FEATURE_SHARING},
+    {{OLD_INODES("ORDER BY id, died"), "01"},
+     {OLD_INODES("INDEXED BY inode_history_by_age"), "120"},
+     .rebuild = "REINDEX inode_history_by_age",
+     .feature = WRITE_FEATURE_SNAPSHOTS},
+    {{OLD_ENTRIES("born", BY_OLD_ENTRY), "nnnn", "012"},
+     {OLD_ENTRIES("born", "INDEXED BY entry_history_by_age"), "nnnn", "2301"},
+     .rebuild = "REINDEX entry_history_by_age",
+     .feature = WRITE_FEATURE_SNAPSHOTS},
+    {{OLD_ENTRIES("inode", BY_OLD_ENTRY), "nnnn", "012"},
+     {OLD_ENTRIES("inode", "INDEXED BY entry_history_by_inode"), "nnnn", "3201"},
+     .rebuild = "REINDEX entry_history_by_inode",
+     .feature = WRITE_FEATURE_SNAPSHOTS},
+    {{OLD_ENTRIES("name", BY_OLD_ENTRY), "nnnb", "012"},
+     {OLD_ENTRIES("name", "INDEXED BY entry_history_by_name"), "nnnb", "0321"},
+     .rebuild = "REINDEX entry_history_by_name",
+     .feature = WRITE_FEATURE_SNAPSHOTS},
+    {{OLD_XATTRS("born", "NOT INDEXED"), "nnn", "0"},
+     {OLD_XATTRS("born", "INDEXED BY xattr_history_by_age"), "nnn", "120"},
+     .rebuild = "REINDEX xattr_history_by_age",
+     .feature = WRITE_FEATURE_SNAPSHOTS},
+    {{OLD_XATTRS("inode, name", "NOT INDEXED"), "nnnb", "0"},
+     {OLD_XATTRS("inode, name", "INDEXED BY xattr_history_by_name"), "nnnb", "231"},
+     .rebuild = "REINDEX xattr_history_by_name",
+     .feature = WRITE_FEATURE_SNAPSHOTS},
+    {{SNAPSHOTS("name", "NOT INDEXED"), "nb", "0"},
+     {SNAPSHOTS("name", "INDEXED BY snapshot_by_name"), "nb", "1"},
+     .rebuild = "REINDEX snapshot_by_name",
+     .feature = WRITE_FEATURE_SNAPSHOTS},
+    {{SNAPSHOTS("last_inode", "NOT INDEXED"), "nn", "0"},
+     {SNAPSHOTS("last_inode", "INDEXED BY snapshot_by_inode"), "nn", "10"},
+     .rebuild = "REINDEX snapshot_by_inode",
+     .feature = WRITE_FEATURE_SNAPSHOTS},
+    {{SNAPSHOTS("last_cookie", "NOT INDEXED"), "nn", "0"},
+     {SNAPSHOTS("last_cookie", "INDEXED BY snapshot_by_cookie"), "nn", "10"},
+     .rebuild = "REINDEX snapshot_by_cookie",
+     .feature = WRITE_FEATURE_SNAPSHOTS},
     {{COLUMNS("ORDER BY stripe, position"), "01"},
      {COLUMNS("INDEXED BY col_by_slot"), "23"},
      .rebuild = "REINDEX col_by_slot"},
@@ -81,12 +123,16 @@ static void append_column(struct query *query, const struct scan *scan, int colu
         bytes = query_bytes(query, column, &length);
     else
         number = htobe64((uint64_t)query_number(query, column) ^ UINT64_C(1) << 63);
-    if (array_reserve(out, length) < 0) {
+    if (array_reserve(out, length + 1) < 0) {
         query->result = -ENOMEM;
         return;
     }
     memcpy(out->items + out->count, bytes, length);
     out->count += length;
+
+    /* No name has a zero in it, so this puts one before any that it is the start of. */
+    if (scan->layout[column] == 'b')
+        out->items[out->count++] = 0;
 }
 
 static bool comes_before(const row_bytes *a, const row_bytes *b)

@@ -3,9 +3,11 @@
 #include <stdio.h>
 
 #include "fs/check/audit.h"
+#include "fs/check/history.h"
 #include "fs/check/indexes.h"
 #include "fs/tables/entry.h"
 #include "fs/tables/inode.h"
+#include "fs/tables/snapshot.h"
 
 /* A correction may uncover more of its own kind, as when a directory's parent must count it again.
  */
@@ -108,7 +110,7 @@ static int attach(struct catalog *catalog, struct inode *directory, const char *
         return result;
 
     directory->links += S_ISDIR(inode->mode);
-    inode->parent = S_ISDIR(inode->mode) ? directory->id : 0;
+    inode->parent = directory->id;
     result = entry_add(catalog, directory->id, name, inode->id);
     if (result == 0)
         result = inode_update(catalog, inode);
@@ -226,8 +228,10 @@ int rules_enforce(struct catalog *catalog, struct findings *findings)
 
     /* The rules would draw wrong conclusions from tables that cannot be trusted. */
     int result = indexes_enforce(catalog, &findings->of[BAD_CATALOG].count);
-    if (result == 0)
-        result = recount(catalog, &audit, findings);
+    if (result < 0 || rollback_is_under_way(catalog))
+        return result;
+
+    result = history_enforce(catalog, findings) ?: recount(catalog, &audit, findings);
     for (size_t i = 0; result == 0 && i < LENGTH(RULES); i++)
         result = enforce(catalog, &RULES[i], &audit, findings);
     audit_clear(&audit);

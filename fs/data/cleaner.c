@@ -94,7 +94,7 @@ int cleaner_finish_deletions(struct cleaner *cleaner, uint64_t deadline)
         result = clock_now() > deadline || cleaner->service.stopping
                      ? -ETIMEDOUT
                      : pool_admit(cleaner->pool, INTENT_SHRINK);
-        if (result == 0 && (result = deletion_step(cleaner->stripes, cleaner->holds, &cursor)) > 0)
+        if (result == 0 && (result = deletion_step(cleaner->pool, cleaner->holds, &cursor)) > 0)
             deletion_give_way();
     }
     if (result < 0)

@@ -29,6 +29,9 @@ int snapshot_next(struct fs *fs, uint32_t after, struct snapshot *out);
 /* Appends them all, oldest first. */
 int snapshots_list(struct fs *fs, snapshot_list *out);
 
+/* Waits for nothing. */
+unsigned snapshots_count(const struct fs *fs);
+
 /* The bytes of files that deleting this snapshot, and no other, would free. */
 int snapshot_freed_bytes(struct fs *fs, uint32_t number, uint64_t *out);
 
@@ -54,21 +57,22 @@ enum difference_kind {
 struct difference {
     enum difference_kind kind;
     uint32_t mode;
-    char *path;     /* in the later tree, unless it was removed */
-    char *old_path; /* if it was renamed, or else NULL */
+    const char *path;     /* in the later tree, unless it was removed */
+    const char *old_path; /* if it was renamed, or else NULL */
 };
 
-typedef ARRAY(struct difference) difference_list;
-
 /*
- * Fills `out` with what differs between a snapshot and a later one, or PRESENT, sorted by path.
- * All that is in an added or removed directory is listed, but not what moved with a renamed one.
- * A file has changed if its contents, mtime, mode, owner or extended attributes have, or if another
- * file has taken its place. A directory's times do not count. -EINVAL if `to` is the earlier one.
+ * Visits what differs between a snapshot and a later one, or PRESENT, in no order and with no lock
+ * held. A negative result of `visit` ends that, and is returned. -EINVAL if `to` is the earlier
+ * one.
+ *
+ * All that is in an added or removed directory is visited, but not what moved with a renamed one.
+ * The names of a file with several come and go, and are not paired. A file has changed if its
+ * contents, mtime, mode, owner or extended attributes have, or if a new file has taken its place.
+ * A directory's times do not count.
  */
 int snapshot_diff(struct fs *fs, uint32_t from, uint32_t to, const struct progress *progress,
-                  difference_list *out);
-void differences_clear(difference_list *list);
+                  int (*visit)(void *context, const struct difference *difference), void *context);
 
 /* Going back: rollback.c. */
 
@@ -95,3 +99,9 @@ struct stale {
  */
 int snapshot_rollback(struct fs *fs, uint32_t number, bool force, struct stale *stale);
 void stale_clear(struct stale *stale);
+
+/*
+ * Waits for a rollback that is under way, or finishes one that was cut short. In a pool that is
+ * read-only, the changes stay in memory.
+ */
+int rollback_finish(struct fs *fs);

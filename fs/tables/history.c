@@ -1,18 +1,18 @@
 #include "fs/tables/history.h"
 
 const char HISTORY_SCHEMA[] =
-    "CREATE TABLE IF NOT EXISTS inode_history (id, died, born, generation, mode, uid, gid, links,"
+    "CREATE TABLE inode_history (id, died, born, generation, mode, uid, gid, links,"
     " flags, code, size, mapped, parent, device, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns,"
     " target, PRIMARY KEY (id, died)) WITHOUT ROWID;"
-    "CREATE INDEX IF NOT EXISTS inode_history_by_age ON inode_history (died, born);"
-    "CREATE TABLE IF NOT EXISTS entry_history (parent, cookie, died, born, inode, name,"
+    "CREATE INDEX inode_history_by_age ON inode_history (died, born);"
+    "CREATE TABLE entry_history (parent, cookie, died, born, inode, name,"
     " PRIMARY KEY (parent, cookie, died)) WITHOUT ROWID;"
-    "CREATE INDEX IF NOT EXISTS entry_history_by_name ON entry_history (parent, name, died);"
-    "CREATE INDEX IF NOT EXISTS entry_history_by_inode ON entry_history (inode, died);"
-    "CREATE INDEX IF NOT EXISTS entry_history_by_age ON entry_history (died, born);"
-    "CREATE TABLE IF NOT EXISTS xattr_history (inode, name, died, born, value);"
-    "CREATE UNIQUE INDEX IF NOT EXISTS xattr_history_by_name ON xattr_history (inode, name, died);"
-    "CREATE INDEX IF NOT EXISTS xattr_history_by_age ON xattr_history (died, born);";
+    "CREATE INDEX entry_history_by_name ON entry_history (parent, name, died);"
+    "CREATE INDEX entry_history_by_inode ON entry_history (inode, died);"
+    "CREATE INDEX entry_history_by_age ON entry_history (died, born);"
+    "CREATE TABLE xattr_history (inode, name, died, born, value);"
+    "CREATE UNIQUE INDEX xattr_history_by_name ON xattr_history (inode, name, died);"
+    "CREATE INDEX xattr_history_by_age ON xattr_history (died, born);";
 
 int id_as_of(struct catalog *catalog, uint64_t id)
 {

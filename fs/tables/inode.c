@@ -2,6 +2,8 @@
 
 #include <time.h>
 
+#include "fs/tables/history.h"
+
 #define SCAN_BATCH 4096
 
 const char INODE_SCHEMA[] =
@@ -10,6 +12,15 @@ const char INODE_SCHEMA[] =
     "                    atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns);"
     "CREATE INDEX inode_unfinished ON inode (id) WHERE links = 0 OR flags & 1;"
     "CREATE TABLE target (inode INTEGER PRIMARY KEY, bytes);";
+
+#define COLUMNS                                                                     \
+    "generation, mode, uid, gid, links, flags, code, size, mapped, parent, device," \
+    " atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns"
+
+/* Only the first version that died after a snapshot can be the one that it sees. */
+#define SEEN_VERSION                           \
+    " WHERE id = ?1 AND born <= ?2 AND died =" \
+    " (SELECT died FROM inode_history WHERE id = ?1 AND died > ?2 ORDER BY died LIMIT 1)"
 
 #define INODE_ARGS(inode)                                                                 \
     ARGS((inode)->id, (inode)->generation, (inode)->mode, (inode)->uid, (inode)->gid,     \
@@ -30,18 +41,15 @@ static struct timespec time_from(const int64_t *fields)
     return (struct timespec){fields[0], (long)((uint64_t)fields[1] % 1000000000)};
 }
 
-int inode_get(struct catalog *catalog, uint64_t id, struct inode *out)
+static int read_inode(struct catalog *catalog, const char *sql, struct arguments arguments,
+                      struct inode *out)
 {
     int64_t row[17];
-    int result = catalog_get(catalog,
-                             "SELECT generation, mode, uid, gid, links, flags, code, size, mapped,"
-                             " parent, device, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns"
-                             " FROM inode WHERE id = ?1",
-                             ARGS(id), row);
+    int result = catalog_get(catalog, sql, arguments, row);
     if (result < 0)
         return result;
 
-    *out = (struct inode){.id = id,
+    *out = (struct inode){.id = arguments.values[0],
                           .generation = row[0],
                           .mode = row[1],
                           .uid = row[2],
@@ -59,10 +67,77 @@ int inode_get(struct catalog *catalog, uint64_t id, struct inode *out)
     return out->size > MAX_FILE_BYTES ? -EUCLEAN : 0;
 }
 
+static int get_live(struct catalog *catalog, uint64_t id, struct inode *out)
+{
+    return read_inode(catalog, "SELECT " COLUMNS " FROM inode WHERE id = ?1", ARGS(id), out);
+}
+
+static int get_past(struct catalog *catalog, const struct view *view, uint64_t id,
+                    struct inode *out)
+{
+    if (id > view->last_inode)
+        return -ENOENT;
+
+    int result = read_inode(catalog, "SELECT " COLUMNS " FROM inode_history" SEEN_VERSION,
+                            ARGS(id, view->number), out);
+    if (result == -ENOENT)
+        result = get_live(catalog, id, out);
+    return result == 0 && out->links == 0 ? -ENOENT : result;
+}
+
+int inode_get(struct catalog *catalog, uint64_t id, struct inode *out)
+{
+    struct view view;
+    int result = view_of(catalog, id, &view);
+    if (result < 0 || !view.number)
+        return result < 0 ? result : get_live(catalog, id, out);
+
+    result = get_past(catalog, &view, id_inode(id), out);
+    if (result < 0)
+        return result;
+    if (out->flags & INODE_TRIMMING)
+        out->mapped = MIN(out->mapped, out->size);
+    if (!view.prefix)
+        return 0;
+
+    /* A rollback may give the live inode another generation, and this one's id is never reused. */
+    out->generation = 0;
+    out->id = id;
+    if (id_inode(id) == ROOT_INODE)
+        out->parent = id_in_snapshot(PRESENT, ROOT_INODE);
+    else if (out->parent)
+        out->parent |= view.prefix;
+    return 0;
+}
+
+/* Comes before each change of a row. */
+static int keep(struct catalog *catalog, uint64_t id)
+{
+    int result = id_check_writable(catalog, id);
+    if (result < 0 || !id_predates_snapshot(catalog, id))
+        return result;
+
+    int born = history_last_death(catalog, id), newest = (int)snapshot_newest(catalog);
+    if (born == 0)
+        born = snapshot_first_with_inode(catalog, id);
+    if (born < 0 || born > newest)
+        return MIN(born, 0);
+
+    result = catalog_run(catalog,
+                         "INSERT INTO inode_history SELECT id, ?3, ?2, " COLUMNS ","
+                         " (SELECT bytes FROM target WHERE inode = ?1)"
+                         " FROM inode WHERE id = ?1 AND links <> 0",
+                         ARGS(id, born, newest + 1));
+    return MIN(result, 0);
+}
+
 int inode_insert(struct catalog *catalog, struct inode *inode)
 {
     if (!inode->id)
         inode->id = catalog_count(catalog, COUNTER_NEXT_INODE, 1) + 1;
+    if (inode->id > LAST_INODE)
+        return -ENOSPC;
+
     catalog_count(catalog, COUNTER_INODES, 1);
     int result = catalog_run(catalog,
                              "INSERT INTO inode VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10,"
@@ -73,20 +148,36 @@ int inode_insert(struct catalog *catalog, struct inode *inode)
 
 int inode_update(struct catalog *catalog, const struct inode *inode)
 {
-    int result = catalog_run(catalog,
-                             "UPDATE inode SET generation = ?2, mode = ?3, uid = ?4, gid = ?5,"
-                             " links = ?6, flags = ?7, code = ?8, size = ?9, mapped = ?10,"
-                             " parent = ?11, device = ?12, atime = ?13, atime_ns = ?14,"
-                             " mtime = ?15, mtime_ns = ?16, ctime = ?17, ctime_ns = ?18"
-                             " WHERE id = ?1",
-                             INODE_ARGS(inode));
+    int result = keep(catalog, inode->id);
+    if (result < 0)
+        return result;
+
+    result = catalog_run(catalog,
+                         "UPDATE inode SET generation = ?2, mode = ?3, uid = ?4, gid = ?5,"
+                         " links = ?6, flags = ?7, code = ?8, size = ?9, mapped = ?10,"
+                         " parent = ?11, device = ?12, atime = ?13, atime_ns = ?14,"
+                         " mtime = ?15, mtime_ns = ?16, ctime = ?17, ctime_ns = ?18"
+                         " WHERE id = ?1",
+                         INODE_ARGS(inode));
+    return MIN(result, 0);
+}
+
+int inode_set_atime(struct catalog *catalog, uint64_t id, struct timespec time)
+{
+    int result = id_check_writable(catalog, id);
+    if (result == 0)
+        result = catalog_run(catalog, "UPDATE inode SET atime = ?2, atime_ns = ?3 WHERE id = ?1",
+                             ARGS(id, time.tv_sec, time.tv_nsec));
     return MIN(result, 0);
 }
 
 int inode_delete(struct catalog *catalog, const struct inode *inode)
 {
-    int result = catalog_run(catalog, "DELETE FROM inode WHERE id = ?1", ARGS(inode->id));
+    int result = keep(catalog, inode->id);
+    if (result < 0)
+        return result;
 
+    result = catalog_run(catalog, "DELETE FROM inode WHERE id = ?1", ARGS(inode->id));
     if (result >= 0 && S_ISLNK(inode->mode))
         result = catalog_run(catalog, "DELETE FROM target WHERE inode = ?1", ARGS(inode->id));
     catalog_count(catalog, COUNTER_INODES, -1);
@@ -129,14 +220,84 @@ int inode_set_target(struct catalog *catalog, uint64_t id, const char *target)
     return MIN(result, 0);
 }
 
-int inode_get_target(struct catalog *catalog, uint64_t id, char out[PATH_MAX])
+static int read_target(struct catalog *catalog, const char *sql, struct arguments arguments,
+                       char out[PATH_MAX])
 {
-    struct query query =
-        query_start(catalog, "SELECT bytes FROM target WHERE inode = ?1", ARGS(id));
+    struct query query = query_start(catalog, sql, arguments);
     bool found = query_next(&query);
 
     if (found)
         query_text(&query, 0, out, PATH_MAX);
     int result = query_end(&query);
-    return result == 0 && !found ? -EUCLEAN : result;
+    return result == 0 && !found ? -ENOENT : result;
+}
+
+int inode_get_target(struct catalog *catalog, uint64_t id, char out[PATH_MAX])
+{
+    int number = id_as_of(catalog, id), result = number < 0 ? number : -ENOENT;
+
+    if (number > 0)
+        result = read_target(catalog, "SELECT target FROM inode_history" SEEN_VERSION,
+                             ARGS(id_inode(id), number), out);
+    if (result == -ENOENT)
+        result = read_target(catalog, "SELECT bytes FROM target WHERE inode = ?1",
+                             ARGS(id_inode(id)), out);
+    return result == -ENOENT ? -EUCLEAN : result;
+}
+
+int inode_next_version(struct catalog *catalog, struct inode_version *cursor)
+{
+    int64_t row[3];
+    int result = catalog_next(catalog,
+                              "SELECT died, born, id FROM inode_history"
+                              " INDEXED BY inode_history_by_age"
+                              " WHERE (died, born, id) > (?1, ?2, ?3) ORDER BY died, born, id",
+                              ARGS(cursor->died, cursor->born, cursor->id), row);
+    if (result == 0)
+        *cursor = (struct inode_version){row[0], row[1], row[2]};
+    return result;
+}
+
+int inode_next(struct catalog *catalog, uint64_t *id)
+{
+    int64_t found = 0;
+    int result =
+        catalog_next(catalog, "SELECT id FROM inode WHERE id > ?1 ORDER BY id", ARGS(*id), &found);
+    if (result == 0)
+        *id = found;
+    return result;
+}
+
+int inode_disown(struct catalog *catalog, uint64_t id)
+{
+    int result = catalog_run(catalog, "UPDATE inode SET links = 0 WHERE id = ?1", ARGS(id));
+    return MIN(result, 0);
+}
+
+int inode_restore(struct catalog *catalog, const struct inode_version *version)
+{
+    static const char *const STEPS[] = {
+        "INSERT OR REPLACE INTO inode SELECT id, " COLUMNS " FROM inode_history"
+        " WHERE id = ?1 AND died = ?2",
+        "INSERT OR REPLACE INTO target SELECT id, target FROM inode_history"
+        " WHERE id = ?1 AND died = ?2 AND target IS NOT NULL",
+        "DELETE FROM inode_history WHERE id = ?1 AND died = ?2",
+    };
+    struct inode present;
+
+    int found = get_live(catalog, version->id, &present), result = 0;
+    if (found < 0 && found != -ENOENT)
+        return found;
+    catalog_count(catalog, COUNTER_INODES, found < 0);
+    for (size_t i = 0; result >= 0 && i < LENGTH(STEPS); i++)
+        result = catalog_run(catalog, STEPS[i], ARGS(version->id, version->died));
+    if (result <= 0)
+        return result < 0 ? result : -EUCLEAN;
+
+    /* Linux never looks into a directory again once it has removed it, so this must seem another.
+     */
+    if (found == 0 && S_ISDIR(present.mode))
+        result = catalog_run(catalog, "UPDATE inode SET generation = ?2 WHERE id = ?1",
+                             ARGS(version->id, present.generation + (present.links == 0)));
+    return MIN(result, 0);
 }

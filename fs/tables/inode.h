@@ -1,4 +1,7 @@
-/* The inode table, and symbolic links' targets. Each function needs the catalog's lock. */
+/*
+ * The inode table, and symbolic links' targets. An id may be that of a file in a snapshot, and a
+ * change keeps what snapshots see: history.h has the rules. Each function needs the catalog's lock.
+ */
 #pragma once
 
 #include <limits.h>
@@ -23,7 +26,7 @@ struct inode {
     uint32_t code; /* 1 + the codec's id. A directory with 0 follows its parent */
     uint64_t size;
     uint64_t mapped; /* the bytes that its extents cover */
-    uint64_t parent; /* of a directory */
+    uint64_t parent; /* of another file, only a hint of where to look for its name */
     uint64_t device; /* of a device node */
     struct timespec atime, mtime, ctime;
 };
@@ -45,6 +48,9 @@ int inode_get(struct catalog *catalog, uint64_t id, struct inode *out);
 int inode_insert(struct catalog *catalog, struct inode *inode);
 int inode_update(struct catalog *catalog, const struct inode *inode);
 
+/* Makes no history, so the snapshots that see the live row show the new time too. */
+int inode_set_atime(struct catalog *catalog, uint64_t id, struct timespec time);
+
 /* Its extents and extended attributes must be gone. */
 int inode_delete(struct catalog *catalog, const struct inode *inode);
 
@@ -59,3 +65,22 @@ int inodes_collect_codes(struct catalog *catalog, uint64_t *id, uint64_t *codes)
 
 int inode_set_target(struct catalog *catalog, uint64_t id, const char *target);
 int inode_get_target(struct catalog *catalog, uint64_t id, char out[PATH_MAX]);
+
+struct inode_version {
+    int64_t died, born;
+    uint64_t id;
+};
+
+/* Moves on to the next row of history, in the order of these fields. -ENOENT at the end. */
+int inode_next_version(struct catalog *catalog, struct inode_version *cursor);
+
+/* The rest are for a rollback, and make no history. */
+
+/* The first live inode after `*id`. -ENOENT if there is none. */
+int inode_next(struct catalog *catalog, uint64_t *id);
+
+/* Takes all its links, so that it will be deleted. */
+int inode_disown(struct catalog *catalog, uint64_t id);
+
+/* Moves a version from history to the live table. */
+int inode_restore(struct catalog *catalog, const struct inode_version *version);

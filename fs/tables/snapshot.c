@@ -3,12 +3,12 @@
 #include "fs/tables/entry.h"
 
 const char SNAPSHOT_SCHEMA[] =
-    "CREATE TABLE IF NOT EXISTS snapshot (number INTEGER PRIMARY KEY, name, automatic,"
+    "CREATE TABLE snapshot (number INTEGER PRIMARY KEY, name, automatic,"
     " time, time_ns, last_inode, last_cookie);"
-    "CREATE UNIQUE INDEX IF NOT EXISTS snapshot_by_name ON snapshot (name);"
-    "CREATE INDEX IF NOT EXISTS snapshot_by_inode ON snapshot (last_inode);"
-    "CREATE INDEX IF NOT EXISTS snapshot_by_cookie ON snapshot (last_cookie);"
-    "CREATE TABLE IF NOT EXISTS grave (number INTEGER PRIMARY KEY, history_cursor, extent_cursor);";
+    "CREATE UNIQUE INDEX snapshot_by_name ON snapshot (name);"
+    "CREATE INDEX snapshot_by_inode ON snapshot (last_inode);"
+    "CREATE INDEX snapshot_by_cookie ON snapshot (last_cookie);"
+    "CREATE TABLE grave (number INTEGER PRIMARY KEY, history_cursor, extent_cursor);";
 
 #define SELECT_SNAPSHOT \
     "SELECT number, automatic, time, time_ns, last_inode, last_cookie, name FROM snapshot"

@@ -45,7 +45,7 @@ static inline uint64_t id_inode(uint64_t id)
     return id & LAST_INODE;
 }
 
-/* Whether the tables of history exist, and may have rows. */
+/* Whether the pool has ever had a snapshot, and so has the tables of history. */
 static inline bool history_is_kept(const struct catalog *catalog)
 {
     return catalog_peek(catalog, COUNTER_WRITE_FEATURES) & WRITE_FEATURE_SNAPSHOTS;

@@ -1,5 +1,6 @@
-foreach name : ['audit', 'carry', 'catalog', 'check', 'checkpoint', 'growth', 'layout',
-                'media', 'parity', 'policy', 'repair', 'retention', 'room', 'sharing', 'stall']
+foreach name : ['audit', 'carry', 'catalog', 'check', 'checkpoint', 'diff', 'growth', 'layout',
+                'media', 'parity', 'policy', 'repair', 'retention', 'rollback', 'room', 'sharing',
+                'snapshot', 'stall']
   test(name, executable(name + '_test', name + '_test.c', 'fixture.c', dependencies: support),
        suite: 'fs', timeout: 600)
 endforeach
