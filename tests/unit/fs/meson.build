@@ -1,6 +1,6 @@
 foreach name : ['audit', 'carry', 'catalog', 'check', 'checkpoint', 'diff', 'growth', 'layout',
-                'media', 'parity', 'policy', 'repair', 'retention', 'rollback', 'room', 'sharing',
-                'snapshot', 'stall']
+                'media', 'parity', 'policy', 'repair', 'retention', 'rollback', 'room',
+                'sharing', 'slowness', 'snapshot', 'stall']
   test(name, executable(name + '_test', name + '_test.c', 'fixture.c', dependencies: support),
        suite: 'fs', timeout: 600)
 endforeach
