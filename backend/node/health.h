@@ -27,7 +27,7 @@ static inline uint64_t request_tag(const struct batch *batch, size_t i)
 
 enum patience {
     PATIENT,   /* wait until the store is overdue, and then fail the node */
-    IMPATIENT, /* reads only: wait a little, then mark the node slow and leave -EINPROGRESS */
+    IMPATIENT, /* reads only: leave -EINPROGRESS on a node that proves slow: see slowness.h */
 };
 
 /* Runs a batch of node_request()s. 0 or -ENOMEM; each request has its own result. */
