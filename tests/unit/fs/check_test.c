@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include "fs/control/json.h"
+#include "tests/support/portrait.h"
 #include "tests/unit/fs/fixture.h"
 
 #define RARE_NAME "a name that is easy to find"
@@ -75,19 +76,42 @@ static void spoil_page_everywhere(struct rack *rack, struct fs *fs)
     spoil_text(rack, RARE_NAME, RACK_BAYS);
 }
 
-/* The index is put back as it was before its table changed. */
-static void outdate_index(struct rack *rack, struct fs *fs)
+/* Two snapshots, each with a version of its own in every table of history. */
+static void make_history(struct fs *fs)
+{
+    uint64_t id = make_file(fs, ROOT_INODE, "0", 100);
+
+    for (char name[] = "0", next[] = "1"; *name < '2'; ++*name, ++*next) {
+        take_snapshot(fs);
+        must(fs_write(fs, id, 0, 1, next, 0));
+        must(fs_setxattr(fs, id, "user.note", next, 1, 0));
+        must(fs_rename(fs, ROOT_INODE, name, ROOT_INODE, next, 0));
+    }
+}
+
+/* The index is put back as it was before a name changed. */
+static void outdate(struct fs *fs, const char *root_page_query)
 {
     struct pages *pages = pool_pages(fs_pool(fs));
-    int64_t page =
-        ask_catalog(fs, "SELECT rootpage - 1 FROM sqlite_schema WHERE name = 'entry_by_name'");
+    int64_t page = ask_catalog(fs, root_page_query) - 1;
     uint8_t old[BLOCK_BYTES];
 
-    (void)rack;
     must(pages_read(pages, page, old));
-    make_directory(fs, ROOT_INODE, "unindexed");
+    must(fs_rename(fs, ROOT_INODE, "link", ROOT_INODE, "unindexed", 0));
     must(pages_write(pages, page, old));
     must(fs_close(fs));
+}
+
+static void outdate_index(struct rack *rack, struct fs *fs)
+{
+    (void)rack;
+    outdate(fs, "SELECT rootpage FROM sqlite_schema WHERE name = 'entry_by_name'");
+}
+
+static void outdate_history_index(struct rack *rack, struct fs *fs)
+{
+    (void)rack;
+    outdate(fs, "SELECT rootpage FROM sqlite_schema WHERE name = 'entry_history_by_name'");
 }
 
 static void miscount(struct rack *rack, struct fs *fs)
@@ -180,6 +204,7 @@ static const struct plant {
     enum remedy remedy;
     const char *sql;
     void (*harm)(struct rack *rack, struct fs *fs);
+    bool history; /* comes first */
 } PLANTS[] = {
     {MISSING_NODE, BEYOND_FSCK, .harm = lose_node},
     {BAD_LABEL, .harm = spoil_label},
@@ -189,6 +214,15 @@ static const struct plant {
     {BAD_CATALOG, .harm = outdate_index},
     {BAD_CATALOG, BEYOND_FSCK, .sql = "UPDATE col SET node = 99 WHERE stripe = 1 AND node = 1"},
     {BAD_COUNTER, .harm = miscount},
+    {BAD_CATALOG, .history = true, .harm = outdate_history_index},
+    {BAD_COUNTER, .history = true, .sql = "UPDATE snapshot SET number = 9 WHERE number = 2"},
+    {BAD_SNAPSHOT, .history = true, .sql = "UPDATE snapshot SET name = x'2e2e' WHERE number = 1"},
+    {BAD_SNAPSHOT, .history = true, .sql = "UPDATE snapshot SET number = -1 WHERE number = 1"},
+    {STRAY_HISTORY, .history = true, .sql = "DELETE FROM snapshot WHERE number = 1"},
+    {BAD_HISTORY, .history = true, .sql = "UPDATE inode_history SET born = 1"},
+    {BAD_HISTORY, .history = true, .sql = "UPDATE entry_history SET born = 1"},
+    {BAD_HISTORY, .history = true, .sql = "UPDATE xattr_history SET born = 1"},
+    {BAD_HISTORY, .history = true, .sql = "UPDATE entry_history SET inode = 77"},
     {MISSING_ROOT, .sql = "DELETE FROM inode WHERE id = 1"},
     {MISSING_ROOT, .sql = "UPDATE inode SET mode = 0x81a4 WHERE id = 1"},
     {EXTENT_WITHOUT_FILE, .sql = "DELETE FROM inode WHERE id = 4"},
@@ -230,6 +264,8 @@ static void plant(struct rack *rack, const struct plant *what)
     struct fs_options options = rig_options();
     struct fs *fs = rig_open(rack, &options);
 
+    if (what->history)
+        make_history(fs);
     if (what->harm) {
         what->harm(rack, fs);
     } else {
