@@ -36,7 +36,8 @@ static int wrap(struct pool *pool, const struct fs_options *options, struct fs *
     fs->packer = packer_new(pool);
     fs->cleaner = cleaner_new(pool, fs->packer, &fs->holds);
     fs->defragger = defragger_new(fs);
-    if (!fs->repairer || !fs->packer || !fs->cleaner || !fs->defragger) {
+    int result = ahead_init(&fs->ahead, fs->stripes, pool_reader(pool));
+    if (result < 0 || !fs->repairer || !fs->packer || !fs->cleaner || !fs->defragger) {
         fs_abandon(fs);
         return -ENOMEM;
     }
@@ -103,6 +104,8 @@ int fs_open(const char *const *paths, size_t count, const struct fs_options *opt
 int fs_start(struct fs *fs)
 {
     int result = pool_start(fs->pool);
+    if (result == 0)
+        result = chunks_start(fs->ahead.chunks);
     if (result < 0 || !roster_is_writable(pool_roster(fs->pool)))
         return result;
 
@@ -116,6 +119,7 @@ static struct pool *unwrap(struct fs *fs)
     defragger_free(fs->defragger);
     repairer_free(fs->repairer);
     cleaner_free(fs->cleaner);
+    ahead_destroy(&fs->ahead);
     holds_clear(&fs->holds);
     free(fs);
     return pool;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/lock.h"
+#include "fs/data/ahead.h"
 #include "fs/data/cleaner.h"
 #include "fs/data/defragger.h"
 #include "fs/fs.h"
@@ -16,6 +17,7 @@ struct fs {
     struct packer *packer;
     struct cleaner *cleaner;
     struct defragger *defragger;
+    struct ahead ahead;
     struct holds holds;
     enum atime atime;
     pthread_mutex_t policy_lock; /* from adding a code until something uses it */

@@ -5,6 +5,7 @@ fs_sources = files(
   'data/cleaner.c', 'data/extent.c', 'data/mover.c', 'data/read.c', 'data/victims.c',
   'data/write.c',
   'data/copy.c', 'data/extent_history.c', 'data/owner.c', 'data/repoint.c', 'data/shares.c',
+  'data/chunks.c', 'data/gather.c', 'data/neighbours.c', 'data/streams.c',
   'snapshot/name.c', 'snapshot/retention.c',
   'snapshot/diff.c', 'snapshot/paths.c', 'snapshot/reap.c', 'snapshot/rollback.c',
   'snapshot/snapshot.c',

@@ -97,7 +97,6 @@ uint64_t watch_round(void *context)
         pool_call_hook(pool);
     pool->watched_version = version;
 
-    reader_trim(pool->reader);
     buffer_trim();
     return SECOND;
 }

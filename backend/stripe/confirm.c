@@ -117,7 +117,8 @@ static int copy_block(struct image *image, uint32_t position, uint8_t *out)
     if (image_covers(image, position) && image_copy(image, position, BLOCK_BYTES, out) == 0)
         return 0;
 
-    int result = image_of_range(image->stripe, position, BLOCK_BYTES, &errand);
+    int result = image_of_ranges(
+        image->stripe, &(struct stripe_range){position, position + BLOCK_BYTES}, 1, &errand);
     if (result < 0)
         return result;
     imitate(errand, image);
@@ -201,6 +202,8 @@ static int compute_whole_column(struct image *image, unsigned column)
         return result;
 
     imitate(errand, image);
+    if (!image->borrowed)
+        image_borrow(errand, image->quota, (size_t)image->codec->shape->columns * errand->blocks);
     if ((result = image_want_column(errand, column)) == 0)
         result = image_obtain(errand);
     image->panes[column].disproved = errand->miscomputed;

@@ -3,15 +3,57 @@
 /* A request's tag: its column, then its first block or TABLE. */
 #define TABLE UINT32_MAX
 
+/* The kernel splits a request that is longer. */
+#define LONG_READ (512 * KIB)
+
 int pane_prepare(struct image *image, unsigned column)
 {
     struct pane *pane = &image->panes[column];
 
     if (!pane->states)
         pane->states = calloc(image->blocks, 1);
-    if (!pane->bytes)
+    if (!pane->bytes && !image->packed)
         pane->bytes = buffer_new((size_t)image->blocks * BLOCK_BYTES);
-    return pane->states && pane->bytes ? 0 : -ENOMEM;
+    return pane->states && (pane->bytes || image->packed) ? 0 : -ENOMEM;
+}
+
+uint32_t pane_wanted_blocks(const struct image *image, unsigned column)
+{
+    const uint8_t *states = image->panes[column].states;
+    uint32_t count = 0;
+
+    for (uint32_t block = 0; states && block < image->blocks; block++)
+        count += (states[block] & BLOCK_WANTED) != 0;
+    return count;
+}
+
+int pane_arrange(struct image *image, unsigned column, bool packed)
+{
+    struct pane *pane = &image->panes[column], old = *pane;
+    uint32_t wanted = pane_wanted_blocks(image, column);
+
+    packed = packed && is_worth_packing(image, wanted);
+    struct buffer *bytes = buffer_new((size_t)(packed ? wanted : image->blocks) * BLOCK_BYTES);
+    uint32_t *places = packed ? calloc(image->blocks, sizeof *places) : NULL;
+    if (!bytes || (packed && !places)) {
+        buffer_release(bytes);
+        free(places);
+        return -ENOMEM;
+    }
+
+    pane->bytes = bytes;
+    pane->places = places;
+    for (uint32_t block = 0, next = 0; block < image->blocks; block++) {
+        if (packed && pane->states[block] & BLOCK_WANTED)
+            places[block] = next++;
+        else if (packed)
+            pane->states[block] &= ~BLOCK_GOOD;
+        if (pane->states[block] & BLOCK_GOOD)
+            memcpy(pane_block(pane, block), pane_block(&old, block), BLOCK_BYTES);
+    }
+    buffer_release(old.bytes);
+    free(old.places);
+    return 0;
 }
 
 static int request_table(struct image *image, struct batch *batch, unsigned column)
@@ -35,13 +77,29 @@ static int request_table(struct image *image, struct batch *batch, unsigned colu
     return 0;
 }
 
+/*
+ * A table lies behind its column. A hard disk that is asked for both takes the short request first,
+ * and then works through the parts of the long one backwards, nearest first, with a turn for each.
+ */
+static bool reads_table_last(const struct image *image, unsigned column)
+{
+    const struct column *recorded = &image->stripe->columns[column];
+    const struct pane *pane = &image->panes[column];
+    size_t queued = 0;
+
+    if (!pane->states || pane->table || (recorded->table && !image->rereads_tables))
+        return false;
+    for (uint32_t block = 0; block < image->blocks; block++)
+        queued += pane->states[block] & BLOCK_QUEUED ? BLOCK_BYTES : 0;
+    return queued > LONG_READ && roster_node(image->stripe->roster, recorded->place.node).rotating;
+}
+
 /* Neighbours on disk go in one request, unless such a request has failed before. */
-static int request_pane(struct image *image, struct batch *batch, unsigned column)
+static int request_pane(struct image *image, struct batch *batch, unsigned column, bool with_table)
 {
     const struct pane *pane = &image->panes[column];
     struct place place = image->stripe->columns[column].place;
     struct roster *roster = image->stripe->roster;
-    bool first = true;
 
     for (uint32_t start = 0, end; pane->states && start < image->blocks; start = end) {
         end = start + 1;
@@ -52,15 +110,14 @@ static int request_pane(struct image *image, struct batch *batch, unsigned colum
                image_column_block(image, end) == image_column_block(image, end - 1) + 1)
             end++;
 
-        if (first && request_table(image, batch, column) < 0)
+        if (with_table && request_table(image, batch, column) < 0)
             return -ENOMEM;
-        first = false;
+        with_table = false;
         uint64_t offset = (uint64_t)image_column_block(image, start) * BLOCK_BYTES;
         node_request(roster, batch, place.node,
                      (struct io){IO_READ, slot_offset(roster, place.slot) + offset,
                                  (uint64_t)(end - start) * BLOCK_BYTES, pane->bytes,
-                                 pane->bytes->data + (size_t)start * BLOCK_BYTES,
-                                 (uint64_t)column << 32 | start});
+                                 pane_block(pane, start), (uint64_t)column << 32 | start});
     }
     return 0;
 }
@@ -103,7 +160,7 @@ static bool verify_run(struct image *image, unsigned column, uint32_t first, uin
 
     for (uint32_t block = first; block < first + count; block++) {
         size_t number = image_column_block(image, block);
-        const uint8_t *bytes = pane->bytes->data + (size_t)block * BLOCK_BYTES;
+        const uint8_t *bytes = pane_block(pane, block);
         bool good = result == 0 && checksum(bytes, BLOCK_BYTES, seed + number) ==
                                        load64(pane->table->data + 8 * number);
 
@@ -118,20 +175,17 @@ static bool verify_run(struct image *image, unsigned column, uint32_t first, uin
 }
 
 /* A read that was given up on may still land, so the pane moves out of its way. */
-static int vacate(struct image *image, struct pane *pane)
+static int vacate(struct image *image, unsigned column)
 {
-    struct buffer *fresh = buffer_new((size_t)image->blocks * BLOCK_BYTES);
+    struct pane *pane = &image->panes[column];
+    if (pane_arrange(image, column, pane->places) == 0)
+        return 0;
 
-    for (size_t block = 0; block < image->blocks; block++) {
-        if (!fresh)
-            pane->states[block] &= ~BLOCK_GOOD;
-        else if (pane->states[block] & BLOCK_GOOD)
-            memcpy(fresh->data + block * BLOCK_BYTES, pane->bytes->data + block * BLOCK_BYTES,
-                   BLOCK_BYTES);
-    }
+    for (uint32_t block = 0; block < image->blocks; block++)
+        pane->states[block] &= ~BLOCK_GOOD;
     buffer_release(pane->bytes);
-    pane->bytes = fresh;
-    return fresh ? 0 : -ENOMEM;
+    pane->bytes = NULL;
+    return -ENOMEM;
 }
 
 static int absorb(struct image *image, const struct batch *batch)
@@ -163,31 +217,57 @@ static int absorb(struct image *image, const struct batch *batch)
 
     int result = 0;
     for (; unanswered; unanswered &= unanswered - 1) {
-        struct pane *pane = &image->panes[__builtin_ctzll(unanswered)];
-        pane->avoided = true;
-        if (vacate(image, pane) < 0)
+        unsigned column = __builtin_ctzll(unanswered);
+        image->panes[column].avoided = true;
+        if (vacate(image, column) < 0)
             result = -ENOMEM;
     }
     return result < 0 ? result : !all_good;
+}
+
+/* For those of the columns that have answered the first batch. As absorb(). */
+static int fetch_tables(struct image *image, uint64_t columns, const struct batch *first)
+{
+    struct batch *batch = batch_new();
+    int result = 0;
+
+    for (size_t i = 0; i < batch_count(first); i++)
+        if (batch_result(first, i) == -EINPROGRESS)
+            columns &= ~(UINT64_C(1) << (request_tag(first, i) >> 32));
+    for (; result == 0 && columns; columns &= columns - 1)
+        result = request_table(image, batch, __builtin_ctzll(columns));
+    if (result == 0)
+        result = nodes_run(image->stripe->roster, batch, image->patient ? PATIENT : IMPATIENT);
+    if (result == 0)
+        result = absorb(image, batch);
+    batch_free(batch);
+    return result;
 }
 
 int fetch_queued(struct image *image)
 {
     unsigned columns = image->codec->shape->columns;
     struct batch *batch = batch_new();
+    uint64_t late_tables = 0;
     int result = 0;
 
     for (unsigned column = 0; column < columns; column++) {
         uint8_t *states = image->panes[column].states;
+        bool late = reads_table_last(image, column);
+        late_tables |= (uint64_t)late << column;
         if (result == 0)
-            result = request_pane(image, batch, column);
+            result = request_pane(image, batch, column, !late);
         for (uint32_t block = 0; states && block < image->blocks; block++)
             states[block] &= ~BLOCK_QUEUED;
     }
     if (result == 0)
         result = nodes_run(image->stripe->roster, batch, image->patient ? PATIENT : IMPATIENT);
-    if (result == 0)
+    if (result == 0) {
+        /* A block whose table did not come is not good, so only an error here needs passing on. */
+        int tables = late_tables ? fetch_tables(image, late_tables, batch) : 0;
         result = absorb(image, batch);
+        result = tables < 0 ? tables : result;
+    }
     batch_free(batch);
     return result;
 }

@@ -19,8 +19,26 @@ static inline uint32_t end_block(struct span span)
     return divide_up(span.offset + span.length, BLOCK_BYTES);
 }
 
-/* Gives a pane its memory. */
+/* Gives a pane its states and, unless the image is packed, its memory. */
 int pane_prepare(struct image *image, unsigned column);
+
+/* Moves a pane to new memory, for all of its blocks or for the wanted ones. */
+int pane_arrange(struct image *image, unsigned column, bool packed);
+
+uint32_t pane_wanted_blocks(const struct image *image, unsigned column);
+
+/* A pane that is nearly all wanted is left whole, which saves copying it for a plan. */
+static inline bool is_worth_packing(const struct image *image, uint32_t wanted)
+{
+    return wanted < image->blocks - image->blocks / 16;
+}
+
+/* Neighbours that both have memory are neighbours there too. */
+static inline uint8_t *pane_block(const struct pane *pane, uint32_t block)
+{
+    assert(!pane->places || pane->states[block] & BLOCK_WANTED);
+    return pane->bytes->data + (size_t)(pane->places ? pane->places[block] : block) * BLOCK_BYTES;
+}
 
 /* Whether a block is in memory, or worth reading. */
 static inline bool pane_offers(const struct pane *pane, uint32_t block)

@@ -3,6 +3,15 @@
 #include "backend/stripe/fetch.h"
 #include "backend/stripe/sums.h"
 
+/* A plan that needs less than this does not queue behind large ones for the quota. */
+#define FREE_OF_CHARGE (512 * KIB)
+
+static bool is_avoided(const struct stripe *stripe, unsigned column, bool patient)
+{
+    const struct column *recorded = &stripe->columns[column];
+    return recorded->missing || (!patient && node_is_slow(stripe->roster, recorded->place.node));
+}
+
 static int image_new(struct stripe *stripe, uint32_t offset, uint32_t width, bool patient,
                      struct image **out)
 {
@@ -21,8 +30,7 @@ static int image_new(struct stripe *stripe, uint32_t offset, uint32_t width, boo
     for (unsigned i = 0; i < shape->columns; i++) {
         unsigned node = stripe->columns[i].place.node;
         image->panes[i].gone = !node_is_online(stripe->roster, node);
-        image->panes[i].avoided =
-            stripe->columns[i].missing || (!patient && node_is_slow(stripe->roster, node));
+        image->panes[i].avoided = is_avoided(stripe, i, patient);
     }
     *out = image;
     return 0;
@@ -33,24 +41,87 @@ int image_of_columns(struct stripe *stripe, struct image **out)
     return image_new(stripe, 0, stripe->symbol_bytes, true, out);
 }
 
-int image_of_range(struct stripe *stripe, uint32_t position, uint32_t length, struct image **out)
+bool image_would_compute(const struct stripe *stripe)
 {
-    uint32_t size = stripe->symbol_bytes, start = position % size, end = start + length;
+    const struct code_shape *shape = stripe->codec->shape;
+    uint64_t columns = 0;
+
+    for (unsigned i = 0; i < shape->data; i++)
+        columns |= UINT64_C(1) << code_data_symbol(stripe->codec->code, i) / shape->alpha;
+    for (; columns; columns &= columns - 1) {
+        unsigned column = __builtin_ctzll(columns);
+        if (!node_is_online(stripe->roster, stripe->columns[column].place.node) ||
+            is_avoided(stripe, column, false))
+            return true;
+    }
+    return false;
+}
+
+static int want_ranges(struct image *image, const struct stripe_range *ranges, size_t count)
+{
+    const struct stripe *stripe = image->stripe;
+
+    for (const struct stripe_range *range = ranges; range < ranges + count; range++) {
+        uint32_t end = range->end;
+
+        /* The sums follow the bytes on disk, and a plan for whole symbols computes them anyway. */
+        if (image->width == image->symbol_bytes && end == stripe->length && sums_fit(stripe) &&
+            stripe_lost_columns(stripe))
+            end = sums_end(stripe->codec, stripe->length);
+        if (image_want_range(image, range->start, end - range->start) < 0)
+            return -ENOMEM;
+    }
+    for (unsigned column = 0; column < image->codec->shape->columns; column++)
+        if (image->panes[column].states && pane_arrange(image, column, true) < 0)
+            return -ENOMEM;
+    return 0;
+}
+
+int image_of_ranges(struct stripe *stripe, const struct stripe_range *ranges, size_t count,
+                    struct image **out)
+{
+    uint32_t size = stripe->symbol_bytes, start = ranges->start % size;
+    uint32_t end = start + (ranges[count - 1].end - ranges->start);
     bool narrow = size % BLOCK_BYTES == 0 && end <= size;
     uint32_t offset = narrow ? round_down(start, BLOCK_BYTES) : 0;
 
-    /* The sums follow the bytes on disk, and a plan for whole symbols computes them anyway. */
-    if (!narrow && position + length == stripe->length && sums_fit(stripe) &&
-        stripe_lost_columns(stripe))
-        length = sums_end(stripe->codec, stripe->length) - position;
-
     int result =
         image_new(stripe, offset, narrow ? round_up(end, BLOCK_BYTES) - offset : size, false, out);
-    if (result == 0 && (result = image_want_range(*out, position, length)) < 0) {
+    if (result < 0)
+        return result;
+
+    (*out)->packed = true;
+    if ((result = want_ranges(*out, ranges, count)) < 0) {
         image_free(*out);
         *out = NULL;
     }
     return result;
+}
+
+void image_borrow(struct image *image, struct quota *quota, size_t blocks)
+{
+    if (!quota || image->borrowed || blocks * BLOCK_BYTES <= FREE_OF_CHARGE)
+        return;
+    image->quota = quota;
+    image->borrowed = blocks * BLOCK_BYTES;
+    quota_take(quota, image->borrowed);
+}
+
+int image_unpack(struct image *image)
+{
+    unsigned columns = image->codec->shape->columns;
+    size_t blocks = (size_t)columns * image->blocks;
+    if (!image->packed)
+        return 0;
+
+    for (unsigned column = 0; column < columns; column++)
+        blocks -= pane_wanted_blocks(image, column);
+    image_borrow(image, image->quota, blocks);
+    for (unsigned column = 0; column < columns; column++)
+        if (image->panes[column].places && pane_arrange(image, column, false) < 0)
+            return -ENOMEM;
+    image->packed = false;
+    return 0;
 }
 
 static void pane_clear(struct pane *pane)
@@ -58,13 +129,24 @@ static void pane_clear(struct pane *pane)
     buffer_release(pane->bytes);
     buffer_release(pane->table);
     free(pane->states);
+    free(pane->places);
     *pane = (struct pane){.gone = true};
+}
+
+static void repay(struct image *image)
+{
+    if (image->borrowed)
+        quota_give(image->quota, image->borrowed);
+    image->borrowed = 0;
 }
 
 void image_free(struct image *image)
 {
-    for (unsigned i = 0; image && i < image->codec->shape->columns; i++)
+    if (!image)
+        return;
+    for (unsigned i = 0; i < image->codec->shape->columns; i++)
         pane_clear(&image->panes[i]);
+    repay(image);
     free(image);
 }
 
@@ -120,12 +202,16 @@ void image_trim(struct image *image)
 {
     for (unsigned column = 0; column < image->codec->shape->columns; column++) {
         struct pane *pane = &image->panes[column];
-        bool wanted = false;
-        for (uint32_t block = 0; pane->states && !wanted && block < image->blocks; block++)
-            wanted = pane->states[block] & BLOCK_WANTED;
-        if (!wanted)
+        uint32_t wanted = pane_wanted_blocks(image, column);
+
+        buffer_release(pane->table);
+        pane->table = NULL;
+        /* A pane that there is no memory to pack is lost, as if it could not be read. */
+        if (!wanted || (!pane->places && is_worth_packing(image, wanted) &&
+                        pane_arrange(image, column, true) < 0))
             pane_clear(pane);
     }
+    repay(image);
 }
 
 static bool is_good(const struct image *image, unsigned column, uint32_t block)
@@ -157,7 +243,8 @@ int image_copy(const struct image *image, uint32_t position, uint32_t length, ui
 
     for (struct span span; length; position += span.length, length -= span.length) {
         span = locate_data(image, position, length);
-        out = mempcpy(out, image->panes[span.column].bytes->data + span.offset, span.length);
+        const uint8_t *block = pane_block(&image->panes[span.column], first_block(span));
+        out = mempcpy(out, block + span.offset % BLOCK_BYTES, span.length);
     }
     return 0;
 }

@@ -6,10 +6,19 @@
  *
  * An image covers a *window*: the same range of bytes in each symbol, since that is what a code
  * needs. Each column's share is a *pane*, with the windows of its rows one after another.
+ *
+ * Only a plan needs panes whole. Until then an image of ranges is *packed*: it has memory for the
+ * wanted blocks alone.
  */
 #pragma once
 
 #include "backend/stripe/stripe.h"
+#include "base/quota.h"
+
+/* Of a stripe's data. */
+struct stripe_range {
+    uint32_t start, end;
+};
 
 enum block_state {
     BLOCK_WANTED = 1,
@@ -23,7 +32,8 @@ enum block_state {
 
 struct pane {
     struct buffer *bytes;
-    uint8_t *states; /* for each block. Both are NULL until the pane is used */
+    uint8_t *states;  /* for each block. Both are NULL until the pane is used */
+    uint32_t *places; /* where in `bytes` each wanted block is. NULL if the pane is whole */
     struct buffer *table;
     bool table_bad; /* the one on disk does not match its hash */
     bool table_redone;
@@ -50,6 +60,10 @@ struct image {
     bool rereads_tables; /* rather than trust the ones in memory */
     struct plan_preference preference;
 
+    bool packed;
+    struct quota *quota; /* if set, pays for the memory that plans need */
+    size_t borrowed;     /* from that */
+
     uint64_t distrusted; /* a bit for each column that no plan may read */
 
     bool troubled;    /* something that should have been good was not */
@@ -58,8 +72,12 @@ struct image {
     struct pane panes[];
 };
 
-/* The smallest image that covers a range of the stripe's data, with that range wanted. */
-int image_of_range(struct stripe *stripe, uint32_t position, uint32_t length, struct image **out);
+/* The smallest image that covers these ranges, with them wanted. They ascend, and none is empty. */
+int image_of_ranges(struct stripe *stripe, const struct stripe_range *ranges, size_t count,
+                    struct image **out);
+
+/* Whether an image that is not patient would compute some of the stripe's data, not read it. */
+bool image_would_compute(const struct stripe *stripe);
 
 /* An image of whole columns, with nothing wanted yet. It is patient. */
 int image_of_columns(struct stripe *stripe, struct image **out);
@@ -75,7 +93,14 @@ int image_obtain(struct image *image);
 /* Fills in the costs that image_obtain() would have if nothing else failed, and reads nothing. */
 int image_estimate(struct image *image);
 
-/* Frees the panes that hold nothing wanted. */
+/* Waits for the quota, if there is one, to have room for so many blocks until the image is trimmed.
+ */
+void image_borrow(struct image *image, struct quota *quota, size_t blocks);
+
+/* Makes the panes whole, which may wait for the quota. */
+int image_unpack(struct image *image);
+
+/* Frees all that image_copy() does not need for the wanted ranges. */
 void image_trim(struct image *image);
 
 /* Copies a range of the stripe's data. -EIO if any of it is not good. */

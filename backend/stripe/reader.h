@@ -1,29 +1,24 @@
 /*
- * Reads ranges of stripes, and reads ahead.
- *
- * Data lies in stripes in the order in which it was written, and is usually read back in that
- * order, whether it is one large file or many small ones. So streams are recognised by their place
- * in the stripes. A fast stream is read a whole stripe at a time, which keeps every data node busy,
- * and lets a degraded read use each byte that it fetches both as data and to decode.
+ * Reads ranges of stripes for files, and reports the damage that it meets. It reads nothing ahead
+ * and keeps nothing. However many threads call it, the memory that they decode in is bounded.
  */
 #pragma once
 
+#include "backend/stripe/image.h"
 #include "backend/stripe/stripes.h"
-
-/* What the caller knows of the read beyond this range. */
-struct read_hint {
-    uint64_t file, offset;
-    uint64_t more; /* the most that is worth reading ahead */
-};
 
 struct reader;
 
 struct reader *reader_new(struct stripes *stripes);
 void reader_free(struct reader *reader);
 
-/* The right bytes, or an error. Without a hint, nothing is read ahead. */
+/* The right bytes, or an error. */
 int reader_read(struct reader *reader, struct stripe *stripe, uint32_t position, uint32_t length,
-                uint8_t *out, const struct read_hint *hint);
+                uint8_t *out);
 
-/* Frees what was read ahead and has not been used for a while. */
-void reader_trim(struct reader *reader);
+/*
+ * Reads ascending ranges of a sealed stripe together. Returns a trimmed image with whatever could
+ * be had and verified, or NULL if memory is short.
+ */
+struct image *reader_load(struct reader *reader, struct stripe *stripe,
+                          const struct stripe_range *ranges, size_t count);

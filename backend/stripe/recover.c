@@ -215,6 +215,7 @@ static int attempt(struct image *image, struct survey *survey)
     if (result < 0)
         return result;
 
+    result = image_unpack(image);
     for (unsigned symbol = 0; result == 0 && symbol < codec_symbols(image->codec); symbol++)
         if (bitset_has(plan_reads(plan), symbol))
             result = queue_span(image, locate_symbol(image, symbol, whole));
@@ -295,7 +296,9 @@ static int salvage(struct image *image, struct survey *survey)
 /* Reads all that is on offer, and offers more, until there is nothing left to try. */
 static int exhaust(struct image *image)
 {
-    int result;
+    int result = image_unpack(image);
+    if (result < 0)
+        return result;
 
     do {
         result = 0;

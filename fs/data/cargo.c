@@ -187,7 +187,7 @@ static int read_piece(struct pool *pool, struct piece piece, uint8_t *out)
     if (result < 0)
         return result;
 
-    result = reader_read(pool_reader(pool), stripe, piece.position, piece.length, out, NULL);
+    result = reader_read(pool_reader(pool), stripe, piece.position, piece.length, out);
     stripe_release(stripe);
     return result;
 }

@@ -1,19 +1,12 @@
 /* Reading files, and finding their holes. */
 #include <unistd.h>
 
-#include "fs/data/extent.h"
+#include "fs/data/gather.h"
 #include "fs/internal.h"
 
-#define SMALL_FILE (4 * MIB) /* reading ahead goes on past its end, into its neighbours */
 #define SEEK_BATCH 256
-#define MOST_HELPERS 7
+#define MANY_PARTS 4
 #define MOST_PARTS BLOCK_BYTES /* under one hold of the lock. A block has no more */
-
-/* A part of a read. Its stripe is held, so it stays where it is whatever happens to the file. */
-struct part {
-    struct extent extent;
-    struct stripe *stripe;
-};
 
 struct reading {
     struct fs *fs;
@@ -21,13 +14,10 @@ struct reading {
     uint64_t offset;
     size_t length;
     uint8_t *out;
-    ARRAY(struct part) parts;
 
-    atomic_size_t next;
-    atomic_int result;
-    pthread_mutex_t lock;
-    pthread_cond_t finished;
-    unsigned helpers;
+    /* Each part's stripe is held, so it stays where it is whatever happens to the file. */
+    extent_list parts;
+    ARRAY(struct stripe *) stripes;
 };
 
 static int get_file(struct fs *fs, uint64_t id, struct inode *out)
@@ -38,74 +28,90 @@ static int get_file(struct fs *fs, uint64_t id, struct inode *out)
     return S_ISDIR(out->mode) ? -EISDIR : -EINVAL;
 }
 
-/* Shortens the read if it has too many parts. */
-static int find_parts(struct reading *reading)
+static void release_stripes(struct reading *reading)
 {
-    struct fs *fs = reading->fs;
-    uint64_t end = reading->offset + reading->length;
-    extent_list extents = {0};
+    while (reading->stripes.count)
+        stripe_release(reading->stripes.items[--reading->stripes.count]);
+}
 
-    int result =
-        extents_of_file(fs->catalog, reading->inode.id, reading->offset, end, MOST_PARTS, &extents);
-    if (extents.count == MOST_PARTS)
-        reading->length = MIN(extent_end(&extents.items[MOST_PARTS - 1]), end) - reading->offset;
-    if (result == 0 && !(reading->parts.items = calloc(extents.count + 1, sizeof(struct part))))
-        result = -ENOMEM;
-    for (size_t i = 0; result == 0 && i < extents.count; i++) {
-        struct part part = {.extent = extent_within_file(extents.items[i], reading->offset, end)};
-        if ((result = stripes_get(fs->stripes, part.extent.piece.stripe, &part.stripe)) == 0)
-            reading->parts.items[reading->parts.count++] = part;
+static int hold_stripes(struct reading *reading)
+{
+    int result = array_reserve(&reading->stripes, reading->parts.count);
+
+    for (size_t i = 0; result == 0 && i < reading->parts.count; i++) {
+        result = stripes_get(reading->fs->stripes, reading->parts.items[i].piece.stripe,
+                             &reading->stripes.items[i]);
+        reading->stripes.count += result == 0;
     }
-    free(extents.items);
+    if (result < 0)
+        release_stripes(reading);
     return result == -ENOENT ? -EIO : result;
 }
 
-static void read_parts(struct reading *reading)
+/* With the lock held. Shortens the read at the end of the file, or if it has too many parts. */
+static int find_parts(struct reading *reading, uint64_t id, size_t length)
 {
-    const struct inode *inode = &reading->inode;
+    extent_list *parts = &reading->parts;
+    int result = get_file(reading->fs, id, &reading->inode);
+    if (result < 0)
+        return result;
 
-    for (size_t i; reading->result == 0 && (i = reading->next++) < reading->parts.count;) {
-        const struct part *part = &reading->parts.items[i];
-        const struct extent *extent = &part->extent;
-        struct read_hint hint = {inode->id, extent->offset,
-                                 inode->size < SMALL_FILE ? UINT64_MAX
-                                                          : inode->size - extent_end(extent)};
-        int result = reader_read(pool_reader(reading->fs->pool), part->stripe,
-                                 extent->piece.position, extent->piece.length,
-                                 reading->out + (extent->offset - reading->offset), &hint);
+    uint64_t start = reading->offset, end = start + MIN(length, excess(reading->inode.size, start));
+    parts->count = reading->length = 0;
+    if (start == end)
+        return 0;
+    if ((result = extents_of_file(reading->fs->catalog, id, start, end, MOST_PARTS, parts)) < 0)
+        return result;
+
+    if (parts->count == MOST_PARTS)
+        end = MIN(extent_end(&parts->items[MOST_PARTS - 1]), end);
+    reading->length = end - start;
+    for (size_t i = 0; i < parts->count; i++)
+        parts->items[i] = extent_within_file(parts->items[i], start, end);
+    return hold_stripes(reading);
+}
+
+static unsigned presence_of(const struct reading *reading)
+{
+    unsigned presence = 0;
+
+    for (size_t i = 0; i < reading->parts.count; i++) {
+        struct piece piece = reading->parts.items[i].piece;
+        if (!reading->stripes.items[i]->memory)
+            presence |= chunks_find(reading->fs->ahead.chunks, &piece);
+    }
+    return presence;
+}
+
+static void read_ahead(const struct reading *reading)
+{
+    const struct ahead *ahead = &reading->fs->ahead;
+    const extent_list *parts = &reading->parts;
+    struct access access = {&reading->inode, reading->offset, reading->offset + reading->length,
+                            presence_of(reading)};
+
+    if (reading->inode.size < SMALL_FILE && parts->count && !reading->stripes.items[0]->memory)
+        neighbours_visit(ahead->neighbours, &access, reading->stripes.items[0],
+                         parts->items[0].piece);
+    streams_follow(ahead->streams, &access);
+
+    /* A file that was overwritten here and there is scattered, so its parts are read together. */
+    if (parts->count >= MANY_PARTS && access.presence & CHUNK_ABSENT) {
+        struct gathering gathering = {.stripes = reading->fs->stripes, .chunks = ahead->chunks};
+        gather(&gathering, parts->items, parts->count, SPARE_BYTES);
+    }
+}
+
+static int read_parts(const struct reading *reading)
+{
+    for (size_t i = 0; i < reading->parts.count; i++) {
+        const struct extent *part = &reading->parts.items[i];
+        int result = chunks_read(reading->fs->ahead.chunks, reading->stripes.items[i], part->piece,
+                                 reading->out + (part->offset - reading->offset));
         if (result < 0)
-            reading->result = result;
+            return result;
     }
-}
-
-static void help(void *argument)
-{
-    struct reading *reading = argument;
-
-    read_parts(reading);
-    pthread_mutex_lock(&reading->lock);
-    reading->helpers--;
-    pthread_cond_signal(&reading->finished);
-    pthread_mutex_unlock(&reading->lock);
-}
-
-/* A file that was overwritten here and there is scattered, so its parts are read side by side. */
-static int read_all_parts(struct reading *reading)
-{
-    struct job jobs[MOST_HELPERS];
-    unsigned helpers = reading->helpers = MIN(reading->parts.count / 4, MOST_HELPERS);
-
-    for (unsigned i = 0; i < helpers; i++) {
-        jobs[i] = (struct job){.run = help, .argument = reading};
-        background_run(&jobs[i]);
-    }
-    read_parts(reading);
-
-    pthread_mutex_lock(&reading->lock);
-    while (reading->helpers)
-        pthread_cond_wait(&reading->finished, &reading->lock);
-    pthread_mutex_unlock(&reading->lock);
-    return reading->result;
+    return 0;
 }
 
 static void fill_holes(const struct reading *reading)
@@ -113,7 +119,7 @@ static void fill_holes(const struct reading *reading)
     size_t filled = 0;
 
     for (size_t i = 0; i < reading->parts.count; i++) {
-        const struct extent *extent = &reading->parts.items[i].extent;
+        const struct extent *extent = &reading->parts.items[i];
         memset(reading->out + filled, 0, excess(extent->offset - reading->offset, filled));
         filled = extent_end(extent) - reading->offset;
     }
@@ -124,25 +130,16 @@ static void fill_holes(const struct reading *reading)
 static ssize_t read_once(struct fs *fs, struct inode *inode, uint64_t offset, size_t length,
                          uint8_t *out)
 {
-    struct reading reading = {.fs = fs,
-                              .offset = offset,
-                              .out = out,
-                              .lock = PTHREAD_MUTEX_INITIALIZER,
-                              .finished = PTHREAD_COND_INITIALIZER};
+    struct reading reading = {.fs = fs, .offset = offset, .out = out};
 
-    catalog_lock(fs->catalog);
-    int result = get_file(fs, inode->id, &reading.inode);
-    reading.length = MIN(length, excess(reading.inode.size, offset));
-    if (result == 0 && reading.length)
-        result = find_parts(&reading);
-    catalog_unlock(fs->catalog);
-
-    if (result == 0) {
+    int result = CATALOG_LOCKED(fs->catalog, find_parts(&reading, inode->id, length));
+    if (result == 0 && reading.length) {
+        read_ahead(&reading);
         fill_holes(&reading);
-        result = read_all_parts(&reading);
+        result = read_parts(&reading);
     }
-    for (size_t i = 0; i < reading.parts.count; i++)
-        stripe_release(reading.parts.items[i].stripe);
+    release_stripes(&reading);
+    free(reading.stripes.items);
     free(reading.parts.items);
     *inode = reading.inode;
     return result < 0 ? result : (ssize_t)reading.length;
@@ -187,26 +184,30 @@ static int seek_step(struct fs *fs, const struct inode *inode, uint64_t *offset,
     return result;
 }
 
+/* With the lock held. As seek_step(). */
+static int seek_in(struct fs *fs, uint64_t id, uint64_t *offset, int whence, uint64_t limit)
+{
+    struct inode inode;
+    int result = get_file(fs, id, &inode);
+    if (result < 0)
+        return result;
+
+    bool dense = inode.mapped == inode.size && !(inode.flags & INODE_TRIMMING);
+    inode.size = MIN(inode.size, limit);
+    if (*offset >= inode.size)
+        return -ENXIO;
+    if (!dense)
+        return seek_step(fs, &inode, offset, whence);
+    *offset = whence == SEEK_DATA ? *offset : inode.size;
+    return 1;
+}
+
 int64_t file_seek(struct fs *fs, uint64_t id, uint64_t offset, int whence, uint64_t limit)
 {
     int result = whence == SEEK_DATA || whence == SEEK_HOLE ? 0 : -EINVAL;
 
-    while (result == 0) {
-        struct inode inode = {0};
-        catalog_lock(fs->catalog);
-        result = get_file(fs, id, &inode);
-        bool dense = inode.mapped == inode.size && !(inode.flags & INODE_TRIMMING);
-        inode.size = MIN(inode.size, limit);
-        if (result == 0 && offset >= inode.size)
-            result = -ENXIO;
-        if (result == 0 && dense) {
-            offset = whence == SEEK_DATA ? offset : inode.size;
-            result = 1;
-        }
-        if (result == 0)
-            result = seek_step(fs, &inode, &offset, whence);
-        catalog_unlock(fs->catalog);
-    }
+    while (result == 0)
+        result = CATALOG_LOCKED(fs->catalog, seek_in(fs, id, &offset, whence, limit));
     return result < 0 ? result : (int64_t)offset;
 }
 
