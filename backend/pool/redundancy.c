@@ -1,31 +1,25 @@
 #include "backend/pool/redundancy.h"
 
 #include "backend/pool/internal.h"
-
-#define STRIPE_BATCH 256
-#define COUNT_BATCH 16384
+#include "backend/stripe/columns.h"
+#include "backend/stripe/damage.h"
 
 /* The stripe at or after `*slot`, which moves past it. NULL if its rows make no sense. */
 static int next_stripe(struct pool *pool, unsigned node, bool missing_only, uint32_t *slot,
                        struct stripe **out)
 {
-    static const char ALL[] =
-        "SELECT slot, stripe FROM col WHERE node = ?1 AND slot >= ?2 ORDER BY slot";
-    static const char MISSING[] = "SELECT slot, stripe FROM col INDEXED BY col_missing"
-                                  " WHERE node = ?1 AND slot >= ?2 AND missing ORDER BY slot";
-    int64_t row[2];
+    uint32_t found = *slot;
+    uint64_t id;
 
-    int result = catalog_get(pool->catalog, missing_only ? MISSING : ALL, ARGS(node, *slot), row);
+    int result = columns_next(pool->catalog, node, missing_only, &found, &id);
     if (result < 0)
         return result;
-    if (row[0] < *slot || row[0] > INT32_MAX)
-        return -EUCLEAN;
 
     /* Such a stripe is for fsck to report, and stops nothing else. */
-    result = stripes_get(pool->stripes, row[1], out);
+    result = stripes_get(pool->stripes, id, out);
     if (result == MISSED || result == -ENOMEM)
         return result;
-    *slot = row[0] + 1;
+    *slot = found + 1;
     return 0;
 }
 
@@ -56,19 +50,13 @@ int pool_visit_stripes(struct pool *pool, unsigned node, bool missing_only, uint
 
 int64_t pool_count_missing(struct pool *pool, unsigned node)
 {
-    static const char COUNT[] = "SELECT count(*), max(slot) FROM (SELECT slot FROM col"
-                                " INDEXED BY col_missing WHERE node = ?1 AND slot > ?2 AND missing"
-                                " ORDER BY slot LIMIT ?3)";
-    int64_t total = 0;
-
-    for (int64_t slot = -1, row[2] = {COUNT_BATCH}; row[0] == COUNT_BATCH; slot = row[1]) {
-        int result = CATALOG_LOCKED(
-            pool->catalog, catalog_get(pool->catalog, COUNT, ARGS(node, slot, COUNT_BATCH), row));
-        if (result < 0 || (row[0] && row[1] <= slot))
-            return result < 0 ? result : -EUCLEAN;
-        total += row[0];
+    for (int64_t total = 0, slot = 0;;) {
+        int count =
+            CATALOG_LOCKED(pool->catalog, columns_count_missing(pool->catalog, node, &slot));
+        if (count <= 0)
+            return count < 0 ? count : total;
+        total += count;
     }
-    return total;
 }
 
 /* The losses that the weakest code in use tolerates. */
@@ -138,22 +126,11 @@ static int is_cut_off(struct pool *pool, uint64_t id, const struct node_set *abs
 /* Looks at a batch of the stripes after `*id`. -ENOENT at the end. */
 static int find_cut_off(struct pool *pool, const struct node_set *absent, int64_t *id)
 {
-    _Static_assert(LENGTH(absent->bits) == 2, "the query takes two words");
     number_list doubtful = {0};
-    int64_t first;
+    int64_t last = 0;
 
-    int result =
-        catalog_next(pool->catalog, "SELECT stripe FROM col WHERE stripe > ?1 ORDER BY stripe",
-                     ARGS(*id), &first);
-    if (result < 0)
-        return result;
-
-    int64_t last = MIN(first, INT64_MAX - STRIPE_BATCH) + STRIPE_BATCH;
-    result = catalog_list(
-        pool->catalog,
-        "SELECT stripe FROM col WHERE stripe BETWEEN ?1 AND ?2"
-        " AND iif(node < 64, ?3, ?4) >> node % 64 & 1 GROUP BY stripe HAVING count(*) > ?5",
-        ARGS(first, last, absent->bits[0], absent->bits[1], intended_tolerance(pool)), &doubtful);
+    int result = columns_find_crowded(pool->catalog, absent, intended_tolerance(pool), *id, &last,
+                                      &doubtful);
     for (size_t i = 0; result == 0 && i < doubtful.count; i++)
         result = is_cut_off(pool, doubtful.items[i], absent);
     free(doubtful.items);
@@ -231,19 +208,20 @@ static int find_affected(struct pool *pool, struct node_set *affected, bool *sus
 {
     *affected = (struct node_set){0};
 
-    int result = catalog_any(pool->catalog, "SELECT 1 FROM suspect", NO_ARGS);
+    int result = damage_any_suspect(pool->stripes);
     *suspicion = result > 0;
-    for (unsigned i = 0; result >= 0 && i < roster_count(pool->roster); i++) {
-        result =
-            catalog_any(pool->catalog,
-                        node_is_online(pool->roster, i) ? "SELECT 1 FROM col INDEXED BY col_missing"
-                                                          " WHERE node = ?1 AND missing"
-                                                        : "SELECT 1 FROM col WHERE node = ?1",
-                        ARGS(i));
-        if (result > 0)
+    if (result < 0)
+        return result;
+
+    for (unsigned i = 0; i < roster_count(pool->roster); i++) {
+        result = columns_next(pool->catalog, i, node_is_online(pool->roster, i), &(uint32_t){0},
+                              &(uint64_t){0});
+        if (result == 0)
             bitset_add(affected->bits, i);
+        else if (result != -ENOENT)
+            return result;
     }
-    return MIN(result, 0);
+    return 0;
 }
 
 struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline)

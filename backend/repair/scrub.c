@@ -181,21 +181,15 @@ static int record_progress(struct catalog *catalog, uint64_t cursor)
 /* The first stripe after `*id`, up to `last`. NULL if it is open or dead, or makes no sense. */
 static int next_stripe(struct stripes *stripes, uint64_t *id, uint64_t last, struct stripe **out)
 {
-    static const char NEXT[] =
-        "SELECT id, symbol_bytes > 0 AND live > 0 FROM stripe WHERE id > ?1 ORDER BY id";
-    struct catalog *catalog = stripes_catalog(stripes);
-    int64_t row[2] = {0};
-
     *out = NULL;
-    int result = CATALOG_LOCKED(catalog, catalog_next(catalog, NEXT, ARGS(*id), row));
-    *id = row[0];
+    int result = stripes_next(stripes, id);
     if (result < 0)
         return result;
     if (*id > last)
         return -ENOENT;
 
     /* It may have been deleted meanwhile. */
-    result = row[1] ? stripes_fetch(stripes, *id, out) : 0;
+    result = result ? stripes_fetch(stripes, *id, out) : 0;
     return result == -EUCLEAN || result == -ENOENT ? 0 : result;
 }
 

@@ -65,6 +65,11 @@ static int next(struct stripes *stripes, const char *sql, uint64_t *id)
     return result;
 }
 
+int damage_any_suspect(struct stripes *stripes)
+{
+    return catalog_any(stripes_catalog(stripes), "SELECT 1 FROM suspect", NO_ARGS);
+}
+
 int damage_next_suspect(struct stripes *stripes, uint64_t *id)
 {
     return next(stripes, "SELECT stripe FROM suspect WHERE stripe > ?1 ORDER BY stripe", id);

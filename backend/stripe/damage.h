@@ -14,6 +14,9 @@ void damage_suspect(struct stripes *stripes, uint64_t id, uint32_t position, uin
 /* Makes every damaged stripe suspect again, since a node that has come back may cure it. */
 int damage_reconsider(struct stripes *stripes);
 
+/* 1 if some stripe is suspect. Unlike the others, this needs the lock held. */
+int damage_any_suspect(struct stripes *stripes);
+
 /* The first suspect or damaged stripe after `*id`. -ENOENT if there is none. */
 int damage_next_suspect(struct stripes *stripes, uint64_t *id);
 int damage_next(struct stripes *stripes, uint64_t *id);

@@ -319,6 +319,18 @@ static int list_open(struct catalog *catalog, number_list *out)
                         out);
 }
 
+int stripes_next(struct stripes *stripes, uint64_t *id)
+{
+    static const char NEXT[] =
+        "SELECT id, symbol_bytes > 0 AND live > 0 FROM stripe WHERE id > ?1 ORDER BY id";
+    int64_t row[2] = {0};
+
+    int result =
+        CATALOG_LOCKED(stripes->catalog, catalog_next(stripes->catalog, NEXT, ARGS(*id), row));
+    *id = row[0];
+    return result < 0 ? result : row[1] != 0;
+}
+
 int stripes_list_open(struct stripes *stripes, number_list *out)
 {
     return CATALOG_LOCKED(stripes->catalog, list_open(stripes->catalog, out));

@@ -57,6 +57,9 @@ int stripes_add_live(struct stripes *stripes, uint64_t id, int64_t bytes);
 /* How many bytes that is. */
 int64_t stripes_live_bytes(struct stripes *stripes, uint64_t id);
 
+/* Moves `*id` to the next stripe. 1 if that is sealed and live, and -ENOENT if there is none. */
+int stripes_next(struct stripes *stripes, uint64_t *id);
+
 /* Appends the id and code of each stripe that is open. */
 int stripes_list_open(struct stripes *stripes, number_list *out);
 
