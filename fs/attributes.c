@@ -4,6 +4,7 @@
 #include "fs/acl.h"
 #include "fs/deletion.h"
 #include "fs/internal.h"
+#include "fs/policy.h"
 #include "fs/tables/xattr.h"
 
 int fs_getattr(struct fs *fs, uint64_t id, struct inode *out)
@@ -231,6 +232,9 @@ int fs_removexattr(struct fs *fs, uint64_t id, const char *name)
 
 int fs_getxattr(struct fs *fs, uint64_t id, const char *name, void *out, size_t size)
 {
+    if (strcmp(name, POLICY_XATTR) == 0)
+        return policy_get_xattr(fs, id, out, size);
+
     int result = check_xattr_name(name);
     if (result < 0)
         return result;
