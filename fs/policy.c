@@ -20,33 +20,36 @@ int policy_resolve(struct fs *fs, const struct inode *directory, uint32_t *code)
     return result;
 }
 
+static int get_resolved(struct fs *fs, uint64_t id, struct inode *out)
+{
+    int result = inode_get(fs->catalog, id, out);
+    return result == 0 && S_ISDIR(out->mode) ? policy_resolve(fs, out, &out->code) : result;
+}
+
 int policy_get(struct fs *fs, uint64_t id, const struct codec **out)
 {
     struct inode inode;
+    int result = CATALOG_LOCKED(fs->catalog, get_resolved(fs, id, &inode));
 
-    catalog_lock(fs->catalog);
-    int result = inode_get(fs->catalog, id, &inode);
-    if (result == 0 && S_ISDIR(inode.mode))
-        result = policy_resolve(fs, &inode, &inode.code);
-    catalog_unlock(fs->catalog);
     if (result == 0)
         *out = file_codec(fs, &inode);
     return result;
 }
 
-static int set_code(struct fs *fs, uint64_t id, const struct codec *codec)
+static int update_code(struct fs *fs, uint64_t id, const struct codec *codec)
 {
     struct inode inode;
-    int result = change_begin(fs, INTENT_ALTER);
-    if (result < 0)
+    int result = inode_get(fs->catalog, id, &inode);
+    if (result < 0 || inode.code == codec->id + 1)
         return result;
 
-    result = inode_get(fs->catalog, id, &inode);
-    if (result == 0 && inode.code != codec->id + 1) {
-        inode.code = codec->id + 1;
-        result = inode_update(fs->catalog, &inode);
-    }
-    return catalog_end(fs->catalog, result);
+    inode.code = codec->id + 1;
+    return inode_update(fs->catalog, &inode);
+}
+
+static int set_code(struct fs *fs, uint64_t id, const struct codec *codec)
+{
+    return FS_CHANGE(fs, INTENT_ALTER, update_code(fs, id, codec));
 }
 
 int policy_get_xattr(struct fs *fs, uint64_t id, void *out, size_t size)
@@ -105,9 +108,7 @@ int policy_set(struct fs *fs, uint64_t id, const char *name, struct error *error
 static int find_requested_codes(struct fs *fs, uint64_t *codes)
 {
     for (uint64_t id = 0;; deletion_give_way()) {
-        catalog_lock(fs->catalog);
-        int result = inodes_collect_codes(fs->catalog, &id, codes);
-        catalog_unlock(fs->catalog);
+        int result = CATALOG_LOCKED(fs->catalog, inodes_collect_codes(fs->catalog, &id, codes));
         if (result <= 0)
             return result;
     }

@@ -9,12 +9,12 @@
 #define MOST_MISSES 256                /* of one attempt, each of which keeps a page */
 #define FREE_REDOING (2 * MILLISECOND) /* more than any lookup or small change needs */
 
-struct load {
+struct page_load {
     struct loads *loads;
     struct tree_spot spot;
     uint64_t number; /* how many were begun before it */
     atomic_uint references;
-    TAILQ_ENTRY(load) link;
+    TAILQ_ENTRY(page_load) link;
     struct job job;
 
     bool ended; /* under the lock of `loads`. What follows is valid from then on */
@@ -30,13 +30,13 @@ void loads_init(struct loads *loads, struct tree *tree)
     TAILQ_INIT(&loads->running);
 }
 
-static void release(struct load *load)
+static void release(struct page_load *load)
 {
     if (--load->references == 0)
         free(load);
 }
 
-static bool is_of(const struct load *load, struct tree_spot spot)
+static bool is_of(const struct page_load *load, struct tree_spot spot)
 {
     return load->spot.page == spot.page && load->spot.branch == spot.branch;
 }
@@ -62,9 +62,9 @@ static bool is_worth_redoing(struct attempt *attempt)
 }
 
 /* These two need the lock of `loads`, and return a reference. */
-static struct load *join(struct loads *loads, struct tree_spot spot)
+static struct page_load *join(struct loads *loads, struct tree_spot spot)
 {
-    struct load *load;
+    struct page_load *load;
 
     TAILQ_FOREACH (load, &loads->running, link) {
         if (is_of(load, spot)) {
@@ -75,9 +75,9 @@ static struct load *join(struct loads *loads, struct tree_spot spot)
     return NULL;
 }
 
-static struct load *begin(struct loads *loads, struct tree_spot spot)
+static struct page_load *begin(struct loads *loads, struct tree_spot spot)
 {
-    struct load *load = calloc(1, sizeof *load);
+    struct page_load *load = calloc(1, sizeof *load);
     if (!load)
         return NULL;
 
@@ -95,7 +95,7 @@ static int miss(struct loads *loads, struct attempt *attempt, struct tree_spot s
         return -ENOMEM;
 
     lock_take(&loads->lock);
-    struct load *load = join(loads, spot);
+    struct page_load *load = join(loads, spot);
     attempt->leads = !load;
     if (!load)
         load = begin(loads, spot);
@@ -108,7 +108,7 @@ static int miss(struct loads *loads, struct attempt *attempt, struct tree_spot s
     return MISSED;
 }
 
-static const struct load *find_kept(const struct attempt *attempt, struct tree_spot spot)
+static const struct page_load *find_kept(const struct attempt *attempt, struct tree_spot spot)
 {
     for (size_t i = 0; attempt && i < attempt->loads.count; i++)
         if (is_of(attempt->loads.items[i], spot))
@@ -119,7 +119,6 @@ static const struct load *find_kept(const struct attempt *attempt, struct tree_s
 /* The one exception to invariant 12. */
 static int read_under_lock(struct loads *loads, struct tree_spot spot, uint8_t *out)
 {
-    loads->waits++;
     excuse_waits_under(LOCK_CATALOG);
     int result = tree_read(loads->tree, spot, out);
     excuse_waits_under(LOCK_UNNAMED);
@@ -133,7 +132,7 @@ int loads_read(struct loads *loads, struct attempt *attempt, struct tree_spot sp
     if (tree_peek(loads->tree, spot, out))
         return 0;
 
-    const struct load *kept = find_kept(attempt, spot);
+    const struct page_load *kept = find_kept(attempt, spot);
     if (kept) {
         memcpy(out, kept->bytes, BLOCK_BYTES);
         return kept->result;
@@ -141,15 +140,19 @@ int loads_read(struct loads *loads, struct attempt *attempt, struct tree_spot sp
     if (attempt && !attempt->patient && is_worth_redoing(attempt))
         return miss(loads, attempt, spot);
 
-    if (attempt)
+    if (attempt) {
         attempt->patient = true;
+        loads->patient_reads++;
+    } else {
+        loads->plain_reads++;
+    }
     return read_under_lock(loads, spot, out);
 }
 
 /* Whether an earlier load is reading this one's cluster, and will likely bring its page too. */
-static bool follows_neighbour(const struct load *load)
+static bool follows_neighbour(const struct page_load *load)
 {
-    const struct load *other = TAILQ_FIRST(&load->loads->running);
+    const struct page_load *other = TAILQ_FIRST(&load->loads->running);
 
     while (other->spot.page / CLUSTER_PAGES != load->spot.page / CLUSTER_PAGES)
         other = TAILQ_NEXT(other, link);
@@ -158,7 +161,7 @@ static bool follows_neighbour(const struct load *load)
 
 static void carry_out(void *argument)
 {
-    struct load *load = argument;
+    struct page_load *load = argument;
     struct loads *loads = load->loads;
 
     lock_take(&loads->lock);
@@ -176,7 +179,7 @@ static void carry_out(void *argument)
     release(load);
 }
 
-static bool await_one(const struct load *load, uint64_t deadline)
+static bool await_one(const struct page_load *load, uint64_t deadline)
 {
     struct loads *loads = load->loads;
 
@@ -199,7 +202,7 @@ void loads_await(struct loads *loads, uint64_t count)
 
 bool attempt_resume(struct attempt *attempt)
 {
-    struct load *load = attempt->loads.items[attempt->loads.count - 1];
+    struct page_load *load = attempt->loads.items[attempt->loads.count - 1];
     uint64_t start = clock_now();
 
     assert_may_wait_for_nodes();

@@ -27,20 +27,20 @@ struct loads {
     struct tree *tree;
     struct lock lock;
     pthread_cond_t ended;
-    TAILQ_HEAD(, load) running;
-    atomic_uint_least64_t begun; /* counts them */
-    atomic_uint_least64_t waits; /* counts the reads that were made under the catalog's lock */
+    TAILQ_HEAD(, page_load) running;
+    atomic_uint_least64_t begun;                      /* counts them */
+    atomic_uint_least64_t patient_reads, plain_reads; /* see struct cold_reads */
 };
 
 /* All the runs of one step, by one thread. All but the deadline starts as zero. */
 struct attempt {
     uint64_t deadline;
-    ARRAY(struct load *) loads; /* one for each miss */
-    bool missed;                /* in this run */
-    bool leads;                 /* the last load is this attempt's to carry out */
-    bool patient;               /* it may not miss any more */
-    uint64_t waited;            /* for loads */
-    uint64_t redone, resumed;   /* processor time: of the runs since the first, and at the latest */
+    ARRAY(struct page_load *) loads; /* one for each miss */
+    bool missed;                     /* in this run */
+    bool leads;                      /* the last load is this attempt's to carry out */
+    bool patient;                    /* it may not miss any more */
+    uint64_t waited;                 /* for loads */
+    uint64_t redone, resumed; /* processor time: of the runs since the first, and at the latest */
 };
 
 void loads_init(struct loads *loads, struct tree *tree);

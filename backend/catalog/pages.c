@@ -201,7 +201,8 @@ void pages_limit_cache(struct pages *pages, uint64_t bytes)
 
 struct cold_reads pages_cold_reads(const struct pages *pages)
 {
-    return (struct cold_reads){pages->loads.begun, pages->loads.waits};
+    return (struct cold_reads){pages->loads.begun, pages->loads.patient_reads,
+                               pages->loads.plain_reads};
 }
 
 /*

@@ -53,9 +53,11 @@ int pages_read(struct pages *pages, uint32_t number, uint8_t *out);
 /* As page_cache_limit(). */
 void pages_limit_cache(struct pages *pages, uint64_t bytes);
 
-/* How many cold pages have been waited for without the lock, and how many with it. */
+/* How many cold pages have been waited for. */
 struct cold_reads {
-    uint64_t unlocked, locked;
+    uint64_t unlocked;
+    uint64_t patient; /* under the lock, by steps that were not to run again */
+    uint64_t plain;   /* under the lock, outside any step */
 };
 
 struct cold_reads pages_cold_reads(const struct pages *pages);

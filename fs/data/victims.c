@@ -56,6 +56,13 @@ static void pick(const struct search *search, const number_list *rows, uint64_t 
     }
 }
 
+static int list_candidates(struct stripes *stripes, const struct codec *codec, unsigned most_live,
+                           size_t wanted, number_list *rows)
+{
+    rows->count = 0;
+    return stripes_list_emptiest(stripes, codec, codec->capacity / 256 * most_live, wanted, rows);
+}
+
 static int find_in_code(const struct search *search, unsigned most_live, uint64_t free_stripes,
                         struct victims *out)
 {
@@ -64,11 +71,8 @@ static int find_in_code(const struct search *search, unsigned most_live, uint64_
     int result = 0;
 
     for (size_t wanted = MOST_VICTIMS; result == 0 && wanted <= MOST_CANDIDATES; wanted *= 8) {
-        rows.count = 0;
-        catalog_lock(stripes_catalog(stripes));
-        result = stripes_list_emptiest(stripes, out->codec, out->codec->capacity / 256 * most_live,
-                                       wanted, &rows);
-        catalog_unlock(stripes_catalog(stripes));
+        result = CATALOG_LOCKED(stripes_catalog(stripes),
+                                list_candidates(stripes, out->codec, most_live, wanted, &rows));
         if (result == 0)
             pick(search, &rows, free_stripes, out);
         if (out->count == MOST_VICTIMS || rows.count < 2 * wanted)

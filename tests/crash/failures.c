@@ -100,6 +100,7 @@ static void run_workload(struct run *run)
     if (succeeded(run, "checkpoint", pool_checkpoint(fs_pool(worker->fs))))
         worker_note_durable(worker);
     end_outage(run);
+    succeeded(run, "cache", rig_starve_catalog(worker->fs));
     work(worker, 8, 0);
     end_outage(run);
     succeeded(run, "rearrange", chore_rearrange(worker->fs, 12, &run->rearranged));

@@ -62,6 +62,7 @@ void trial_mount(struct trial *trial)
     struct fs_options options = rig_options();
 
     trial->fs = rig_open(trial->rack, &options);
+    must(rig_starve_catalog(trial->fs));
 }
 
 void trial_begin(struct trial *trial, struct layout layout, uint64_t seed)

@@ -25,7 +25,8 @@ static void open_pool(struct crew *crew)
 
     options.repair = crew->repair;
     crew->fs = rig_open(crew->rack, &options);
-    crew->mounts++;
+    if (++crew->mounts % 2)
+        must(rig_starve_catalog(crew->fs));
 
     /* Only now, since a busy machine could miss a short deadline while the nodes are probed. */
     if (crew->deadline)

@@ -62,6 +62,11 @@ struct fs *rig_open(struct rack *rack, const struct fs_options *options)
     return fs;
 }
 
+int rig_starve_catalog(struct fs *fs)
+{
+    return catalog_limit_cache(pool_catalog(fs_pool(fs)), 128 * KIB);
+}
+
 int rig_check(struct rack *rack, const struct check_options *options, struct check_report *report,
               struct error *error)
 {

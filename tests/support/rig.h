@@ -20,6 +20,9 @@ struct fs *rig_open(struct rack *rack, const struct fs_options *options);
 int rig_check(struct rack *rack, const struct check_options *options, struct check_report *report,
               struct error *error);
 
+/* Leaves the catalog a cache of a few pages, so that most steps miss and run again. */
+int rig_starve_catalog(struct fs *fs);
+
 #define FINDING(kind) (UINT64_C(1) << (kind))
 
 /* Runs `fsck -n --data`. Fails, and names them, if it has findings other than the excused. */
