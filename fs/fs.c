@@ -27,6 +27,7 @@ static int wrap(struct pool *pool, const struct fs_options *options, struct fs *
         pool_abandon(pool);
         return -ENOMEM;
     }
+    lock_init(&fs->policy_lock, LOCK_POLICY);
     fs->pool = pool;
     fs->catalog = pool_catalog(pool);
     fs->stripes = pool_stripes(pool);
@@ -203,14 +204,6 @@ int change_admit(struct fs *fs, enum intent intent)
 
     int result = rollback_finish(fs) ?: cleaner_admit(fs->cleaner, intent);
     return result == -ENOSPC && intent != INTENT_GROW ? 0 : result;
-}
-
-int change_begin(struct fs *fs, enum intent intent)
-{
-    int result = change_admit(fs, intent);
-    if (result == 0 && (result = pool_begin(fs->pool, intent)) < 0)
-        catalog_end(fs->catalog, result);
-    return result;
 }
 
 int file_get(struct fs *fs, uint64_t id, struct inode *out)

@@ -20,7 +20,7 @@ struct fs {
     struct ahead ahead;
     struct holds holds;
     enum atime atime;
-    pthread_mutex_t policy_lock; /* from adding a code until something uses it */
+    struct lock policy_lock; /* from adding a code until something uses it */
     struct lock rollback_lock;
     atomic_int snapshots;
 };
@@ -52,9 +52,6 @@ struct fs {
 
 /* fs.c */
 int change_admit(struct fs *fs, enum intent intent);
-
-/* Admits a change and begins its transaction. On success, catalog_end() must follow. */
-int change_begin(struct fs *fs, enum intent intent);
 
 /* With the lock held: a regular file to change. -EAGAIN while it is trimmed or rolled back. */
 int file_get(struct fs *fs, uint64_t id, struct inode *out);

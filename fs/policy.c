@@ -90,12 +90,12 @@ int policy_set(struct fs *fs, uint64_t id, const char *name, struct error *error
     if ((result = choose(fs, name, &choice, error)) < 0)
         return result;
 
-    pthread_mutex_lock(&fs->policy_lock);
+    lock_take(&fs->policy_lock);
     int added = pool_add_code(fs->pool, choice.code, &codec, error);
     if (added == 0)
         result =
             id == ROOT_INODE ? pool_set_default_code(fs->pool, codec) : set_code(fs, id, codec);
-    pthread_mutex_unlock(&fs->policy_lock);
+    lock_release(&fs->policy_lock);
     if (added < 0)
         return added;
 
@@ -120,7 +120,7 @@ int policy_review(struct fs *fs, const struct codec **widest)
     uint64_t requested = 0;
     unsigned tolerates = 0;
 
-    pthread_mutex_lock(&fs->policy_lock);
+    lock_take(&fs->policy_lock);
     int result = pool_admit(fs->pool, INTENT_SHRINK);
     if (result == 0 && stripes_have_several_codes(fs->stripes))
         result = find_requested_codes(fs, &requested);
@@ -135,7 +135,7 @@ int policy_review(struct fs *fs, const struct codec **widest)
     }
     if (result == 0)
         result = pool_set_copies(fs->pool, tolerates + 1);
-    pthread_mutex_unlock(&fs->policy_lock);
+    lock_release(&fs->policy_lock);
     return result;
 }
 

@@ -85,18 +85,18 @@ static struct node_state state_of(const struct roster *roster, unsigned index)
 
 void roster_census(struct roster *roster, struct census *out)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     out->count = roster->count;
     for (unsigned i = 0; i < out->count; i++)
         out->of[i] = state_of(roster, i);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 struct node_state roster_node(struct roster *roster, unsigned index)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     struct node_state state = state_of(roster, index);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return state;
 }
 
@@ -104,29 +104,29 @@ int roster_find(struct roster *roster, const uint8_t uuid[UUID_BYTES])
 {
     int found = -1;
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     for (unsigned i = 0; i < roster->count; i++) {
         const struct member *member = &roster->nodes[i].member;
         if (member->role != ROLE_VACANT && memcmp(member->uuid, uuid, UUID_BYTES) == 0)
             found = (int)i;
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return found;
 }
 
 struct member roster_member(struct roster *roster, unsigned index)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     struct member member = roster->nodes[index].member;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return member;
 }
 
 enum role roster_role(struct roster *roster, unsigned index)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     enum role role = roster->nodes[index].member.role;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return role;
 }
 
@@ -135,27 +135,27 @@ struct label roster_label(struct roster *roster, unsigned index)
     const struct node *node = &roster->nodes[index];
     struct label label = roster->label;
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     memcpy(label.node, node->member.uuid, UUID_BYTES);
     label.size = node->member.size;
     label.features |= node->features;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return label;
 }
 
 uint64_t roster_features(struct roster *roster, unsigned index)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     uint64_t features = roster->nodes[index].features;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return features;
 }
 
 unsigned roster_root_place(struct roster *roster, unsigned index)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     unsigned place = roster->nodes[index].root_place;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return place;
 }
 
@@ -163,20 +163,20 @@ bool roster_uses_path(struct roster *roster, const char *path)
 {
     bool used = false;
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     for (unsigned i = 0; i < roster->count; i++) {
         const struct store *store = roster->nodes[i].store;
         used |= store && strcmp(store->path, path) == 0;
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return used;
 }
 
 struct store *roster_store(struct roster *roster, unsigned index)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     struct store *store = store_hold(roster->nodes[index].store);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return store;
 }
 
@@ -184,12 +184,12 @@ bool roster_is_rotating(struct roster *roster)
 {
     unsigned active = 0, rotating = 0;
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     for (const struct node *node = roster->nodes; node < roster->nodes + roster->count; node++) {
         active += node->member.role == ROLE_ACTIVE;
         rotating += node->member.role == ROLE_ACTIVE && node->member.rotating;
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return 2 * rotating > active;
 }
 
@@ -198,14 +198,14 @@ unsigned roster_active_nodes(struct roster *roster, unsigned *domains)
     struct node_set seen = {0};
     unsigned active = 0;
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     for (unsigned i = 0; i < roster->count; i++) {
         if (roster->nodes[i].member.role == ROLE_ACTIVE) {
             bitset_add(seen.bits, roster->nodes[i].domain);
             active++;
         }
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     if (domains)
         *domains = bitset_count(seen.bits, MAX_NODES);
     return active;
@@ -215,11 +215,11 @@ struct node_set roster_absent(struct roster *roster)
 {
     struct node_set absent = {0};
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     for (unsigned i = 0; i < roster->count; i++)
         if (roster->nodes[i].member.role != ROLE_VACANT && !roster->nodes[i].online)
             bitset_add(absent.bits, i);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return absent;
 }
 

@@ -67,10 +67,10 @@ void node_fail(struct roster *roster, unsigned index, const struct store *store,
 {
     struct node *node = &roster->nodes[index];
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     struct store *current = node->store;
     if (!current || current != store) {
-        pthread_mutex_unlock(&roster->lock);
+        lock_release(&roster->lock);
         return;
     }
     node->store = NULL;
@@ -80,7 +80,7 @@ void node_fail(struct roster *roster, unsigned index, const struct store *store,
     text_copy(node->cause, sizeof node->cause, describe_cause(cause));
     roster->version++;
     struct member member = node->member;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 
     store_dismiss(current);
     store_release(current);
@@ -92,7 +92,7 @@ void node_fail(struct roster *roster, unsigned index, const struct store *store,
 
 void nodes_forgive(struct roster *roster, const struct node_set *nodes)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     for (unsigned i = 0; i < roster->count; i++) {
         struct node *node = &roster->nodes[i];
         if (!bitset_has(nodes->bits, i) || node->departures[0] != node->absent_since)
@@ -102,21 +102,21 @@ void nodes_forgive(struct roster *roster, const struct node_set *nodes)
         node->departures[FLAP_LIMIT - 1] = 0;
         node->member.barred = false;
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 void node_note_fault(struct roster *roster, unsigned index, enum fault fault, uint64_t count)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     roster->nodes[index].member.faults[fault] += count;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 struct node_health node_health(struct roster *roster, unsigned index)
 {
     const struct node *node = &roster->nodes[index];
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     struct node_health health = {.failed = node->failed,
                                  .lagging = node->online && slowness_is_notable(roster, node),
                                  .bytes_read = node->bytes_read,
@@ -125,7 +125,7 @@ struct node_health node_health(struct roster *roster, unsigned index)
                                  .busy_time = node->busy_time,
                                  .latency = node->latency};
     memcpy(health.cause, node->cause, sizeof health.cause);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return health;
 }
 
@@ -190,7 +190,7 @@ static void account(struct roster *roster, const struct batch *batch, size_t i,
     int result = diagnose(store, batch_result(batch, i));
     bool fatal = false;
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     if (!store || node->store != store) {
         /* Its fate is settled already. */
     } else if (result == 0) {
@@ -202,7 +202,7 @@ static void account(struct roster *roster, const struct batch *batch, size_t i,
         result = result == -EINPROGRESS ? -ETIMEDOUT : result;
         fatal = note_error(node, io, result);
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 
     if (fatal)
         node_fail(roster, request_node(batch, i), store, result);

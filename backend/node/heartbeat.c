@@ -9,6 +9,7 @@
 #include "backend/node/internal.h"
 #include "backend/node/uri.h"
 #include "base/clock.h"
+#include "base/lock.h"
 
 #define BEATS_PER_LEASE 5
 #define WATCH_INTERVAL (100 * MILLISECOND)
@@ -26,7 +27,7 @@ struct heartbeat {
     struct roster *roster;
     struct beat beat; /* all but the pulse */
     atomic_bool active, lost;
-    pthread_mutex_t lock; /* for starting beaters */
+    struct lock lock; /* for starting beaters */
     struct beater beaters[MAX_NODES];
 };
 
@@ -42,7 +43,7 @@ struct heartbeat *heartbeat_new(struct roster *roster)
                                     .lease = clamp(roster->deadline / 4, SECOND, LONGEST_LEASE),
                                     .process = getpid()};
     gethostname(heartbeat->beat.host, sizeof heartbeat->beat.host - 1);
-    pthread_mutex_init(&heartbeat->lock, NULL);
+    lock_init(&heartbeat->lock, LOCK_HEARTBEAT);
     return heartbeat;
 }
 
@@ -168,7 +169,7 @@ static uint64_t certain_until(const struct roster *roster)
 
 static void permit_writes(struct roster *roster)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     uint64_t certain = certain_until(roster);
     for (unsigned i = 0; i < roster->count; i++) {
         struct store *store = roster->nodes[i].store;
@@ -176,7 +177,7 @@ static void permit_writes(struct roster *roster)
         if (lease_end)
             store->writable_until = MIN(lease_end, certain);
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 static uint64_t beat_round(void *context)
@@ -206,7 +207,7 @@ static void wake_beaters(struct heartbeat *heartbeat)
         struct beater *beater = &heartbeat->beaters[i];
         int result = 0;
 
-        pthread_mutex_lock(&heartbeat->lock);
+        lock_take(&heartbeat->lock);
         if (beater->service.started) {
             service_wake(&beater->service);
         } else {
@@ -214,7 +215,7 @@ static void wake_beaters(struct heartbeat *heartbeat)
             beater->index = i;
             result = service_start(&beater->service, "mendfs-beat", beat_round, beater);
         }
-        pthread_mutex_unlock(&heartbeat->lock);
+        lock_release(&heartbeat->lock);
 
         struct store *store = result < 0 ? roster_store(roster, i) : NULL;
         if (store)
@@ -230,10 +231,10 @@ void heartbeat_guard(struct heartbeat *heartbeat, unsigned index, struct store *
 
     struct roster *roster = heartbeat->roster;
     heartbeat->active = true;
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     if (store == roster->nodes[index].store && store->writable_until == NEVER)
         store->writable_until = 0;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 
     if (heartbeat->lost)
         node_fail(roster, index, store, -EUSERS);
@@ -334,6 +335,6 @@ void heartbeat_free(struct heartbeat *heartbeat)
         store_release(store);
     }
     batch_finish(batch, heartbeat->beat.lease);
-    pthread_mutex_destroy(&heartbeat->lock);
+    lock_destroy(&heartbeat->lock);
     free(heartbeat);
 }

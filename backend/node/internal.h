@@ -5,6 +5,7 @@
 #pragma once
 
 #include "backend/node/roster.h"
+#include "base/lock.h"
 
 struct node {
     struct member member;
@@ -25,7 +26,7 @@ struct node {
     uint64_t slow_until;
     unsigned slow_strikes;
     double slow_strain; /* at the last strike */
-    uint64_t latency; /* a moving average over its reads */
+    uint64_t latency;   /* a moving average over its reads */
     uint64_t bytes_read, bytes_written, requests, busy_time;
 
     unsigned domain; /* the lowest index in its failure domain */
@@ -44,7 +45,7 @@ struct roster {
     struct listener listener;
     struct heartbeat *heartbeat;
 
-    pthread_mutex_t lock;
+    struct lock lock;
     enum media media;
     struct node nodes[MAX_NODES];
     atomic_uint count;

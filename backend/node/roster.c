@@ -24,7 +24,7 @@ struct roster *roster_new(const struct roster_terms *terms)
     roster->deadline = terms->deadline;
     roster->writable = terms->writable;
     roster->listener = terms->listener;
-    pthread_mutex_init(&roster->lock, NULL);
+    lock_init(&roster->lock, LOCK_ROSTER);
     if (!terms->writable || (roster->heartbeat = heartbeat_new(roster)))
         return roster;
     free(roster);
@@ -80,7 +80,7 @@ int roster_enrol(struct roster *roster, unsigned index, const struct member *mem
     if (!taken)
         return -ENOMEM;
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     struct node *node = &roster->nodes[index];
     node->member = *member;
     node->taken = taken;
@@ -89,13 +89,13 @@ int roster_enrol(struct roster *roster, unsigned index, const struct member *mem
     text_copy(node->cause, sizeof node->cause, "it was not found");
     roster->count = MAX(roster->count, index + 1);
     roster_changed(roster);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return 0;
 }
 
 void roster_drop(struct roster *roster, unsigned index)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     struct node *node = &roster->nodes[index];
     struct store *store = node->store;
 
@@ -108,53 +108,53 @@ void roster_drop(struct roster *roster, unsigned index)
     node->online = false;
     memset(&node->failed, 0, sizeof *node - offsetof(struct node, failed));
     roster_changed(roster);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     store_release(store);
 }
 
 void roster_set_media(struct roster *roster, enum media media)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     roster->media = media;
     for (struct node *node = roster->nodes; node < roster->nodes + roster->count; node++)
         if (node->store || media != MEDIA_DETECTED)
             node->member.rotating = media_rotates(media, node->store);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 void roster_set_role(struct roster *roster, unsigned index, enum role role)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     roster->nodes[index].member.role = role;
     roster_changed(roster);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 void roster_promote(struct roster *roster, unsigned spare, unsigned index)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     assert(roster->nodes[spare].member.role == ROLE_SPARE);
     roster->nodes[spare].member.id = roster->nodes[index].member.id;
     roster->nodes[spare].member.role = ROLE_ACTIVE;
     roster->nodes[index].member.role = ROLE_LEAVING;
     roster_changed(roster);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 void roster_unbar(struct roster *roster, unsigned index)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     roster->nodes[index].member.barred = false;
     memset(roster->nodes[index].departures, 0, sizeof roster->nodes[index].departures);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 void roster_keep_out(struct roster *roster, unsigned index)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     roster->nodes[index].failed = true;
     text_copy(roster->nodes[index].cause, CAUSE_BYTES, "it kept failing");
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 int roster_successor(const struct roster *roster, unsigned index)
@@ -170,7 +170,7 @@ int roster_successor(const struct roster *roster, unsigned index)
 
 void roster_attach(struct roster *roster, unsigned index, struct store *store, unsigned root_place)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     struct node *node = &roster->nodes[index];
     node->store = store_hold(store);
     node->root_place = root_place;
@@ -185,43 +185,43 @@ void roster_attach(struct roster *roster, unsigned index, struct store *store, u
     node->life++;
     node->online = true;
     roster->version++;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 void roster_note_headers(struct roster *roster, unsigned index, uint64_t features, unsigned flaws)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     roster->nodes[index].features = features;
     roster->nodes[index].label_flaws = flaws;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 void roster_note_root(struct roster *roster, uint64_t generation)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     for (struct node *node = roster->nodes; node < roster->nodes + roster->count; node++) {
         if (node->online) {
             node->root_place ^= 1;
             node->member.seen = generation;
         }
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 void roster_note_rollback(struct roster *roster, unsigned index, uint64_t since)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     struct member *member = &roster->nodes[index].member;
     member->rolled_back = member->rolled_back ? MIN(member->rolled_back, since) : since;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 void roster_forget_rollbacks(struct roster *roster)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     for (unsigned i = 0; i < roster->count; i++)
         roster->nodes[i].member.rolled_back = 0;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 bool roster_note_cause(struct roster *roster, unsigned index, const char *path,
@@ -229,12 +229,12 @@ bool roster_note_cause(struct roster *roster, unsigned index, const char *path,
 {
     struct node *node = &roster->nodes[index];
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     bool news = node->unfit != unfit;
     node->unfit = unfit;
     text_copy(node->cause, sizeof node->cause, cause);
     text_copy(node->member.path, sizeof node->member.path, path);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return news;
 }
 
@@ -243,7 +243,7 @@ bool roster_fit_slots(struct roster *roster, unsigned index, uint64_t store_size
     struct node *node = &roster->nodes[index];
     bool fits = true;
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     uint32_t slots = MIN(slots_in(node->member.size, roster->label.column_bytes),
                          excess(store_size, LABEL_BYTES) / roster->slot_bytes);
     for (uint32_t slot = slots; fits && slot < node->slots; slot++)
@@ -252,6 +252,6 @@ bool roster_fit_slots(struct roster *roster, unsigned index, uint64_t store_size
         node->free = slots - (node->slots - node->free);
         node->slots = slots;
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return fits;
 }

@@ -12,7 +12,7 @@ int slots_mark(struct roster *roster, unsigned index, uint64_t word, uint64_t bi
     if (index >= MAX_NODES || !bits)
         return bits ? -EUCLEAN : 0;
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     struct node *node = &roster->nodes[index];
     bool sound = word < BITSET_WORDS(node->slots) &&
                  word * 64 + 63 - __builtin_clzll(bits) < node->slots &&
@@ -21,7 +21,7 @@ int slots_mark(struct roster *roster, unsigned index, uint64_t word, uint64_t bi
         node->taken[word] |= bits;
         node->free -= __builtin_popcountll(bits);
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return sound ? 0 : -EUCLEAN;
 }
 
@@ -42,9 +42,9 @@ static struct place take_slot(struct roster *roster, unsigned index)
 
 void slot_retire(struct roster *roster, struct place place)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     roster->nodes[place.node].retiring++;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 static int apply_to_slots(struct roster *roster, enum io_kind kind, const struct place *places,
@@ -87,7 +87,7 @@ void slots_release(struct roster *roster, const struct place *places, size_t cou
 {
     apply_to_slots(roster, IO_DISCARD, places, count);
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     for (size_t i = 0; i < count; i++) {
         struct node *node = &roster->nodes[places[i].node];
         bitset_remove(node->taken, places[i].slot);
@@ -95,7 +95,7 @@ void slots_release(struct roster *roster, const struct place *places, size_t cou
         node->free++;
         node->retiring -= retired;
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 /* The free slots that the node's host has room for, sharing it evenly with other nodes. */
@@ -139,14 +139,14 @@ static void list_rooms(const struct roster *roster, bool soon, struct rooms *out
 
 void slots_rooms(struct roster *roster, struct rooms *out)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     list_rooms(roster, true, out);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 void slots_capacities(struct roster *roster, struct rooms *out)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     out->count = roster->count;
     for (unsigned i = 0; i < out->count; i++) {
         const struct node *node = &roster->nodes[i];
@@ -154,15 +154,15 @@ void slots_capacities(struct roster *roster, struct rooms *out)
         out->of[i] = active ? node->slots - node->free + backed_slots(roster, node) : 0;
         out->domain[i] = node->domain;
     }
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
 }
 
 uint64_t slots_used(struct roster *roster, unsigned index)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     const struct node *node = &roster->nodes[index];
     uint64_t used = node->slots - node->free - node->retiring;
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return used;
 }
 
@@ -202,9 +202,9 @@ static unsigned domain_limit(const struct roster *roster, const struct code *cod
 
 unsigned slots_domain_limit(struct roster *roster, const struct code *code)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     unsigned limit = domain_limit(roster, code);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return limit;
 }
 
@@ -222,10 +222,10 @@ uint64_t slots_stripes_free(struct roster *roster, const struct code *code, bool
 {
     struct rooms rooms;
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     list_rooms(roster, soon, &rooms);
     struct footprint footprint = footprint_of(roster, code);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return rooms_stripes(&rooms, footprint);
 }
 
@@ -341,7 +341,7 @@ static int place_stripe(struct roster *roster, const struct code *code, unsigned
     struct node_set chosen = {0};
     struct queue queue = {0};
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     bool enough = choose_nodes(roster, code, turn, whatever_the_hosts, &chosen) == columns;
     if (enough)
         line_up(roster, code, &chosen, turn, &queue);
@@ -354,7 +354,7 @@ static int place_stripe(struct roster *roster, const struct code *code, unsigned
         for (unsigned group = 0; group < columns; group++)
             if (sizes[group] == size)
                 assign_group(roster, code, group, &queue, out);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return enough ? 0 : -ENOSPC;
 }
 
@@ -372,13 +372,13 @@ static int find_reserved(struct roster *roster, struct place *place)
     int result;
 
     while ((result = slots_reserve(roster, place, 1)) == -ENOSPC && count < LENGTH(passed)) {
-        pthread_mutex_lock(&roster->lock);
+        lock_take(&roster->lock);
         bool more = roster->nodes[place->node].free > 0;
         if (more) {
             passed[count++] = *place;
             *place = take_slot(roster, place->node);
         }
-        pthread_mutex_unlock(&roster->lock);
+        lock_release(&roster->lock);
         if (!more)
             break;
     }
@@ -500,19 +500,19 @@ static int best_node(const struct roster *roster, const struct vacancy *vacancy)
 
 int slots_place_one(struct roster *roster, const struct vacancy *vacancy, struct place *out)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     int best = best_node(roster, vacancy);
     if (best >= 0)
         *out = take_slot(roster, best);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return best < 0 ? -ENOSPC : 0;
 }
 
 enum prospect slots_prospect(struct roster *roster, const struct vacancy *vacancy)
 {
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     int best = best_node(roster, vacancy);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     if (best >= 0)
         return PROSPECT_PLACE;
     return best == -ENOSPC ? PROSPECT_NO_ROOM : PROSPECT_NO_NODE;

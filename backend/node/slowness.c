@@ -54,12 +54,12 @@ static bool is_given_up(void *context, struct store *store)
 
     if (store_is_overdue(store, roster->deadline))
         return true;
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     while (node < roster->nodes + roster->count && node->store != store)
         node++;
     bool slow = node < roster->nodes + roster->count &&
                 stands_out(roster, node, proven_strain(store_strain(store)));
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return slow;
 }
 
@@ -98,9 +98,9 @@ bool node_is_slow(struct roster *roster, unsigned index)
 {
     const struct node *node = &roster->nodes[index];
 
-    pthread_mutex_lock(&roster->lock);
+    lock_take(&roster->lock);
     bool slow = node->store && is_slow(roster, node);
-    pthread_mutex_unlock(&roster->lock);
+    lock_release(&roster->lock);
     return slow;
 }
 

@@ -142,14 +142,6 @@ void pool_confine(struct pool *pool, enum intent intent)
         catalog_limit(pool->catalog, most_pages(pool, intent));
 }
 
-int pool_begin(struct pool *pool, enum intent intent)
-{
-    int result = catalog_begin(pool->catalog);
-    if (result == 0)
-        pool_confine(pool, intent);
-    return result;
-}
-
 struct catalog_space pool_catalog_space(struct pool *pool)
 {
     const struct codec *codec = stripes_default_codec(pool->stripes);

@@ -122,9 +122,6 @@ void pool_confine(struct pool *pool, enum intent intent);
 #define POOL_CHANGE(pool, intent, step) \
     CATALOG_CHANGE(pool_catalog(pool), (pool_confine(pool, intent), (step)))
 
-/* catalog_begin(), then pool_confine(). */
-int pool_begin(struct pool *pool, enum intent intent);
-
 /* In bytes, without copies. The limit is where changes that grow stop, if nothing else is written.
  */
 struct catalog_space {

@@ -4,6 +4,7 @@
 #include "backend/repair/pace.h"
 #include "backend/stripe/damage.h"
 #include "backend/stripe/space.h"
+#include "base/lock.h"
 #include "fs/data/cargo.h"
 #include "fs/data/mover.h"
 #include "fs/data/victims.h"
@@ -37,13 +38,13 @@ struct cleaner {
     const struct holds *holds;
     struct service service;
 
-    pthread_mutex_t deleting;
+    struct lock deleting;
     atomic_bool deletions_due;
     atomic_uint_least64_t last_deletion;
     bool shrink_due;
 
-    pthread_mutex_t moving;
-    pthread_mutex_t next_turn; /* held by the one who gets `moving` next */
+    struct lock moving;
+    struct lock next_turn; /* held by the one who gets `moving` next */
     atomic_uint_least64_t moved_bytes;
     uint64_t fruitless_version; /* of the catalog, when there was last nothing to gain */
     uint64_t next_rescue;
@@ -59,9 +60,9 @@ struct cleaner *cleaner_new(struct pool *pool, struct packer *packer, const stru
         cleaner->holds = holds;
         cleaner->deletions_due = roster_is_writable(pool_roster(pool));
         cleaner->fruitless_version = UINT64_MAX;
-        pthread_mutex_init(&cleaner->deleting, NULL);
-        pthread_mutex_init(&cleaner->moving, NULL);
-        pthread_mutex_init(&cleaner->next_turn, NULL);
+        lock_init(&cleaner->deleting, LOCK_DELETING);
+        lock_init(&cleaner->moving, LOCK_MOVING);
+        lock_init(&cleaner->next_turn, LOCK_NEXT_TURN);
     }
     return cleaner;
 }
@@ -86,7 +87,7 @@ void cleaner_note_deletion(struct cleaner *cleaner)
 
 int cleaner_finish_deletions(struct cleaner *cleaner, uint64_t deadline)
 {
-    if (!lock_until(&cleaner->deleting, deadline))
+    if (!lock_take_until(&cleaner->deleting, deadline))
         return -ETIMEDOUT;
 
     int result = atomic_exchange(&cleaner->deletions_due, false);
@@ -99,7 +100,7 @@ int cleaner_finish_deletions(struct cleaner *cleaner, uint64_t deadline)
     }
     if (result < 0)
         cleaner->deletions_due = true;
-    pthread_mutex_unlock(&cleaner->deleting);
+    lock_release(&cleaner->deleting);
     return result;
 }
 
@@ -107,9 +108,9 @@ int cleaner_finish_deletions(struct cleaner *cleaner, uint64_t deadline)
  */
 static void start_moving(struct cleaner *cleaner)
 {
-    pthread_mutex_lock(&cleaner->next_turn);
-    pthread_mutex_lock(&cleaner->moving);
-    pthread_mutex_unlock(&cleaner->next_turn);
+    lock_take(&cleaner->next_turn);
+    lock_take(&cleaner->moving);
+    lock_release(&cleaner->next_turn);
 }
 
 static int append_reserved(void *context, const struct codec *codec, const void *bytes,
@@ -158,7 +159,7 @@ int cleaner_evacuate(struct cleaner *cleaner, uint64_t id)
     stripe_release(stripe);
     start_moving(cleaner);
     result = evacuate(cleaner, id, codec);
-    pthread_mutex_unlock(&cleaner->moving);
+    lock_release(&cleaner->moving);
     return result;
 }
 
@@ -288,7 +289,7 @@ int cleaner_admit(struct cleaner *cleaner, enum intent intent)
     while ((result = pool_admit(cleaner->pool, intent)) == -ENOSPC)
         if ((result = make_room(cleaner, &demand)) < 0)
             break;
-    pthread_mutex_unlock(&cleaner->moving);
+    lock_release(&cleaner->moving);
     return result;
 }
 
@@ -305,7 +306,7 @@ int cleaner_append(struct cleaner *cleaner, const struct codec *codec, const voi
     while ((result = writer_append(writer, codec, bytes, length, flags, out)) == -ENOSPC)
         if ((result = make_room(cleaner, &demand)) < 0)
             break;
-    pthread_mutex_unlock(&cleaner->moving);
+    lock_release(&cleaner->moving);
     return result;
 }
 
@@ -326,7 +327,7 @@ int cleaner_reclaim(struct cleaner *cleaner, uint64_t *moved)
     uint64_t before = cleaner->moved_bytes;
     result = clean(cleaner, PRESSED_LIVE);
     *moved += cleaner->moved_bytes - before;
-    pthread_mutex_unlock(&cleaner->moving);
+    lock_release(&cleaner->moving);
     return result;
 }
 
@@ -340,16 +341,16 @@ static int append_rescued(void *cleaner, const struct codec *codec, const void *
 /* 1 if some extent lies in a gap between the stripe's damaged ranges. */
 static int has_sound_bytes(struct stripes *stripes, uint64_t id)
 {
+    struct catalog *catalog = stripes_catalog(stripes);
     extent_list found = {0};
     int result = 0;
 
     for (uint32_t gap = 0, start, end; result == 0 && !found.count && gap < UINT32_MAX; gap = end) {
         if ((result = damage_next_range(stripes, id, gap, &start, &end)) < 0)
             break;
-        catalog_lock(stripes_catalog(stripes));
         if (gap < start)
-            result = extents_of_stripe(stripes_catalog(stripes), id, gap, start, 1, &found);
-        catalog_unlock(stripes_catalog(stripes));
+            result = CATALOG_LOCKED(
+                catalog, (found.count = 0, extents_of_stripe(catalog, id, gap, start, 1, &found)));
     }
     free(found.items);
     return result < 0 ? result : found.count > 0;
@@ -408,7 +409,7 @@ static int clean_in_background(struct cleaner *cleaner)
         return 0;
     start_moving(cleaner);
     int result = clean(cleaner, IDLE_LIVE);
-    pthread_mutex_unlock(&cleaner->moving);
+    lock_release(&cleaner->moving);
     if (result <= 0)
         cleaner->fruitless_version = catalog_version(stripes_catalog(cleaner->stripes));
     return result;

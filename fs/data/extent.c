@@ -171,15 +171,10 @@ void extents_prefetch(struct catalog *catalog, uint64_t inode, uint64_t start, u
 {
     extent_list list = {0};
 
-    catalog_lock(catalog);
-    extents_of_file(catalog, inode, start, end, most, &list);
-    catalog_unlock(catalog);
-
-    for (size_t i = 0; list.count > FEW_EXTENTS && i < list.count; i++) {
-        catalog_lock(catalog);
-        owner_prefetch(catalog, &list.items[i].piece);
-        catalog_unlock(catalog);
-    }
+    (void)CATALOG_LOCKED(
+        catalog, (list.count = 0, extents_of_file(catalog, inode, start, end, most, &list)));
+    for (size_t i = 0; list.count > FEW_EXTENTS && i < list.count; i++)
+        (void)CATALOG_LOCKED(catalog, owner_prefetch(catalog, &list.items[i].piece));
     free(list.items);
 }
 

@@ -392,8 +392,8 @@ int owner_cut(struct catalog *catalog, const struct owner *owner, uint64_t start
     return owner_insert(catalog, &rest);
 }
 
-void owner_prefetch(struct catalog *catalog, const struct piece *piece)
+int owner_prefetch(struct catalog *catalog, const struct piece *piece)
 {
-    catalog_any(catalog, "SELECT 1 FROM extent WHERE stripe = ?1 AND position = ?2",
-                ARGS(piece->stripe, piece->position));
+    return catalog_any(catalog, "SELECT 1 FROM extent WHERE stripe = ?1 AND position = ?2",
+                       ARGS(piece->stripe, piece->position));
 }

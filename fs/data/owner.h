@@ -94,4 +94,4 @@ int owner_resize(struct catalog *catalog, const struct owner *owner, uint32_t le
 int owner_cut(struct catalog *catalog, const struct owner *owner, uint64_t start, uint64_t end);
 
 /* Reads the page that leads from a current row's stripe to it. */
-void owner_prefetch(struct catalog *catalog, const struct piece *piece);
+int owner_prefetch(struct catalog *catalog, const struct piece *piece);

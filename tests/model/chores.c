@@ -18,10 +18,10 @@ int chore_clean(struct fs *fs, struct dice *dice)
     struct catalog *catalog = pool_catalog(fs_pool(fs));
     number_list ids = {0};
 
-    catalog_lock(catalog);
-    int result =
-        catalog_list(catalog, "SELECT id FROM stripe WHERE live AND symbol_bytes", NO_ARGS, &ids);
-    catalog_unlock(catalog);
+    int result = CATALOG_LOCKED(
+        catalog,
+        (ids.count = 0, catalog_list(catalog, "SELECT id FROM stripe WHERE live AND symbol_bytes",
+                                     NO_ARGS, &ids)));
     if (result == 0 && ids.count)
         result = cleaner_evacuate(fs_cleaner(fs), ids.items[roll_below(dice, ids.count)]);
     free(ids.items);

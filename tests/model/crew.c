@@ -104,10 +104,8 @@ static void expect_no_leftovers(struct fs *fs)
     uint64_t id = 0;
 
     must(fs_sync(fs, true));
-    catalog_lock(catalog);
-    expect(inode_next_unfinished(catalog, &id) == -ENOENT, "inode %ju is never deleted",
-           (uintmax_t)id);
-    catalog_unlock(catalog);
+    int result = CATALOG_LOCKED(catalog, inode_next_unfinished(catalog, &id));
+    expect(result == -ENOENT, "inode %ju is never deleted", (uintmax_t)id);
 }
 
 void crew_mount(struct crew *crew)
