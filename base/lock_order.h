@@ -8,6 +8,7 @@ enum lock_rank {
     LOCK_UNNAMED, /* a zeroed lock, which counts as LOCK_SERVICE */
 
     /* These may be held while waiting for a node. */
+    LOCK_REFRESH, /* one rollback or update of the kernel's caches, then the writes it holds back */
     LOCK_WRITEBACK, /* one collection of the kernel's dirty pages at a time */
     LOCK_POLICY,    /* from adding a code until something uses it */
     LOCK_LOOKOUT,   /* the paths at which nodes may turn up, and handing a store over */
@@ -27,6 +28,7 @@ enum lock_rank {
     LOCK_LOOP,      /* the FUSE workers */
     LOCK_DIRECT,    /* direct writes whose pages the kernel has yet to drop */
     LOCK_TRAIL,     /* the streams that are being dropped from the page cache */
+    LOCK_LAGGING,   /* the files that the kernel still has as before a rollback */
     LOCK_READING,   /* the helpers of one scattered read, or of one relocation */
     LOCK_DEFRAGGER, /* the files that have been read lately */
 

@@ -18,9 +18,11 @@ endif
 
 configure_file(input: 'udev/64-mendfs.rules.in', output: '@BASENAME@',
                configuration: {'bindir': bindir}, install_dir: 'lib/udev/rules.d')
-configure_file(input: 'systemd/mendfs-scrub@.service.in', output: '@BASENAME@',
-               configuration: {'bindir': bindir}, install_dir: 'lib/systemd/system')
-install_data('systemd/mendfs-scrub@.timer', install_dir: 'lib/systemd/system')
+foreach unit : ['systemd/mendfs-scrub@', 'systemd/mendfs-snapshot@']
+  configure_file(input: unit + '.service.in', output: '@BASENAME@',
+                 configuration: {'bindir': bindir}, install_dir: 'lib/systemd/system')
+  install_data(unit + '.timer', install_dir: 'lib/systemd/system')
+endforeach
 
 install_data('completion/mendfs.bash', rename: 'mendfs',
              install_dir: datadir / 'bash-completion/completions')

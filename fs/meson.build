@@ -13,7 +13,7 @@ fs_sources = files(
   'check/audit.c', 'check/check.c', 'check/damaged.c', 'check/findings.c', 'check/history.c',
   'check/indexes.c', 'check/rules.c', 'check/union.c',
   'control/admin.c', 'control/call.c', 'control/channel.c', 'control/json.c', 'control/server.c',
-  'control/defrag.c', 'control/status.c')
+  'control/defrag.c', 'control/changes.c', 'control/snapshots.c', 'control/status.c')
 
 fs = declare_dependency(
   link_with: static_library('fs', fs_sources, dependencies: [backend, jansson]),
@@ -22,7 +22,8 @@ fs = declare_dependency(
 fuse_sources = files(
   'fuse/caller.c', 'fuse/detached.c', 'fuse/direct.c', 'fuse/durability.c', 'fuse/holes.c',
   'fuse/inside.c', 'fuse/loop.c', 'fuse/mapped.c', 'fuse/operations.c', 'fuse/reply.c',
-  'fuse/session.c', 'fuse/sync_hook.c', 'fuse/trail.c', 'fuse/tuning.c', 'fuse/writeback.c')
+  'fuse/refresh.c', 'fuse/session.c', 'fuse/snapdir.c',
+  'fuse/sync_hook.c', 'fuse/trail.c', 'fuse/tuning.c', 'fuse/writeback.c')
 
 # 3.13 brought fuse_session_custom_io(), but it garbles every setxattr request.
 libfuse = dependency('fuse3', version: '>= 3.14')

@@ -49,6 +49,17 @@ static bool is_mounted(void *session)
     return session_is_mounted(session);
 }
 
+static void note_snapshots(void *session, const struct snapshot *snapshots, size_t count,
+                           bool deleted)
+{
+    session_note_snapshots(session, snapshots, count, deleted);
+}
+
+static int roll_back(void *session, uint32_t number, bool force)
+{
+    return session_roll_back(session, number, force);
+}
+
 static int mount_filesystem(struct daemon *daemon, struct error *error)
 {
     const struct daemon_plan *plan = daemon->plan;
@@ -69,7 +80,13 @@ static int mount_filesystem(struct daemon *daemon, struct error *error)
         return fail(error, -ENOENT, "the mount does not show in /proc/self/mountinfo");
 
     session_set_device(daemon->session, mount.device);
-    struct kernel_side kernel = {mount.device, collect, is_mounted, daemon->session};
+    struct kernel_side kernel = {.device = mount.device,
+                                 .collect = collect,
+                                 .is_mounted = is_mounted,
+                                 .snapdir = plan->options.session.snapdir,
+                                 .note_snapshots = note_snapshots,
+                                 .roll_back = roll_back,
+                                 .context = daemon->session};
     result = server_start(&(struct admin){.fs = daemon->fs, .mountpoint = plan->mountpoint},
                           &kernel, &daemon->server);
     return result < 0 ? fail(error, result, "cannot open the control socket: %s", strerror(-result))

@@ -20,6 +20,7 @@ static const struct command {
     {"sync", command_sync, "make everything written so far durable"},
     {"status", command_status, "show the state of a pool and its nodes"},
     {"list", command_list, "show the pools on this machine's disks"},
+    {"snapshot", command_snapshot, "take, list, compare, roll back to and delete snapshots"},
     {"replace", command_replace, "rebuild a node onto a new one"},
     {"repair", command_repair, "rebuild whatever lacks redundancy, now"},
     {"scrub", command_scrub, "verify every block, and heal the bad ones"},

@@ -32,6 +32,7 @@ static const char HELP[] =
     "  -o deadline=TIME      fail a node that hangs for this long (default: 20s)\n"
     "  -o device_wait=TIME   wait this long for devices to appear (at boot: 15s)\n"
     "  -o heartbeat          guard against other hosts, even with no NBD node\n"
+    "  -o snapdir=NAME       where snapshots appear, or none (default: .snapshots)\n"
     "  -o on_event=PROGRAM   run this for each event and change of state\n"
     "\n"
     "Example:\n"

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "base/text.h"
+#include "fs/snapshot/name.h"
 #include "tools/nodes.h"
 
 /* These mean something to mount(8) or systemd, or ask for what is always so. */
@@ -37,6 +38,7 @@ void mount_options_init(struct mount_options *options)
     *options = (struct mount_options){.fs.repair.delay = DEFAULT_REPAIR_DELAY};
     text_copy(options->session.kernel, sizeof options->session.kernel,
               geteuid() == 0 ? "suid,dev" : "nosuid,nodev");
+    text_copy(options->session.snapdir, sizeof options->session.snapdir, DEFAULT_SNAPDIR);
 }
 
 static int take_program(struct mount_options *options, const char *path, struct error *error)
@@ -58,6 +60,17 @@ static int take_deadline(uint64_t *deadline, const char *text, struct error *err
     return result;
 }
 
+static int take_snapdir(struct session_options *options, const char *name, struct error *error)
+{
+    static const char *const DISABLING[] = {"none", "off", "disabled"};
+
+    if (snapshot_name_check(name, NULL) < 0)
+        return fail(error, -EINVAL, "snapdir takes 'none', or a directory's name without a slash");
+    text_copy(options->snapdir, sizeof options->snapdir,
+              is_among(name, DISABLING, LENGTH(DISABLING)) ? "" : name);
+    return 0;
+}
+
 /* These two return 1 if the option is none of theirs. */
 static int take_setting(struct mount_options *options, const char *name, const char *value,
                         struct error *error)
@@ -70,6 +83,8 @@ static int take_setting(struct mount_options *options, const char *name, const c
         return take_deadline(&options->fs.pool.deadline, value, error);
     if (strcmp(name, "device_wait") == 0)
         return parse_duration(value, &options->device_wait, error);
+    if (strcmp(name, "snapdir") == 0)
+        return take_snapdir(&options->session, value, error);
     if (strcmp(name, "remount") == 0)
         return fail(error, -EINVAL, "a pool cannot be remounted: unmount it, and mount it again");
     if (strcmp(name, "on_event") == 0)

@@ -92,6 +92,15 @@ static void print_spare_space(const json_t *spare)
     putchar('\n');
 }
 
+static void print_snapshots(const json_t *status)
+{
+    uintmax_t count = json_count(status, "snapshots");
+
+    if (count)
+        printf("        of which %s only in %ju snapshot%s\n",
+               size_text(json_count(status, "snapshot_bytes")).text, count, count == 1 ? "" : "s");
+}
+
 static void print_catalog(const json_t *status)
 {
     const json_t *catalog = json_object_get(status, "catalog");
@@ -324,11 +333,29 @@ static void print_advice(const json_t *status, unsigned absent)
     }
 }
 
+static bool is_nearly_full(const json_t *status)
+{
+    return json_count(status, "used_bytes") >= json_count(status, "size_bytes") / 10 * 9;
+}
+
+static void advise_on_snapshots(const json_t *status)
+{
+    if (!json_count(status, "snapshots") || !is_nearly_full(status))
+        return;
+    printf("\nThe pool is full, or nearly, and snapshots hold %s. Deleting a file frees\n"
+           "nothing that a snapshot has. To see what deleting each snapshot would free:\n"
+           "  mendfs snapshot list",
+           size_text(json_count(status, "snapshot_bytes")).text);
+    print_pool_operand(status);
+}
+
 void status_print(const json_t *status, const struct winsize *screen)
 {
     unsigned absent = count_nodes(status, "missing", "failed");
     size_t other_lines = SUMMARY_LINES + (absent ? absent + ADVICE_LINES : 0) +
                          (json_count(json_object_get(status, "spare_space"), "rebuilds") > 0);
+    if (json_count(status, "snapshots"))
+        other_lines += 1 + (is_nearly_full(status) ? ADVICE_LINES : 0);
 
     printf("pool    ");
     print_member(status, "name");
@@ -336,6 +363,7 @@ void status_print(const json_t *status, const struct winsize *screen)
            is_mounted_read_only(status) ? ", mounted read-only" : "");
     print_state(status);
     print_space(status);
+    print_snapshots(status);
     print_spare_space(json_object_get(status, "spare_space"));
     print_catalog(status);
     print_scrub(status);
@@ -344,4 +372,5 @@ void status_print(const json_t *status, const struct winsize *screen)
                 screen ? excess(screen->ws_row, other_lines) : SIZE_MAX);
     print_damage(status, absent);
     print_advice(status, absent);
+    advise_on_snapshots(status);
 }

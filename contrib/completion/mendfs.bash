@@ -23,6 +23,10 @@ _mendfs() {
                        help --help --version"
         return
     fi
+    if ((cword == 2)) && [[ $command == snapshot && $cur != -* ]]; then
+        _mendfs_words "create list diff rollback delete prune"
+        return
+    fi
     case $prev in
     --minimi[sz]e) _mendfs_words "disk link cross-rack" ;;
     --media) _mendfs_words "disk flash" ;;
@@ -31,7 +35,11 @@ _mendfs() {
         _mendfs_words "auto rs rdp evenodd star xcode clay less miser hadamard mbcr twin rack"
         compopt -o nospace
         ;;
-    --name | --size | --nodes | --tolerate | --racks | --lost | --want) ;;
+    --keep)
+        _mendfs_words "last= hourly= daily= weekly= monthly= yearly="
+        compopt -o nospace
+        ;;
+    --name | --from | --to | --size | --nodes | --tolerate | --racks | --lost | --want) ;;
     -o) _mendfs_mount_options "$program" ;;
     *)
         if [[ $cur == -* && $split != true ]]; then

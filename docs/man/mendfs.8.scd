@@ -112,6 +112,42 @@ status is 0 only for the first of these states:
 Shows the pools on this machine's block devices. *--udev* prints the properties
 of one device, for the udev rule.
 
+## snapshot create|list|diff|rollback|delete|prune [OPTION]... [--json] POOL
+
+A _snapshot_ is the whole pool as it was at one moment. It can be read, and not
+changed, at *.snapshots/*_NAME_ in the pool's top directory, which does not list
+that name. Restore files with *cp -a*.
+
+*create* [*--name* _NAME_]
+	Takes one, with what programs have changed through *mmap*(2), and prints
+	its name once it is durable. The default is the time in UTC, as
+	*vfs_shadow_copy2*(8) expects it. A name is UTF-8 without slashes,
+	backslashes or control characters. It is not *.* or *..*, does not start
+	with a dash, and has no space at either end.
+
+*list*
+	Shows each one, and what deleting it alone would free.
+
+*diff* *--from* _NAME_ [*--to* _NAME_]
+	Prints the paths that were added (+), removed (-), changed (M) or renamed
+	(R) between two snapshots, or from one until now.
+
+*rollback* *--name* _NAME_ [*--force*] [*--dry-run*]
+	Makes the pool what it was then, even while it is mounted, after saying
+	what that discards. *--dry-run* stops there. If there are later snapshots,
+	it takes *--force*, and deletes them.
+
+*delete* *--name* _NAME_ [*--wait*]
+	The snapshot is gone at once, and its space comes back in the background.
+	*--wait* returns after that, as the command always does on an unmounted
+	pool.
+
+*prune* *--keep* _RULE_,... [*--dry-run*] [*--wait*]
+	Deletes the snapshots that were taken without *--name* and that no rule
+	keeps. *hourly=*_N_ keeps the newest of each of the last N hours that have
+	one; likewise *daily*, *weekly*, *monthly* and *yearly*, in UTC.
+	*last=*_N_ keeps the newest N.
+
 ## replace --node OLD --with NODE [--node OLD --with NODE]... [--wait] [PLAN] [--size SIZE] [--force] [--json] POOL
 
 Puts NODE in the place of OLD, and rebuilds its columns there, or copies them if
@@ -226,6 +262,11 @@ and its costs. *--rotating* charges for seeks.
 	Keep a heartbeat against other hosts, as a pool with an NBD node always
 	does. Use it on disks that another host can reach.
 
+*snapdir=*_NAME_
+	Show snapshots under this name rather than *.snapshots*, or with *none*
+	not at all. The directory is there once the pool has had a snapshot. A real
+	file or directory of that name comes first, and hides it.
+
 *on_event=*_PROGRAM_
 	Run PROGRAM for each event; see EVENTS.
 
@@ -295,7 +336,8 @@ losses that a code tolerates    15
 symbols in a column (α)         4096
 codes ever in a pool            24
 size of a file                  2^63 - 1 bytes
-name of a file                  255 bytes
+name of a file or snapshot      255 bytes
+snapshots ever in a pool        16,777,214
 value of an extended attribute  64 KiB
 name of a pool or domain        63 bytes
 path or URI of a node           1023 bytes
@@ -331,10 +373,11 @@ mendfs mount -o allow_other LABEL=photos /srv/photos
 mendfs replace --node 2 --with /dev/sdh --wait /srv/photos
 ```
 
-Scrub it every month:
+Scrub it every month, and take a snapshot every hour:
 
 ```
 systemctl enable --now mendfs-scrub@srv-photos.timer
+systemctl enable --now mendfs-snapshot@srv-photos.timer
 ```
 
 # SEE ALSO

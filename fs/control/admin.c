@@ -8,6 +8,7 @@
 #include "fs/control/call.h"
 #include "fs/control/defrag.h"
 #include "fs/control/json.h"
+#include "fs/control/snapshots.h"
 #include "fs/control/status.h"
 #include "fs/data/cleaner.h"
 #include "fs/policy.h"
@@ -451,9 +452,21 @@ static int dispatch(struct call *call)
         const char *name;
         int (*run)(struct call *call);
     } COMMANDS[] = {
-        {"add", run_add},         {"defrag", run_defrag}, {"online", run_online},
-        {"policy", run_policy},   {"remove", run_remove}, {"repair", run_repair},
-        {"replace", run_replace}, {"scrub", run_scrub},   {"status", run_status},
+        {"add", run_add},
+        {"defrag", run_defrag},
+        {"online", run_online},
+        {"policy", run_policy},
+        {"remove", run_remove},
+        {"repair", run_repair},
+        {"replace", run_replace},
+        {"scrub", run_scrub},
+        {"snapshot create", run_snapshot_create},
+        {"snapshot delete", run_snapshot_delete},
+        {"snapshot diff", run_snapshot_diff},
+        {"snapshot list", run_snapshot_list},
+        {"snapshot prune", run_snapshot_prune},
+        {"snapshot rollback", run_snapshot_rollback},
+        {"status", run_status},
         {"sync", run_sync},
     };
 

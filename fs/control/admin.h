@@ -10,12 +10,22 @@
 #include <jansson.h>
 
 #include "fs/fs.h"
+#include "fs/tables/snapshot.h"
 
 /* The mount, as far as commands need it. */
 struct kernel_side {
     dev_t device;
     int (*collect)(void *context); /* stores the pages that were changed through mmap() */
     bool (*is_mounted)(void *context);
+
+    const char *snapdir; /* where it shows snapshots, or "" */
+
+    /* Snapshots have come or gone. They are listed oldest first. */
+    void (*note_snapshots)(void *context, const struct snapshot *snapshots, size_t count,
+                           bool deleted);
+
+    /* snapshot_rollback(), and what the kernel has to be told of it. */
+    int (*roll_back)(void *context, uint32_t number, bool force);
     void *context;
 };
 

@@ -9,6 +9,8 @@
 #include "fs/control/json.h"
 #include "fs/data/cleaner.h"
 #include "fs/data/defragger.h"
+#include "fs/data/extent_history.h"
+#include "fs/snapshot/snapshot.h"
 
 json_t *status_of_repair(const struct repair_totals *totals, double seconds)
 {
@@ -190,6 +192,8 @@ static void add_space(json_t *out, struct fs *fs)
     json_set_count(out, "packed_bytes", packer_packed_bytes(fs_packer(fs)));
     json_set_count(out, "defragmented_bytes", defragger_moved_bytes(fs_defragger(fs)));
     json_set_count(out, "files", catalog_peek(stripes_catalog(stripes), COUNTER_INODES));
+    json_set_count(out, "snapshots", snapshots_count(fs));
+    json_set_count(out, "snapshot_bytes", extent_history_bytes(pool_catalog(fs_pool(fs))));
     json_object_set_new(out, "catalog", describe_catalog(fs_pool(fs)));
     json_set_count(out, "last_scrub", catalog_peek(stripes_catalog(stripes), COUNTER_SCRUB_TIME));
     json_object_set_new(out, "scrub_unfinished",

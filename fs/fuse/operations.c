@@ -16,10 +16,14 @@ static void on_init(void *served, struct fuse_conn_info *connection)
 
 static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
+    const struct served *served = served_of(request);
+    uint64_t aliased = refresh_alias(served->refresh, fuse_req_ctx(request)->pid, name);
     struct inode inode;
-    int result = fs_lookup(fs_of(request), parent, name, &inode);
+    int result = aliased ? fs_lookup(served->fs, aliased, ".", &inode)
+                         : snapdir_lookup(&served->snapdir, parent, name, &inode);
 
-    if (result == -ENOENT)
+    /* The directory of snapshots may appear at any time, so its absence is not remembered. */
+    if (result == -ENOENT && !snapdir_has_name(&served->snapdir, parent, name))
         reply_no_entry(request);
     else
         reply_entry(request, result, &inode, NULL);
@@ -42,7 +46,7 @@ static void on_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
 {
     struct inode inode;
     (void)file;
-    reply_attributes(request, fs_getattr(fs_of(request), id, &inode), &inode);
+    reply_attributes(request, snapdir_getattr(&served_of(request)->snapdir, id, &inode), &inode);
 }
 
 /* Whether the file is setgid, for a group that the caller is not in. */
@@ -78,7 +82,10 @@ static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, i
                           .mtime = wanted->st_mtim};
     unsigned which = request_drops_privileges() ? SET_UNPRIVILEGED : 0;
 
-    (void)file;
+    if (refresh_takes_touch(served_of(request)->refresh, fuse_req_ctx(request)->pid, id)) {
+        on_getattr(request, id, file);
+        return;
+    }
     for (size_t i = 0; i < LENGTH(FIELDS); i++)
         which |= valid & FIELDS[i][0] ? FIELDS[i][1] : 0;
     if (valid & FUSE_SET_ATTR_ATIME_NOW)
@@ -156,8 +163,11 @@ static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const 
 static void remove_name(fuse_req_t request, fuse_ino_t parent, const char *name, bool directory)
 {
     struct served *served = served_of(request);
+    int result = snapdir_is_at(&served->snapdir, parent, name)
+                     ? -EROFS
+                     : fs_unlink(served->fs, parent, name, directory);
 
-    if (!reply_named(request, fs_unlink(served->fs, parent, name, directory), NULL, NULL))
+    if (!reply_named(request, result, NULL, NULL))
         mapped_forget_name(&served->mapped, parent, name);
 }
 
@@ -175,7 +185,9 @@ static void on_rename(fuse_req_t request, fuse_ino_t parent, const char *name,
                       fuse_ino_t new_parent, const char *new_name, unsigned flags)
 {
     struct served *served = served_of(request);
-    int result = fs_rename(served->fs, parent, name, new_parent, new_name, flags);
+    bool fixed = snapdir_is_at(&served->snapdir, parent, name) ||
+                 snapdir_is_at(&served->snapdir, new_parent, new_name);
+    int result = fixed ? -EROFS : fs_rename(served->fs, parent, name, new_parent, new_name, flags);
 
     if (reply_named(request, result, NULL, NULL))
         return;
@@ -208,13 +220,27 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
     buffer_release(buffer);
 }
 
+/* Opening never comes here, so the kernel has put the bytes in its cache. They must not stay. */
+static void refuse_write(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset)
+{
+    struct mapped *mapped = &served_of(request)->mapped;
+
+    reply_result(request, -EROFS);
+    mapped_collect(mapped, id, offset, (off_t)size);
+}
+
 static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_t size,
                      off_t offset, struct fuse_file_info *file)
 {
+    if (id_snapshot(id)) {
+        refuse_write(request, id, size, offset);
+        return;
+    }
+
     struct served *served = served_of(request);
     unsigned flags = request_drops_privileges() ? WRITE_UNPRIVILEGED : 0;
     ssize_t result = conclude(served, durability_of_write(served->durability, file),
-                              fs_write(served->fs, id, offset, size, bytes, flags));
+                              refresh_write(served->refresh, file, id, offset, size, bytes, flags));
 
     if (file->writepage) {
         /* The kernel would take a short write of dirty pages for a whole one. */
@@ -276,7 +302,8 @@ static void list(fuse_req_t request, fuse_ino_t id, size_t size, off_t cookie, b
 {
     struct page page = {.request = request, .bytes = malloc(size), .size = size, .plus = plus};
     struct listing listing = {add_entry, &page, plus};
-    int result = page.bytes ? fs_readdir(fs_of(request), id, cookie, &listing) : -ENOMEM;
+    int result =
+        page.bytes ? snapdir_readdir(&served_of(request)->snapdir, id, cookie, &listing) : -ENOMEM;
 
     if (result < 0)
         reply_result(request, result);
@@ -327,13 +354,19 @@ static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, con
 }
 
 /* With no name, lists the names. */
+static int read_xattr(fuse_req_t request, fuse_ino_t id, const char *name, char *out, size_t size)
+{
+    if (id == SNAPSHOTS_DIRECTORY)
+        return name ? -ENODATA : 0;
+    return name ? fs_getxattr(fs_of(request), id, name, out, size)
+                : fs_listxattr(fs_of(request), id, fuse_req_ctx(request)->uid == 0, out, size);
+}
+
 static void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t size)
 {
-    struct fs *fs = fs_of(request);
     char *bytes = malloc(size + 1);
-    int result = !bytes ? -ENOMEM
-                 : name ? fs_getxattr(fs, id, name, bytes, size)
-                        : fs_listxattr(fs, id, fuse_req_ctx(request)->uid == 0, bytes, size);
+    int result = bytes ? read_xattr(request, id, name, bytes, size) : -ENOMEM;
+
     if (result < 0)
         reply_result(request, result);
     else if (size)

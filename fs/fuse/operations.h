@@ -5,6 +5,7 @@
 #include "fs/fuse/direct.h"
 #include "fs/fuse/durability.h"
 #include "fs/fuse/mapped.h"
+#include "fs/fuse/refresh.h"
 #include "fs/fuse/trail.h"
 #include "fs/fuse/writeback.h"
 
@@ -15,6 +16,8 @@ struct served {
     struct direct *direct;
     struct trail *trail;
     struct inside inside;
+    struct snapdir snapdir;
+    struct refresh *refresh;
     struct mapped mapped;
     struct writeback writeback;
 };

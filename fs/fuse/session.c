@@ -77,11 +77,14 @@ static int prepare(struct session *session, struct fs *fs, const char *mountpoin
                                       .direct = direct_start(session->fuse),
                                       .trail = trail_start(session->fuse),
                                       .inside = {session->fuse, mountpoint, 0},
+                                      .snapdir = {.fs = fs, .name = options->snapdir},
                                       .mapped = {.session = session->fuse},
                                       .writeback = {.fs = fs,
                                                     .inside = &session->served.inside,
                                                     .lock = LOCK_INITIALIZER(LOCK_WRITEBACK)}};
-    return session->served.direct ? 0 : -ENOMEM;
+    snapdir_touch(&session->served.snapdir);
+    session->served.refresh = refresh_new(&session->served.snapdir, &session->served.inside);
+    return session->served.direct && session->served.refresh ? 0 : -ENOMEM;
 }
 
 int session_mount(struct fs *fs, const char *mountpoint, const char *source,
@@ -139,6 +142,17 @@ bool session_is_mounted(struct session *session)
     return device_is_connected(session->device) && !session->ended;
 }
 
+void session_note_snapshots(struct session *session, const struct snapshot *snapshots, size_t count,
+                            bool deleted)
+{
+    refresh_snapshots(session->served.refresh, snapshots, count, deleted);
+}
+
+int session_roll_back(struct session *session, uint32_t number, bool force)
+{
+    return refresh_rollback(session->served.refresh, number, force);
+}
+
 static void commit_for_sync(void *argument)
 {
     struct session *session = argument;
@@ -166,6 +180,7 @@ static int serve(struct session *session, struct loop *loop, int signals)
     int result = session_collect(session);
 
     /* All of these may be waiting for a worker. */
+    refresh_stop(served->refresh);
     writeback_set_loop(&served->writeback, NULL);
     mapped_stop(&served->mapped);
     trail_stop(served->trail);
@@ -212,6 +227,7 @@ void session_free(struct session *session)
     sync_hook_free(session->sync_hook);
     trail_stop(session->served.trail);
     trail_free(session->served.trail);
+    refresh_free(session->served.refresh);
     direct_free(session->served.direct);
     fuse_session_destroy(session->fuse);
     free(session);

@@ -2,8 +2,10 @@
 #pragma once
 
 #include "fs/fs.h"
+#include "fs/tables/snapshot.h"
 
 #define MOUNT_TYPE "fuse.mendfs"
+#define DEFAULT_SNAPDIR ".snapshots"
 
 struct session;
 
@@ -16,9 +18,10 @@ bool session_is_signalled(void);
 struct session_options {
     char kernel[1024]; /* the options that libfuse passes on, separated by commas */
     bool sync, dirsync;
+    char snapdir[NAME_MAX + 1]; /* "" for none */
 };
 
-/* `source` is what `df` shows. */
+/* `source` is what `df` shows. `mountpoint` and `options` must last as long as the session. */
 int session_mount(struct fs *fs, const char *mountpoint, const char *source,
                   const struct session_options *options, struct session **out, struct error *error);
 
@@ -34,6 +37,11 @@ int session_run(struct session *session, struct error *error);
 /* For other threads. The first stores the pages that programs have changed through mmap(). */
 int session_collect(struct session *session);
 bool session_is_mounted(struct session *session);
+
+/* Likewise, and as in refresh.h. */
+void session_note_snapshots(struct session *session, const struct snapshot *snapshots, size_t count,
+                            bool deleted);
+int session_roll_back(struct session *session, uint32_t number, bool force);
 
 /* These accept NULL. sync(2) waits from the end of the run until the second, so close between. */
 void session_unmount(struct session *session);
