@@ -4,11 +4,12 @@
 
 #include "base/clock.h"
 #include "fs/control/json.h"
-#include "fs/data/extent.h"
+#include "fs/data/shares.h"
 #include "fs/tables/entry.h"
 #include "fs/tables/inode.h"
+#include "fs/tables/snapshot.h"
 
-#define EXTENT_BATCH 4096
+#define EXTENT_BATCH 256
 #define MOST_PARTS_IN_HASTE (1 << 18) /* more would leave no time to find their names */
 
 struct file {
@@ -19,11 +20,12 @@ struct file {
 struct search {
     struct catalog *catalog;
     uint64_t deadline;
-    extent_list parts;
+    owner_list parts;
     struct table files;
-    ARRAY(struct entry) names; /* of damaged files, and not yet in `out` */
+    ARRAY(struct entry) names; /* the live ones of damaged files */
     struct table directories;  /* the entry of each that has been on a path */
     struct table bookmarks;    /* the cookie at which a directory was last found in each */
+    struct snapshot tree;      /* whose paths are being listed. Its number is 0 for the live one */
     json_t *out;
 };
 
@@ -35,25 +37,23 @@ static int lock(const struct search *search)
                : -ETIMEDOUT;
 }
 
-static int add_parts(struct search *search, uint64_t stripe, uint32_t start, uint32_t end)
+static int add_parts(struct search *search, struct piece range)
 {
-    extent_list *parts = &search->parts;
+    owner_list *parts = &search->parts;
+    struct owner_walk walk = {0};
+    int more = range.length > 0;
 
-    while (start < end) {
+    while (more > 0) {
         size_t first = parts->count;
         if ((search->deadline != NEVER && first >= MOST_PARTS_IN_HASTE) || lock(search) < 0)
             return -ETIMEDOUT;
-        int result = extents_of_stripe(search->catalog, stripe, start, end, EXTENT_BATCH, parts);
+        more = shares_walk_owners(search->catalog, range, &walk, EXTENT_BATCH, parts);
         catalog_unlock(search->catalog);
 
-        for (size_t i = first; i < parts->count; i++)
-            parts->items[i] = extent_within_stripe(parts->items[i], start, end);
-        if (result < 0 || parts->count - first < EXTENT_BATCH)
-            return result;
-        const struct piece *last = &parts->items[parts->count - 1].piece;
-        start = last->position + last->length;
+        for (struct owner *part = parts->items + first; part < parts->items + parts->count; part++)
+            part->extent = extent_within_stripe(part->extent, range.position, piece_end(&range));
     }
-    return 0;
+    return more;
 }
 
 static int find_parts(struct search *search)
@@ -69,7 +69,8 @@ static int find_parts(struct search *search)
         catalog_unlock(search->catalog);
 
         uint32_t start = range[1], end = MIN((uint64_t)start + (uint32_t)range[2], UINT32_MAX);
-        if (result < 0 || (result = add_parts(search, range[0], start, end)) < 0)
+        if (result < 0 ||
+            (result = add_parts(search, (struct piece){range[0], start, end - start})) < 0)
             break;
     }
     return result == -ENOENT ? 0 : result;
@@ -77,7 +78,8 @@ static int find_parts(struct search *search)
 
 static int compare_parts(const void *left, const void *right)
 {
-    const struct extent *a = left, *b = right;
+    const struct extent *a = &((const struct owner *)left)->extent;
+    const struct extent *b = &((const struct owner *)right)->extent;
 
     if (a->inode != b->inode)
         return a->inode < b->inode ? -1 : 1;
@@ -87,11 +89,11 @@ static int compare_parts(const void *left, const void *right)
 static int group_by_file(struct search *search)
 {
     if (search->parts.count)
-        qsort(search->parts.items, search->parts.count, sizeof(struct extent), compare_parts);
+        qsort(search->parts.items, search->parts.count, sizeof(struct owner), compare_parts);
 
     for (size_t i = 0; i < search->parts.count; i++) {
         struct table_entry *entry =
-            table_insert(&search->files, MAX(search->parts.items[i].inode, 1));
+            table_insert(&search->files, MAX(search->parts.items[i].extent.inode, 1));
         if (!entry || (!entry->value && !(entry->value = calloc(1, sizeof(struct file)))))
             return -ENOMEM;
         struct file *file = entry->value;
@@ -101,16 +103,34 @@ static int group_by_file(struct search *search)
     return 0;
 }
 
+/* The first from `part` on that the tree has, or `last`. */
+static const struct owner *next_seen(const struct search *search, const struct owner *part,
+                                     const struct owner *last)
+{
+    while (part < last &&
+           !(search->tree.number ? is_seen_by(part, search->tree.number) : age_of(part) == CURRENT))
+        part++;
+    return part;
+}
+
+/* Where the file's damage starts in the tree, or past any size if it has none there. */
+static uint64_t first_damage(const struct search *search, const struct file *file)
+{
+    const struct owner *first = &search->parts.items[file->first], *last = first + file->count;
+    const struct owner *part = next_seen(search, first, last);
+    return part < last ? part->extent.offset : UINT64_MAX;
+}
+
 /* Adjacent ranges are joined, and what a truncation has yet to remove is left out. */
 static json_t *ranges_of(const struct search *search, const struct file *file, uint64_t size)
 {
-    const struct extent *part = &search->parts.items[file->first], *last = part + file->count;
+    const struct owner *part = &search->parts.items[file->first], *last = part + file->count;
     json_t *ranges = json_array();
 
-    while (part < last && part->offset < size) {
-        uint64_t start = part->offset, end = extent_end(part);
-        for (part++; part < last && part->offset <= end; part++)
-            end = MAX(end, extent_end(part));
+    for (part = next_seen(search, part, last); part < last && part->extent.offset < size;) {
+        uint64_t start = part->extent.offset, end = start;
+        for (; part < last && part->extent.offset <= end; part = next_seen(search, part + 1, last))
+            end = MAX(end, extent_end(&part->extent));
         json_array_append_new(
             ranges, json_pack("[II]", (json_int_t)start, (json_int_t)(MIN(end, size) - start)));
     }
@@ -133,13 +153,15 @@ static int add_file(struct search *search, uint64_t id, const char *path)
     struct file *file = table_get(&search->files, id);
     struct inode inode;
 
-    int result = get_inode(search, id, &inode);
+    int result = get_inode(search, id_in_snapshot(search->tree.number, id), &inode);
     file->named = result != -ETIMEDOUT;
-    if (result < 0 || inode.links == 0 || inode.size <= search->parts.items[file->first].offset)
+    if (result < 0 || inode.links == 0 || inode.size <= first_damage(search, file))
         return result == -ENOENT ? 0 : result;
 
     json_t *item = json_pack("{so so}", "path", json_bytes(path), "ranges",
                              ranges_of(search, file, inode.size));
+    if (search->tree.number)
+        json_object_set_new(item, "snapshot", json_bytes(search->tree.name));
     return json_array_append_new(search->out, item) < 0 ? -ENOMEM : 0;
 }
 
@@ -190,23 +212,56 @@ static const struct entry *entry_of_directory(struct search *search, uint64_t id
     return NULL;
 }
 
+/* Moves on to the next name that the tree has only in history. -ENOENT at the end. */
+static int next_old_name(const struct search *search, struct entry_version *cursor)
+{
+    int result = search->tree.number ? lock(search) : -ENOENT;
+    if (result < 0)
+        return result;
+
+    result = entry_next_of_inode(search->catalog, search->tree.number, cursor);
+    catalog_unlock(search->catalog);
+    return result;
+}
+
+/* Replaces an entry with that of its directory in the tree. False if there is none to be found. */
+static bool climb(struct search *search, struct entry *entry)
+{
+    struct entry_version old = {.entry.inode = entry->parent};
+    int result = next_old_name(search, &old);
+    const struct entry *above = result == -ENOENT ? entry_of_directory(search, entry->parent)
+                                : result == 0     ? &old.entry
+                                                  : NULL;
+    if (above)
+        *entry = *above;
+    return above != NULL;
+}
+
+static char *prepend(char *path, const char *name)
+{
+    path -= strlen(name);
+    memcpy(path, name, strlen(name));
+    *--path = '/';
+    return path;
+}
+
 /* A path that is too long, or cannot be followed to the root, starts with "...". */
 static int add_name(struct search *search, const struct entry *found)
 {
-    const struct entry *entry = found;
+    struct entry entry = *found;
     char path[4 * PATH_MAX], *start = &path[sizeof path - 1];
     bool whole = false;
 
-    for (*start = '\0'; start - path > NAME_MAX + 4;) {
-        start -= strlen(entry->name);
-        memcpy(start, entry->name, strlen(entry->name));
-        *--start = '/';
-        whole = entry->parent == ROOT_INODE;
-        if (whole || !(entry = entry_of_directory(search, entry->parent)))
+    for (*start = '\0'; start - path > 3 * (ptrdiff_t)(NAME_MAX + 1);) {
+        start = prepend(start, entry.name);
+        whole = entry.parent == ROOT_INODE;
+        if (whole || !climb(search, &entry))
             break;
     }
     if (!whole)
         memset(start -= 3, '.', 3);
+    else if (search->tree.number)
+        start = prepend(prepend(start, search->tree.name), ".snapshots");
     return add_file(search, found->inode, start);
 }
 
@@ -223,11 +278,11 @@ static int name_files(struct search *search)
     int more = search->files.count > 0;
 
     while (more > 0 && (more = lock(search)) == 0) {
-        search->names.count = 0;
+        size_t first = search->names.count;
         more = entries_scan(search->catalog, &cursor, INT64_MAX, &search->files, keep_name, search);
         catalog_unlock(search->catalog);
 
-        for (size_t i = 0; i < search->names.count; i++) {
+        for (size_t i = first; i < search->names.count; i++) {
             int result = add_name(search, &search->names.items[i]);
             if (result < 0)
                 return result;
@@ -236,17 +291,94 @@ static int name_files(struct search *search)
     return more;
 }
 
+static bool is_damaged_in_tree(const struct search *search, uint64_t id)
+{
+    return id <= search->tree.last_inode &&
+           first_damage(search, table_get(&search->files, MAX(id, 1))) != UINT64_MAX;
+}
+
+static int add_name_if_seen(struct search *search, const struct entry *entry)
+{
+    int result = lock(search);
+    if (result < 0)
+        return result;
+
+    result = entry_is_seen_by(search->catalog, entry, search->tree.number);
+    catalog_unlock(search->catalog);
+    return result > 0 ? add_name(search, entry) : result;
+}
+
+static int add_old_names(struct search *search, uint64_t id)
+{
+    struct entry_version old = {.entry.inode = id};
+    int result;
+
+    while ((result = next_old_name(search, &old)) == 0)
+        if ((result = add_name(search, &old.entry)) < 0)
+            return result;
+    return result == -ENOENT ? 0 : result;
+}
+
+/* A snapshot has some of the live names, and the rest of its own are in history. */
+static int name_files_in_snapshot(struct search *search)
+{
+    const owner_list *parts = &search->parts;
+    int result = 0;
+
+    for (size_t i = 0; result == 0 && i < search->names.count; i++)
+        if (is_damaged_in_tree(search, search->names.items[i].inode))
+            result = add_name_if_seen(search, &search->names.items[i]);
+    for (size_t i = 0; result == 0 && i < parts->count; i++) {
+        uint64_t id = parts->items[i].extent.inode;
+        if ((i == 0 || id != parts->items[i - 1].extent.inode) && is_damaged_in_tree(search, id))
+            result = add_old_names(search, id);
+    }
+    return result == -ESTALE ? 0 : result; /* it has been deleted meanwhile */
+}
+
+/* Makes the first snapshot after `number` the tree. -ENOENT if there is none. */
+static int enter_snapshot_after(struct search *search, uint32_t number)
+{
+    int result = lock(search);
+    if (result < 0)
+        return result;
+
+    result = snapshot_after(search->catalog, number);
+    if (result >= 0)
+        result = snapshot_get(search->catalog, result, &search->tree);
+    catalog_unlock(search->catalog);
+    return result;
+}
+
+static int name_files_in_snapshots(struct search *search)
+{
+    int result = search->files.count && snapshot_newest(search->catalog) ? 0 : -ENOENT;
+
+    while (result == 0 && (result = enter_snapshot_after(search, search->tree.number)) == 0)
+        result = name_files_in_snapshot(search);
+    return result == -ENOENT ? 0 : result;
+}
+
+/* In the tree of its first damaged part: the live one, or the oldest snapshot that has that. */
+static int add_unnamed(struct search *search, uint64_t id, const struct file *file)
+{
+    const struct owner *part = &search->parts.items[file->first];
+    char name[48];
+
+    snprintf(name, sizeof name, "(inode %ju)", (uintmax_t)id);
+    search->tree.number = 0;
+    search->deadline = clock_now() + 100 * MILLISECOND;
+    int result = age_of(part) == OLD ? enter_snapshot_after(search, part->born - 1) : 0;
+    return result < 0 ? result : add_file(search, id, name);
+}
+
 /* So that damage is never reported as none, just because its name was not found in time. */
 static void add_one_unnamed(struct search *search)
 {
     for (size_t i = 0; i < search->files.capacity && json_array_size(search->out) == 0; i++) {
         const struct table_entry *entry = &search->files.entries[i];
-        char name[48];
-        if (!entry->key || !entry->value || ((struct file *)entry->value)->named)
-            continue;
-        snprintf(name, sizeof name, "(inode %ju)", (uintmax_t)entry->key);
-        search->deadline = clock_now() + 100 * MILLISECOND;
-        if (add_file(search, entry->key, name) == -ETIMEDOUT)
+        const struct file *file = entry->key ? entry->value : NULL;
+        if (file && !file->named && add_unnamed(search, entry->key, file) == -ETIMEDOUT)
             return;
     }
 }
@@ -264,7 +396,7 @@ int damaged_files_list(struct catalog *catalog, uint64_t deadline, json_t *out)
 
     int found = find_parts(&search), result = group_by_file(&search);
     if (result == 0) {
-        result = name_files(&search);
+        result = name_files(&search) ?: name_files_in_snapshots(&search);
         add_one_unnamed(&search);
     }
     free_values(&search.files);

@@ -6,7 +6,8 @@
 #include "backend/catalog/catalog.h"
 
 /*
- * Appends a {"path", "ranges"} to `out` for each name of each damaged file. -ETIMEDOUT if the list
+ * Appends a {"path", "ranges"} to `out` for each name of each damaged file: first the live
+ * ones, and then with a "snapshot" those in each snapshot. -ETIMEDOUT if the list
  * was cut short, at `deadline` or because it is too long for one who has a deadline. Takes the
  * catalog's lock, a little at a time.
  */

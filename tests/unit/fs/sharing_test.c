@@ -195,6 +195,128 @@ static void shared_bytes_are_moved_once(uint64_t seed)
     end(&scene);
 }
 
+#define CROWDED_BYTES 5000
+
+/* The copy holds the source this many times, with a byte of hole after each. */
+static uint64_t crowd(struct scene *scene, uint64_t owners)
+{
+    uint64_t stride = CROWDED_BYTES + 1;
+
+    copy(scene->fs, scene->source, 0, scene->copy, 0, CROWDED_BYTES);
+    for (uint64_t made = 1; made < owners; made += MIN(MIN(made, owners - made), 4096))
+        copy(scene->fs, scene->copy, 0, scene->copy, made * stride,
+             MIN(MIN(made, owners - made), 4096) * stride - 1);
+    return owners;
+}
+
+static void expect_crowd(struct scene *scene, uint64_t owners)
+{
+    expect_file(scene->fs, scene->source, CROWDED_BYTES);
+    for (uint64_t i = 0; i < owners; i += 97)
+        expect_same(scene->fs, scene->source, 0, scene->copy, i * (CROWDED_BYTES + 1),
+                    CROWDED_BYTES);
+}
+
+static uint64_t transactions(struct fs *fs)
+{
+    return catalog_version(pool_catalog(fs_pool(fs)));
+}
+
+static void a_crowd_of_owners_is_moved_in_steps_in_a_full_pool(uint64_t seed)
+{
+    static const uint8_t ZEROS[64 * KIB];
+    struct scene scene = begin(CROWDED_BYTES);
+    struct fs *fs = scene.fs;
+    uint64_t owners = crowd(&scene, effort(3000, 20000, 100000)), size = 0;
+    uint64_t filler = make_file(fs, ROOT_INODE, "filler", 0);
+
+    (void)seed;
+    must(pool_checkpoint(fs_pool(fs)));
+    for (ssize_t done; (done = fs_write(fs, filler, size, sizeof ZEROS, ZEROS, 0)) != -ENOSPC;)
+        size += MAX(done, 0);
+
+    uint64_t before = transactions(fs), moved = cleaner_moved_bytes(fs_cleaner(fs));
+    int64_t stripe = ask_catalog(fs, "SELECT stripe FROM share");
+    int64_t live = ask_catalog(fs, "SELECT live FROM stripe JOIN share ON id = stripe");
+    must(cleaner_evacuate(fs_cleaner(fs), stripe));
+    expect(ask_catalog(fs, "SELECT min(stripe) FROM share") > stripe, "some owners have stayed");
+    expect(cleaner_moved_bytes(fs_cleaner(fs)) - moved == (uint64_t)live, "bytes were moved twice");
+    expect(transactions(fs) - before >= owners / 1000, "it took %ju transactions",
+           (uintmax_t)(transactions(fs) - before));
+    expect_answer(fs, LIVE_BYTES, size + CROWDED_BYTES);
+    expect_crowd(&scene, owners);
+
+    delete_file(fs, "copy");
+    expect_answer(fs, SHARES, 0);
+    end(&scene);
+}
+
+static int relocate_some(struct fs *fs, struct relocation *relocation)
+{
+    return POOL_CHANGE(fs_pool(fs), INTENT_SHRINK,
+                       extents_relocate(pool_stripes(fs_pool(fs)), relocation, &(size_t){100}));
+}
+
+/* Copies a part of the source, which lies first in stripe 1, and repoints its first few owners. */
+static struct relocation begin_relocation(struct scene *scene, uint32_t start, uint32_t length)
+{
+    struct pool *pool = fs_pool(scene->fs);
+    uint8_t bytes[CROWDED_BYTES];
+    struct append append;
+
+    must(pool_checkpoint(pool));
+    must(fs_read(scene->fs, scene->source, start, length, bytes, 0));
+    must(writer_append(pool_writer(pool), stripes_default_codec(pool_stripes(pool)), bytes, length,
+                       0, &append));
+    struct relocation relocation = {.from = {1, start, length}, .to = append.pieces[0]};
+    expect(relocate_some(scene->fs, &relocation) == 1, "one transaction took all the owners");
+    writer_finish(pool_writer(pool), &append);
+    return relocation;
+}
+
+/* Only the middle moves, so each owner leaves a part behind that the walk must not stop at. */
+static void owners_may_come_and_go_during_a_relocation(uint64_t seed)
+{
+    struct scene scene = begin(CROWDED_BYTES);
+    struct fs *fs = scene.fs;
+    uint64_t owners = crowd(&scene, 1000), late = make_file(fs, ROOT_INODE, "late", 0);
+    struct relocation relocation = begin_relocation(&scene, 1000, 2000);
+
+    must(fs_sync(fs, false));
+    struct scene cut = scene;
+    rack_lose_power(cut.rack = rack_copy(scene.rack), &(struct dice){seed});
+    cut.fs = open_defaults(cut.rack);
+    expect_crowd(&cut, owners);
+    end(&cut);
+
+    copy(fs, scene.source, 0, late, 0, CROWDED_BYTES);
+    for (int result = 1; result > 0;)
+        must(result = relocate_some(fs, &relocation));
+    expect_answer(fs, LIVE_BYTES " WHERE id = 1", CROWDED_BYTES - 2000);
+    expect_answer(fs, LIVE_BYTES, CROWDED_BYTES);
+    expect_same(fs, scene.source, 0, late, 0, CROWDED_BYTES);
+    expect_crowd(&scene, owners);
+    end(&scene);
+}
+
+static void nothing_is_pointed_at_a_copy_that_is_gone(uint64_t seed)
+{
+    struct scene scene = begin(CROWDED_BYTES);
+    uint64_t owners = crowd(&scene, 1000);
+    struct relocation relocation = begin_relocation(&scene, 0, CROWDED_BYTES);
+
+    (void)seed;
+    struct inode shorter = {
+        .size = ask_catalog(scene.fs, "SELECT min(start) FROM extent WHERE stripe = 2")};
+    must(fs_setattr(scene.fs, scene.copy, SET_SIZE, &shorter));
+    must(fs_sync(scene.fs, true));
+    must(pool_checkpoint(fs_pool(scene.fs)));
+    expect_answer(scene.fs, "SELECT count(*) FROM stripe", 1);
+    expect(relocate_some(scene.fs, &relocation) == 0, "it does not give up");
+    expect_crowd(&scene, owners / 2);
+    end(&scene);
+}
+
 int main(int argc, char **argv)
 {
     static const struct test TESTS[] = {
@@ -203,6 +325,9 @@ int main(int argc, char **argv)
         TEST(chunks_copied_in_any_order_merge),
         TEST(a_copy_keeps_holes_and_replaces_what_was_there),
         TEST(shared_bytes_are_moved_once),
+        TEST(a_crowd_of_owners_is_moved_in_steps_in_a_full_pool),
+        TEST(owners_may_come_and_go_during_a_relocation),
+        TEST(nothing_is_pointed_at_a_copy_that_is_gone),
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
 }
