@@ -34,19 +34,29 @@ static void open_pool(struct crew *crew)
     commons_open(&crew->commons, crew->fs);
 }
 
-static void start(struct crew *crew)
+void crew_resume(struct crew *crew)
 {
-    must(fs_start(crew->fs));
     crew->stopping = false;
     for (struct hand *hand = crew->hands; hand < crew->hands + HANDS; hand++)
         must(-pthread_create(&hand->thread, NULL, run_hand, hand));
 }
 
-static void stop(struct crew *crew)
+static void start(struct crew *crew)
+{
+    must(fs_start(crew->fs));
+    crew_resume(crew);
+}
+
+void crew_rest(struct crew *crew)
 {
     crew->stopping = true;
     for (struct hand *hand = crew->hands; hand < crew->hands + HANDS; hand++)
         pthread_join(hand->thread, NULL);
+}
+
+static void stop(struct crew *crew)
+{
+    crew_rest(crew);
     for (struct hand *hand = crew->hands; hand < crew->hands + HANDS; hand++)
         worker_verify(hand->worker);
     crew->cleaned_bytes += cleaner_moved_bytes(fs_cleaner(crew->fs));

@@ -38,6 +38,10 @@ void crew_begin(struct crew *crew, struct layout layout);
 /* Returns once the workers have done this many more operations. */
 void crew_await(struct crew *crew, uint64_t operations);
 
+/* Stops the workers, and sets them going again. The pool's background work goes on. */
+void crew_rest(struct crew *crew);
+void crew_resume(struct crew *crew);
+
 /* Each stops the workers and the pool. The second leaves the crew with another rack. */
 void crew_unmount(struct crew *crew);
 void crew_cut_power(struct crew *crew);

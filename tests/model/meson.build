@@ -4,7 +4,7 @@ model = declare_dependency(
   dependencies: support)
 
 # No timeouts: the long modes take hours, and note_progress() stops a program that is stuck.
-test('model', executable('test-model', 'model_test.c', dependencies: model),
+test('model', executable('test-model', 'model_test.c', 'album.c', dependencies: model),
      suite: 'model', timeout: 0)
 test('full', executable('test-full', 'full_test.c', 'hoard.c', dependencies: model),
      suite: 'model', timeout: 0)

@@ -2,6 +2,8 @@
 
 #include <sys/xattr.h>
 
+#include "fs/tables/snapshot.h"
+
 #define SIXTY_FOUR "a name that is as long as a name can be, in four equal quarters."
 
 const char *model_name(unsigned index)
@@ -64,7 +66,7 @@ void facts_take(struct facts *facts, const struct inode *inode)
 {
     struct timespec time = inode->mtime;
 
-    facts->id = inode->id;
+    facts->id = id_inode(inode->id);
     facts->mode = inode->mode;
     facts->uid = inode->uid;
     facts->links = inode->links;
@@ -82,17 +84,17 @@ uint64_t model_digest(const struct model *model)
     return digest;
 }
 
-static int load_bytes(struct fs *fs, struct object *object)
+static int load_bytes(struct fs *fs, uint64_t id, struct object *object)
 {
     struct facts *is = &object->is;
     ssize_t length = 0;
 
     if (S_ISREG(is->mode)) {
         object->bytes = resize(NULL, is->size, 1);
-        length = fs_read(fs, is->id, 0, is->size, object->bytes, READ_NO_ATIME);
+        length = fs_read(fs, id, 0, is->size, object->bytes, READ_NO_ATIME);
     } else if (S_ISLNK(is->mode)) {
         object->bytes = zeroed(PATH_MAX, 1);
-        length = fs_readlink(fs, is->id, (char *)object->bytes);
+        length = fs_readlink(fs, id, (char *)object->bytes);
         length = length < 0 ? length : (ssize_t)strlen((char *)object->bytes);
     }
     if (length != (ssize_t)is->size)
@@ -101,12 +103,12 @@ static int load_bytes(struct fs *fs, struct object *object)
     return 0;
 }
 
-static int load_xattrs(struct fs *fs, struct facts *is)
+static int load_xattrs(struct fs *fs, uint64_t id, struct facts *is)
 {
     uint8_t value[XATTR_SIZE_MAX];
 
     for (unsigned i = 0; i < XATTRS; i++) {
-        int length = fs_getxattr(fs, is->id, model_xattr_name(i), value, sizeof value);
+        int length = fs_getxattr(fs, id, model_xattr_name(i), value, sizeof value);
         if (length < 0 && length != -ENODATA)
             return length;
         is->xattrs[i] = length < 0 ? 0 : sum_of(value, length);
@@ -128,7 +130,7 @@ static bool take_entry(void *context, const char *name, uint64_t cookie, const s
     while (i < NAMES && strcmp(model_name(i), name) != 0)
         i++;
     if (i < NAMES && !listed->directory->children[i])
-        listed->directory->children[i] = inode->id;
+        listed->directory->children[i] = id_inode(inode->id);
     else
         listed->strange |= strcmp(name, ".") != 0 && strcmp(name, "..") != 0;
     return true;
@@ -139,7 +141,7 @@ static int load(struct model *model, struct fs *fs, uint64_t id, struct error *e
     struct object *object = model_find(model, 0);
     struct inode inode;
 
-    if (model_find(model, id))
+    if (model_find(model, id_inode(id)))
         return 0;
     if (!object)
         return fail(error, -E2BIG, "there are more inodes than were made");
@@ -148,11 +150,12 @@ static int load(struct model *model, struct fs *fs, uint64_t id, struct error *e
     int result = fs_getattr(fs, id, &inode);
     if (result == 0) {
         facts_take(&object->is, &inode);
-        object->is.parent = S_ISDIR(inode.mode) && object != model->objects ? inode.parent : 0;
-        result = load_bytes(fs, object);
+        object->is.parent =
+            S_ISDIR(inode.mode) && object != model->objects ? id_inode(inode.parent) : 0;
+        result = load_bytes(fs, id, object);
     }
     if (result == 0)
-        result = load_xattrs(fs, &object->is);
+        result = load_xattrs(fs, id, &object->is);
     if (result == 0 && S_ISDIR(inode.mode))
         result = fs_readdir(fs, id, 0, &(struct listing){take_entry, &listed, false});
     if (result < 0)
@@ -162,7 +165,8 @@ static int load(struct model *model, struct fs *fs, uint64_t id, struct error *e
 
     for (unsigned i = 0; result == 0 && i < NAMES; i++)
         if (object->is.children[i])
-            result = load(model, fs, object->is.children[i], error);
+            result =
+                load(model, fs, id_in_snapshot(id_snapshot(id), object->is.children[i]), error);
     return result;
 }
 

@@ -54,7 +54,8 @@ void facts_take(struct facts *facts, const struct inode *inode);
 /* Equal for models whose named objects are equal. */
 uint64_t model_digest(const struct model *model);
 
-/* Reads all that is in and below a directory. Call model_clear() whatever the result. */
+/* Reads all that is in and below a directory, live or in a snapshot. Call model_clear() whatever
+ * the result. */
 int model_load(struct model *model, struct fs *fs, uint64_t top, struct error *error);
 
 /* Appends the first few differences. */

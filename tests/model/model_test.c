@@ -1,9 +1,11 @@
 /* Random operations from several threads, flat out, with remounts, cleaning and lost nodes. */
 #include <stdio.h>
 
+#include "backend/stripe/space.h"
 #include "fs/data/cleaner.h"
+#include "fs/data/extent_history.h"
 #include "fs/policy.h"
-#include "tests/model/crew.h"
+#include "tests/model/album.h"
 
 #define STRETCH 400 /* operations between two events, at most */
 
@@ -75,7 +77,7 @@ static void disturb(struct crew *crew, const struct layout *layout, unsigned tur
 }
 
 static const struct habits HABITS = {
-    .largest_file = 600 * KIB, .most_bytes = 2 * MIB, .sync_odds = 50};
+    .largest_file = 600 * KIB, .most_bytes = 2 * MIB, .sync_odds = 50, .copies = true};
 
 static void print_crew(const struct crew *crew, const struct layout *layout)
 {
@@ -103,6 +105,108 @@ static void the_pool_agrees_with_the_model(uint64_t seed)
         print_crew(&crew, layout);
     }
     expect(rearranged.packed_bytes && rearranged.defragmented_bytes, "nothing was rearranged");
+}
+
+static void change_album(struct album *album)
+{
+    uint64_t kind = roll_below(&album->crew->dice, 8);
+
+    if (kind == 0 || (album->count > 1 && !album->rollbacks))
+        album_roll_back(album);
+    else if (kind < 3)
+        album_delete(album);
+    if (kind != 1) {
+        carry_on(album->crew);
+        album_take(album);
+    }
+}
+
+static bool note_name(void *name, const char *found, uint64_t cookie, const struct inode *inode)
+{
+    (void)cookie, (void)inode;
+    snprintf(name, NAME_MAX + 1, "%s", found);
+    return true;
+}
+
+static void empty_directory(struct fs *fs, uint64_t id)
+{
+    for (;;) {
+        char name[NAME_MAX + 1];
+        struct inode last;
+        must(fs_readdir(fs, id, 0, &(struct listing){note_name, name, false}));
+        if (strcmp(name, "..") == 0)
+            return;
+
+        must(fs_lookup(fs, id, name, &last));
+        fs_forget(fs, last.id, 1);
+        if (S_ISDIR(last.mode))
+            empty_directory(fs, last.id);
+        must(fs_unlink(fs, id, name, S_ISDIR(last.mode)));
+    }
+}
+
+/* On a copy of the pool, with no workers. The files go first, so the snapshots hold all there is.
+ */
+static void expect_all_space_back(struct album album)
+{
+    struct rack *rack = rack_copy(album.crew->rack);
+    struct fs_options options = rig_options();
+    struct crew idle = {.fs = rig_open(rack, &options), .dice = album.crew->dice};
+    struct stripes *stripes = pool_stripes(fs_pool(idle.fs));
+    struct catalog *catalog = stripes_catalog(stripes);
+    struct error error;
+
+    empty_directory(idle.fs, ROOT_INODE);
+    must(fs_sync(idle.fs, true));
+    expect(space_for(stripes, stripes_default_codec(stripes)).used == extent_history_bytes(catalog),
+           "some bytes are used, but not by snapshots");
+    album.crew = &idle;
+    album_clear(&album);
+    must(pool_checkpoint(fs_pool(idle.fs)));
+    must(fs_sync(idle.fs, true));
+
+    int left = CATALOG_LOCKED(
+        catalog,
+        catalog_any(
+            catalog,
+            "SELECT 1 FROM stripe UNION ALL SELECT 1 FROM share UNION ALL SELECT 1 FROM extent"
+            " UNION ALL SELECT 1 FROM extent_history",
+            NO_ARGS));
+    expect(left == 0, "not all space is back");
+    must(fs_close(idle.fs));
+    expect(rig_fsck(rack, 0, &error) == 0, "%s", error.text);
+    rack_free(rack);
+}
+
+static void snapshots_agree_with_the_model(uint64_t seed)
+{
+    uint64_t wanted = effort(8000, 40000, 1000000);
+    struct rearranged rearranged = {0};
+
+    for (const struct layout *layout = LAYOUTS; layout < LAYOUTS + LENGTH(LAYOUTS); layout++) {
+        struct crew crew = {.habits = HABITS, .repair = rig_options().repair, .dice = {seed++}};
+        struct album album = {.crew = &crew};
+
+        /* Each snapshot may come to hold as much as the files do. */
+        crew.habits.most_bytes /= 1 + MOST_PICTURES;
+        crew_begin(&crew, *layout);
+        for (unsigned turn = 0; turn < 8 || crew.operations * LENGTH(LAYOUTS) < wanted; turn++) {
+            change_album(&album);
+            carry_on(&crew);
+            disturb(&crew, layout, turn);
+            if (turn % 4 == 2)
+                must(chore_rearrange(crew.fs, 500, &rearranged));
+            album_verify(&album);
+        }
+        crew_unmount(&crew);
+        expect_all_space_back(album);
+        crew_mount(&crew);
+        crew_end(&crew);
+        print_crew(&crew, layout);
+        printf("    %ju snapshots, %ju deleted, %ju rollbacks, %ju comparisons\n",
+               (uintmax_t)album.taken, (uintmax_t)album.deleted, (uintmax_t)album.rollbacks,
+               (uintmax_t)album.comparisons);
+    }
 }
 
 /* Nothing asks the cleaner to work here: the writers run out of stripes, and never see ENOSPC. */
@@ -185,6 +289,7 @@ int main(int argc, char **argv)
 {
     static const struct test TESTS[] = {
         {"the_pool_agrees_with_the_model", the_pool_agrees_with_the_model},
+        {"snapshots_agree_with_the_model", snapshots_agree_with_the_model},
         {"writers_wait_for_the_cleaner", writers_wait_for_the_cleaner},
         {"the_cleaner_turns_to_a_code_that_has_room", the_cleaner_turns_to_a_code_that_has_room},
         {"changes_are_committed_unasked", changes_are_committed_unasked},

@@ -425,15 +425,21 @@ static void do_seek(struct worker *worker, struct object *file)
 static void do_copy(struct worker *worker, struct object *to)
 {
     struct object *from = pick(worker, S_IFREG);
-    if (!worker->habits.copies || !from || from == to)
+    if (!worker->habits.copies || !from)
         return;
 
-    uint64_t source = below(worker, from->is.size), length = pick_size(worker, LONGEST_WRITE);
+    uint64_t source = below(worker, 2) ? below(worker, from->is.size) : 0;
+    uint64_t length = below(worker, 2) ? pick_size(worker, LONGEST_WRITE) : LONGEST_WRITE;
     length = MIN(MIN(length, from->is.size - source), longest(worker, to));
     uint64_t offset = pick_offset(worker, to, length);
-    if (length &&
-        GIVES(fs_copy_range(worker->fs, from->is.id, source, to->is.id, offset, length), length))
-        put(to, offset, length, from->bytes + source);
+    if (from == to)
+        length = MIN(length, MAX(source, offset) - MIN(source, offset));
+    if (!length)
+        return;
+
+    int64_t done = fs_copy_part(worker->fs, from->is.id, source, to->is.id, offset, length);
+    if (GIVES(done, clamp(done, 1, length)))
+        put(to, offset, done, memcpy(worker->scratch, from->bytes + source, done));
 }
 
 static const struct operation {
@@ -442,7 +448,7 @@ static const struct operation {
     void (*on_file)(struct worker *worker, struct object *file);
 } OPERATIONS[] = {
     {30, NULL, do_write},  {16, NULL, do_read}, {3, NULL, do_truncate}, {3, NULL, do_punch},
-    {2, NULL, do_seek},    {2, NULL, do_copy},  {11, do_make, NULL},    {7, do_unlink, NULL},
+    {2, NULL, do_seek},    {8, NULL, do_copy},  {11, do_make, NULL},    {7, do_unlink, NULL},
     {8, do_rename, NULL},  {2, do_link, NULL},  {5, do_hold, NULL},     {3, do_getattr, NULL},
     {4, do_setattr, NULL}, {4, do_xattr, NULL},
 };

@@ -1,5 +1,6 @@
 #include "tests/model/worker.h"
 
+#include "fs/tables/snapshot.h"
 #include "tests/model/operations.h"
 
 static void record_state(struct worker *worker)
@@ -26,6 +27,7 @@ struct worker *worker_new(struct fs *fs, const char *name, struct habits habits,
     worker->habits = habits;
     worker->dice.state = seed;
     must(fs_make(fs, ROOT_INODE, name, &(struct creation){.mode = S_IFDIR | 0755}, &top));
+    worker->top = top.id;
     expect(model_load(&worker->model, fs, top.id, &error) == 0, "%s", error.text);
     record_state(worker);
     must(fs_sync(fs, false));
@@ -96,10 +98,10 @@ struct span worker_span(const struct worker *worker)
     return (struct span){worker->floor, worker->ceiling};
 }
 
-static int load_within(struct worker *worker, struct fs *fs, struct span span, struct model *found,
-                       struct error *error)
+static int load_within(struct worker *worker, struct fs *fs, uint32_t snapshot, struct span span,
+                       struct model *found, struct error *error)
 {
-    int result = model_load(found, fs, worker->model.objects->is.id, error);
+    int result = model_load(found, fs, id_in_snapshot(snapshot, worker->top), error);
     if (result < 0)
         return result;
 
@@ -118,13 +120,35 @@ static int load_within(struct worker *worker, struct fs *fs, struct span span, s
     return -EBADMSG;
 }
 
-int worker_check(struct worker *worker, struct fs *fs, struct span span, struct error *error)
+static int check(struct worker *worker, struct fs *fs, uint32_t snapshot, struct span span,
+                 struct error *error)
 {
     struct model found;
-    int result = load_within(worker, fs, span, &found, error);
+    int result = load_within(worker, fs, snapshot, span, &found, error);
 
     model_clear(&found);
     return result;
+}
+
+int worker_check(struct worker *worker, struct fs *fs, struct span span, struct error *error)
+{
+    return check(worker, fs, 0, span, error);
+}
+
+int worker_check_snapshot(struct worker *worker, uint32_t number, struct span span,
+                          struct error *error)
+{
+    return check(worker, worker->fs, number, span, error);
+}
+
+void worker_let_go(struct worker *worker)
+{
+    for (struct object *object = worker->model.objects;
+         object < worker->model.objects + MOST_OBJECTS; object++) {
+        if (object->held)
+            fs_forget(worker->fs, object->is.id, 1);
+        object->held = false;
+    }
 }
 
 void worker_resume(struct worker *worker, struct fs *fs, struct span span)
@@ -132,7 +156,7 @@ void worker_resume(struct worker *worker, struct fs *fs, struct span span)
     struct error error;
     struct model found;
 
-    expect(load_within(worker, fs, span, &found, &error) == 0, "%s", error.text);
+    expect(load_within(worker, fs, 0, span, &found, &error) == 0, "%s", error.text);
     model_clear(&worker->model);
     worker->model = found;
     worker->fs = fs;

@@ -15,12 +15,13 @@
 struct habits {
     uint64_t largest_file, most_bytes;
     unsigned sync_odds; /* one operation in so many is an fsync, or none with 0 */
-    bool copies;        /* uses fs_copy_range(), which a power cut may leave half done */
+    bool copies;        /* shares bytes between files, and within one */
     bool forgiving;     /* an operation may fail with ENOMEM or EIO, and must then change nothing */
 };
 
 struct worker {
     struct fs *fs;
+    uint64_t top;
     struct habits habits;
     struct dice dice;
     struct model model;
@@ -68,7 +69,15 @@ struct span worker_span(const struct worker *worker);
 /* Fails unless the worker's directory in `fs` is in a state within the span. */
 int worker_check(struct worker *worker, struct fs *fs, struct span span, struct error *error);
 
-/* Goes on in a pool that has been opened anew for writing, whose state must be within the span. */
+/* The same in a snapshot of its own pool. */
+int worker_check_snapshot(struct worker *worker, uint32_t number, struct span span,
+                          struct error *error);
+
+/* Closes whatever it has open. worker_resume() must follow, or nothing. */
+void worker_let_go(struct worker *worker);
+
+/* Goes on in a pool that has been opened anew or rolled back, whose state must be within the span.
+ */
 void worker_resume(struct worker *worker, struct fs *fs, struct span span);
 
 /* The open pool must be exactly as the model is. */
