@@ -9,7 +9,7 @@ backend_sources = files(
   'node/directory.c', 'node/file.c', 'node/health.c', 'node/heartbeat.c', 'node/host.c',
   'node/label.c', 'node/probe.c', 'node/ring.c', 'node/rooms.c', 'node/roster.c',
   'node/signature.c', 'node/slots.c', 'node/slowness.c', 'node/store.c', 'node/strain.c',
-  'node/uri.c',
+  'node/turns.c', 'node/uri.c',
   'catalog/carry.c', 'catalog/catalog.c', 'catalog/journal.c', 'catalog/ledger.c',
   'catalog/lineage.c', 'catalog/loads.c', 'catalog/mirror_list.c', 'catalog/mirrors.c',
   'catalog/overlay.c',

@@ -34,6 +34,8 @@ enum lock_rank {
 
     LOCK_HOOK,     /* the pool's way to wake the repairer */
     LOCK_REPAIRER, /* its tasks and totals */
+    LOCK_FLIGHTS,  /* the stripes that are being rebuilt, and their memory */
+    LOCK_TURNS,    /* their reads that wait for a disk */
     LOCK_WRITER,   /* the open stripes */
     LOCK_READER,   /* what was read ahead, and for whom */
     LOCK_STRIPES,  /* the cache of stripes, and the slots that they have given up */

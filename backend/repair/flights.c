@@ -10,7 +10,8 @@
 
 void flights_init(struct flights *flights)
 {
-    pthread_mutex_init(&flights->lock, NULL);
+    turns_init(&flights->turns);
+    lock_init(&flights->lock, LOCK_FLIGHTS);
     pthread_cond_init(&flights->changed, NULL);
     TAILQ_INIT(&flights->all);
 }
@@ -48,33 +49,33 @@ void flight_start(struct flights *flights, struct flight *flight, uint64_t memor
 {
     if (!flights)
         return;
-    pthread_mutex_lock(&flights->lock);
+    lock_take(&flights->lock);
     flight->memory = memory;
     TAILQ_INSERT_TAIL(&flights->all, flight, link);
     while (!has_memory(flights, flight))
-        pthread_cond_wait(&flights->changed, &flights->lock);
-    pthread_mutex_unlock(&flights->lock);
+        lock_wait(&flights->changed, &flights->lock);
+    lock_release(&flights->lock);
 }
 
 void flight_await_disks(struct flights *flights, struct flight *flight, uint64_t memory)
 {
     if (!flights)
         return;
-    pthread_mutex_lock(&flights->lock);
+    lock_take(&flights->lock);
     assert(memory <= flight->memory); /* invariant 9: only flight_start() grants any */
     flight->memory = memory;
     pthread_cond_broadcast(&flights->changed);
     while (!has_turn(flights, flight))
-        pthread_cond_wait(&flights->changed, &flights->lock);
-    pthread_mutex_unlock(&flights->lock);
+        lock_wait(&flights->changed, &flights->lock);
+    lock_release(&flights->lock);
 }
 
 void flight_end(struct flights *flights, struct flight *flight)
 {
     if (!flights)
         return;
-    pthread_mutex_lock(&flights->lock);
+    lock_take(&flights->lock);
     TAILQ_REMOVE(&flights->all, flight, link);
     pthread_cond_broadcast(&flights->changed);
-    pthread_mutex_unlock(&flights->lock);
+    lock_release(&flights->lock);
 }

@@ -4,10 +4,7 @@
  */
 #pragma once
 
-#include <pthread.h>
-#include <sys/queue.h>
-
-#include "backend/node/roster.h"
+#include "backend/node/turns.h"
 
 /*
  * A stripe waits for the slowest of its helpers, and the others are busy meanwhile only if later
@@ -23,7 +20,9 @@ struct flight {
 };
 
 struct flights {
-    pthread_mutex_t lock;
+    struct turns turns; /* for their reads */
+
+    struct lock lock;
     pthread_cond_t changed;
     TAILQ_HEAD(, flight) all;
 };

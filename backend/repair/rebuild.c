@@ -1,7 +1,6 @@
 #include "backend/repair/rebuild.h"
 
 #include "backend/stripe/damage.h"
-#include "backend/stripe/shortcut.h"
 
 static bool has_bit(uint64_t bits, unsigned bit)
 {
@@ -34,9 +33,10 @@ static void request_blocks(const struct image *image, struct batch *batch, unsig
     }
 }
 
-/* 1 if the column is whole. The hash proves that it is what was first written. */
+/* 1 if the column is whole, and `*table` is then its. The hash proves that it is what was first
+ * written. */
 static int request_column(const struct image *image, struct batch *batch, unsigned column,
-                          struct place target)
+                          struct place target, struct buffer **table)
 {
     const struct stripe *stripe = image->stripe;
     uint64_t hash = stripe->columns[column].hash;
@@ -48,22 +48,60 @@ static int request_column(const struct image *image, struct batch *batch, unsign
     }
 
     /* The image has checked each block against the table, if it had a sound one. */
-    struct buffer *table =
-        image->panes[column].table_bad ? NULL : buffer_hold(stripe->columns[column].table);
-    if (!table)
-        table = column_make_table(stripe, column, image->panes[column].bytes->data, &hash);
-    if (!table)
+    *table = image->panes[column].table_bad ? NULL : buffer_hold(stripe->columns[column].table);
+    if (!*table)
+        *table = column_make_table(stripe, column, image->panes[column].bytes->data, &hash);
+    if (!*table)
         return -ENOMEM;
+    if (hash != stripe->columns[column].hash)
+        return 0;
+    request_blocks(image, batch, column, target);
+    return 1;
+}
 
-    bool right = hash == stripe->columns[column].hash;
-    if (right) {
-        struct io io = column_table_io(stripe, IO_WRITE, target.slot, table);
-        io.tag = column;
-        request_blocks(image, batch, column, target);
-        node_request(stripe->roster, batch, target.node, io);
+/* Frees the batch, and takes each column that it could not write out of `*whole`. */
+static int run_writes(struct roster *roster, struct batch *batch, uint64_t *whole)
+{
+    int result = nodes_run(roster, batch, PATIENT);
+
+    for (size_t i = 0; result == 0 && i < batch_count(batch); i++)
+        if (batch_result(batch, i) < 0)
+            *whole &= ~(UINT64_C(1) << request_tag(batch, i));
+    batch_free(batch);
+    return result;
+}
+
+/*
+ * The tables go second. Sent with the columns, they would overtake those, being short, and a disk
+ * would then write each column from its end backwards. `tables` are the caller's to release.
+ */
+static int write_columns(const struct image *image, uint64_t columns, const struct place *targets,
+                         struct buffer **tables, uint64_t *whole)
+{
+    const struct stripe *stripe = image->stripe;
+    struct batch *batch = batch_new();
+
+    for (; columns; columns &= columns - 1) {
+        unsigned i = __builtin_ctzll(columns);
+        int result = request_column(image, batch, i, targets[i], &tables[i]);
+        if (result < 0) {
+            batch_free(batch);
+            return result;
+        }
+        *whole |= (uint64_t)result << i;
     }
-    buffer_release(table);
-    return right;
+    int result = run_writes(stripe->roster, batch, whole);
+    if (result < 0)
+        return result;
+
+    batch = batch_new();
+    for (uint64_t left = *whole; left; left &= left - 1) {
+        unsigned i = __builtin_ctzll(left);
+        struct io io = column_table_io(stripe, IO_WRITE, targets[i].slot, tables[i]);
+        io.tag = i;
+        node_request(stripe->roster, batch, targets[i].node, io);
+    }
+    return run_writes(stripe->roster, batch, whole);
 }
 
 int rebuild_write(struct stripes *stripes, struct image *image, uint64_t columns,
@@ -71,21 +109,14 @@ int rebuild_write(struct stripes *stripes, struct image *image, uint64_t columns
 {
     const struct stripe *stripe = image->stripe;
     unsigned count = stripe->codec->shape->columns, lives[CODE_MAX_COLUMNS];
-    struct batch *batch = batch_new();
+    struct buffer *tables[CODE_MAX_COLUMNS] = {0};
     uint64_t whole = 0;
-    int result = 0;
 
-    for (unsigned i = 0; result >= 0 && i < count; i++) {
-        lives[i] = node_life(stripes_roster(stripes), targets[i].node);
-        if (has_bit(columns, i) && (result = request_column(image, batch, i, targets[i])) > 0)
-            whole |= UINT64_C(1) << i;
-    }
-    if (result >= 0)
-        result = nodes_run(stripes_roster(stripes), batch, PATIENT);
-    for (size_t i = 0; result == 0 && i < batch_count(batch); i++)
-        if (batch_result(batch, i) < 0)
-            whole &= ~(UINT64_C(1) << request_tag(batch, i));
-    batch_free(batch);
+    for (unsigned i = 0; i < count; i++)
+        lives[i] = node_life(stripe->roster, targets[i].node);
+    int result = write_columns(image, columns, targets, tables, &whole);
+    for (unsigned i = 0; i < count; i++)
+        buffer_release(tables[i]);
 
     *written = 0;
     for (unsigned i = 0; result == 0 && i < count; i++) {
@@ -139,7 +170,7 @@ static void account(const struct image *image, uint64_t columns, bool tables,
     totals->rebuilt_bytes += __builtin_popcountll(columns) * each;
     totals->copied_bytes += copied;
     totals->disk_read_bytes += costs->read;
-    totals->decode_read_bytes += MAX(decode_bytes(image, tables), copied);
+    totals->decode_read_bytes += MAX(decode_bytes(image, tables), MIN(copied, costs->read));
     totals->link_bytes += costs->link + copied;
     totals->cross_rack_bytes += costs->cross_rack;
     totals->stripes++;
@@ -159,7 +190,7 @@ static uint64_t memory_to_read(const struct rebuild *rebuild)
     const struct stripe *stripe = rebuild->stripe;
 
     if (rebuild->shortcut)
-        return memory_to_write(rebuild) + shortcut_memory(rebuild->image, rebuild->shortcut);
+        return memory_to_write(rebuild) + shortcut_memory(rebuild->shortcut);
     return stripe->codec->shape->columns * (uint64_t)stripe_column_bytes(stripe);
 }
 
@@ -174,8 +205,10 @@ static void prepare(struct rebuild *rebuild)
             bitset_add(rebuild->flight.disks.bits, node);
     }
     rebuild->image = image_for(stripe, rebuild->work.ready, &rebuild->preference);
-    rebuild->shortcut = rebuild->image ? shortcut_plan(rebuild->image) : NULL;
+    rebuild->shortcut = rebuild->image ? shortcut_new(rebuild->image) : NULL;
     flight_start(rebuild->flights, &rebuild->flight, memory_to_read(rebuild));
+    if (rebuild->shortcut)
+        shortcut_start(rebuild->shortcut, rebuild->flights ? &rebuild->flights->turns : NULL);
 }
 
 void rebuild_begin(struct rebuild *rebuild, struct target_rules *rules)
@@ -197,19 +230,20 @@ static int reserve_targets(const struct rebuild *rebuild)
     return count ? slots_reserve(stripe->roster, fresh, count) : 0;
 }
 
-static int obtain(struct rebuild *rebuild)
+/* If it fails, the stripe gets in line again, since the long way takes more memory. */
+static bool take_shortcut(struct rebuild *rebuild)
 {
     if (!rebuild->shortcut)
-        return image_obtain(rebuild->image);
-    if (shortcut_take(rebuild->image, rebuild->shortcut))
-        return 0;
+        return false;
 
-    /* The long way takes more memory, so the stripe gets in line again. */
-    plan_release(rebuild->shortcut);
+    bool arrived = shortcut_finish(rebuild->shortcut);
+    shortcut_free(rebuild->shortcut);
     rebuild->shortcut = NULL;
+    if (arrived)
+        return true;
     flight_end(rebuild->flights, &rebuild->flight);
     flight_start(rebuild->flights, &rebuild->flight, memory_to_read(rebuild));
-    return image_obtain(rebuild->image);
+    return false;
 }
 
 /* Whatever could be obtained is written, even if that is not all. */
@@ -221,14 +255,15 @@ static int read_and_write(struct rebuild *rebuild, uint64_t *written, struct rep
     int result = image ? reserve_targets(rebuild) : -ENOMEM;
     if (result < 0)
         return result;
-    int obtained = obtain(rebuild);
+    bool by_shortcut = take_shortcut(rebuild);
+    int obtained = by_shortcut ? 0 : image_obtain(image);
     if (obtained == -ENOMEM)
         return obtained;
 
     image_trim(image);
     flight_await_disks(rebuild->flights, &rebuild->flight, memory_to_write(rebuild));
     result = rebuild_write(stripe->owner, image, rebuild->work.ready, rebuild->targets, written);
-    account(image, *written, !rebuild->shortcut, totals);
+    account(image, *written, !by_shortcut, totals);
     if (obtained == -EIO || image->troubled)
         damage_suspect(stripe->owner, stripe->id, 0, stripe->length);
     return result < 0 ? result : obtained;
@@ -239,7 +274,7 @@ static void clear(struct rebuild *rebuild, uint64_t written)
 {
     const struct stripe *stripe = rebuild->stripe;
 
-    plan_release(rebuild->shortcut);
+    shortcut_free(rebuild->shortcut);
     image_free(rebuild->image);
     flight_end(rebuild->flights, &rebuild->flight);
     for (unsigned i = 0; i < stripe->codec->shape->columns; i++)

@@ -4,7 +4,7 @@
 #include "backend/repair/flights.h"
 #include "backend/repair/targets.h"
 #include "backend/repair/totals.h"
-#include "backend/stripe/image.h"
+#include "backend/stripe/shortcut.h"
 
 /* One stripe's repair. It may begin in one thread and finish in another. */
 struct rebuild {
@@ -15,12 +15,13 @@ struct rebuild {
     /* The rest is filled in by rebuild_begin(). */
     struct rebuild_work work;
     struct place targets[CODE_MAX_COLUMNS];
-    struct image *image;   /* NULL if memory was short */
-    struct plan *shortcut; /* NULL if it is not taken */
+    struct image *image;       /* NULL if memory was short */
+    struct shortcut *shortcut; /* while it is being taken */
     struct flight flight;
 };
 
-/* Takes new slots, and waits for memory. Only rebuild_finish() gives either back. */
+/* Takes new slots, waits for memory, and gets in line at the disks. rebuild_finish() must follow.
+ */
 void rebuild_begin(struct rebuild *rebuild, struct target_rules *rules);
 
 /*

@@ -5,83 +5,127 @@
 
 #include "backend/stripe/recover.h"
 
-struct plan *shortcut_plan(struct image *image)
+struct shortcut {
+    struct image *image;
+    uint64_t wanted;   /* a bit for each column */
+    struct plan *plan; /* NULL if they are only to be copied */
+
+    uint8_t **symbols;
+    struct buffer *helpers[CODE_MAX_COLUMNS]; /* each has a column's symbols, one after another */
+    struct node_read *reads;                  /* one for each run of them */
+    size_t read_count;
+    struct reading *reading; /* while it is under way */
+};
+
+struct shortcut *shortcut_new(struct image *image)
 {
-    struct plan *plan;
+    uint64_t wanted = 0, readable = 0;
 
     assert(image->width == image->symbol_bytes);
-    if (image->symbol_bytes % BLOCK_BYTES || recover_plan(image, &plan) < 0)
+    for (unsigned i = 0; i < image->codec->shape->columns; i++) {
+        wanted |= (uint64_t)(image->panes[i].bytes != NULL) << i;
+        readable |= (uint64_t)(!image->panes[i].gone && !image->panes[i].avoided) << i;
+    }
+    struct shortcut *shortcut =
+        image->symbol_bytes % BLOCK_BYTES ? NULL : calloc(1, sizeof *shortcut);
+    if (!shortcut)
         return NULL;
-    return plan;
+
+    shortcut->image = image;
+    shortcut->wanted = wanted;
+    shortcut->symbols = calloc(codec_symbols(image->codec), sizeof *shortcut->symbols);
+    shortcut->reads = calloc(codec_symbols(image->codec), sizeof *shortcut->reads);
+    if (shortcut->symbols && shortcut->reads &&
+        (!(wanted & ~readable) || recover_plan(image, &shortcut->plan) == 0))
+        return shortcut;
+    shortcut_free(shortcut);
+    return NULL;
 }
 
-uint64_t shortcut_memory(const struct image *image, const struct plan *plan)
+void shortcut_free(struct shortcut *shortcut)
 {
-    return bitset_count(plan_reads(plan), codec_symbols(image->codec)) *
+    if (!shortcut)
+        return;
+    if (shortcut->reading)
+        reading_finish(shortcut->reading, &shortcut->image->costs.read);
+    for (size_t i = 0; i < LENGTH(shortcut->helpers); i++)
+        buffer_release(shortcut->helpers[i]);
+    plan_release(shortcut->plan);
+    free(shortcut->reads);
+    free(shortcut->symbols);
+    free(shortcut);
+}
+
+uint64_t shortcut_memory(const struct shortcut *shortcut)
+{
+    const struct image *image = shortcut->image;
+    if (!shortcut->plan)
+        return 0;
+    return bitset_count(plan_reads(shortcut->plan), codec_symbols(image->codec)) *
            (uint64_t)image->symbol_bytes;
 }
 
-/* Its symbols lie one after another in a buffer that the batch holds. */
-static bool request_helper(const struct image *image, const uint64_t *reads, unsigned column,
-                           struct batch *batch, uint8_t **symbols)
+/* The rows from `start` to before `end`, whose place in the buffer is in `symbols`. */
+static void add_read(struct shortcut *shortcut, unsigned column, unsigned start, unsigned end,
+                     struct buffer *buffer)
 {
-    struct roster *roster = image->stripe->roster;
-    struct place place = image->stripe->columns[column].place;
-    unsigned alpha = image->codec->shape->alpha, first = column * alpha;
-    size_t size = image->symbol_bytes, rows = 0;
+    const struct stripe *stripe = shortcut->image->stripe;
+    struct place place = stripe->columns[column].place;
+    uint64_t size = stripe->symbol_bytes;
+
+    shortcut->reads[shortcut->read_count++] = (struct node_read){
+        place.node,
+        {IO_READ, slot_offset(stripe->roster, place.slot) + start * size, (end - start) * size,
+         buffer, shortcut->symbols[column * stripe->codec->shape->alpha + start], 0}};
+}
+
+static void add_wanted(struct shortcut *shortcut, unsigned column)
+{
+    const struct image *image = shortcut->image;
+    struct buffer *bytes = image->panes[column].bytes;
+    unsigned alpha = image->codec->shape->alpha;
 
     for (unsigned row = 0; row < alpha; row++)
-        rows += bitset_has(reads, first + row);
+        shortcut->symbols[column * alpha + row] = bytes->data + (size_t)row * image->symbol_bytes;
+    if (!shortcut->plan)
+        add_read(shortcut, column, 0, alpha, bytes);
+}
+
+/* False if memory is short. */
+static bool add_helper(struct shortcut *shortcut, unsigned column)
+{
+    const uint64_t *needed = plan_reads(shortcut->plan);
+    unsigned alpha = shortcut->image->codec->shape->alpha, first = column * alpha;
+    size_t size = shortcut->image->symbol_bytes, rows = 0;
+
+    for (unsigned row = 0; row < alpha; row++)
+        rows += bitset_has(needed, first + row);
     if (rows == 0)
         return true;
-    struct buffer *buffer = buffer_new(rows * size);
+    struct buffer *buffer = shortcut->helpers[column] = buffer_new(rows * size);
     if (!buffer)
         return false;
 
     uint8_t *next = buffer->data;
     for (unsigned start = 0, end; start < alpha; start = end + 1) {
-        for (end = start; end < alpha && bitset_has(reads, first + end); end++, next += size)
-            symbols[first + end] = next;
+        for (end = start; end < alpha && bitset_has(needed, first + end); end++, next += size)
+            shortcut->symbols[first + end] = next;
         if (end > start)
-            node_request(roster, batch, place.node,
-                         (struct io){IO_READ, slot_offset(roster, place.slot) + start * size,
-                                     (end - start) * size, buffer, symbols[first + start], 0});
+            add_read(shortcut, column, start, end, buffer);
     }
-    buffer_release(buffer);
     return true;
 }
 
-static bool read_helpers(struct image *image, const struct plan *plan, struct batch *batch,
-                         uint8_t **symbols)
+void shortcut_start(struct shortcut *shortcut, struct turns *turns)
 {
-    bool all = true;
-
-    for (unsigned column = 0; column < image->codec->shape->columns; column++)
-        if (!request_helper(image, plan_reads(plan), column, batch, symbols))
-            return false;
-    if (nodes_run(image->stripe->roster, batch, PATIENT) < 0)
-        return false;
-
-    for (size_t i = 0; i < batch_count(batch); i++) {
-        if (batch_result(batch, i) == 0)
-            image->costs.read += batch_io(batch, i)->length;
-        else
-            all = false;
+    for (unsigned column = 0; column < shortcut->image->codec->shape->columns; column++) {
+        if (shortcut->wanted >> column & 1)
+            add_wanted(shortcut, column);
+        else if (shortcut->plan && !add_helper(shortcut, column))
+            return;
     }
-    return all;
-}
-
-/* Only the wanted panes have memory. */
-static bool compute(struct image *image, const struct plan *plan, uint8_t **symbols)
-{
-    unsigned alpha = image->codec->shape->alpha;
-
-    for (unsigned symbol = 0; symbol < codec_symbols(image->codec); symbol++) {
-        const struct buffer *bytes = image->panes[symbol / alpha].bytes;
-        if (bytes)
-            symbols[symbol] = bytes->data + (size_t)(symbol % alpha) * image->symbol_bytes;
-    }
-    return plan_run(plan, symbols, image->symbol_bytes) == 0;
+    shortcut->reading = reading_start(turns, shortcut->image->stripe->roster, shortcut->reads,
+                                      shortcut->read_count);
 }
 
 static bool matches_hash(struct image *image, unsigned column)
@@ -98,26 +142,23 @@ static bool matches_hash(struct image *image, unsigned column)
     return matches;
 }
 
-bool shortcut_take(struct image *image, const struct plan *plan)
+bool shortcut_finish(struct shortcut *shortcut)
 {
-    unsigned columns = image->codec->shape->columns;
-    uint8_t **symbols = calloc(codec_symbols(image->codec), sizeof *symbols);
-    struct batch *batch = batch_new();
+    struct image *image = shortcut->image;
+    const struct plan *plan = shortcut->plan;
 
-    bool computed =
-        symbols && read_helpers(image, plan, batch, symbols) && compute(image, plan, symbols);
-    batch_free(batch);
-    free(symbols);
-    if (!computed)
+    bool read = shortcut->reading && reading_finish(shortcut->reading, &image->costs.read);
+    shortcut->reading = NULL;
+    if (!read || (plan && plan_run(plan, shortcut->symbols, image->symbol_bytes) < 0))
         return false;
-
-    for (unsigned i = 0; i < columns; i++)
-        if (image->panes[i].bytes && !matches_hash(image, i))
+    for (uint64_t left = shortcut->wanted; left; left &= left - 1)
+        if (!matches_hash(image, __builtin_ctzll(left)))
             return false;
-    for (unsigned i = 0; i < columns; i++)
-        if (image->panes[i].bytes)
-            memset(image->panes[i].states, BLOCK_WANTED | BLOCK_GOOD | BLOCK_COMPUTED,
-                   image->blocks);
-    recover_charge(image, plan);
+
+    for (uint64_t left = shortcut->wanted; left; left &= left - 1)
+        memset(image->panes[__builtin_ctzll(left)].states,
+               BLOCK_WANTED | BLOCK_GOOD | (plan ? BLOCK_COMPUTED : 0), image->blocks);
+    if (plan)
+        recover_charge(image, plan);
     return true;
 }
