@@ -14,13 +14,34 @@ static void on_init(void *served, struct fuse_conn_info *connection)
     tune_connection(connection);
 }
 
+/* The alias is for another file each time, so the kernel is not to remember it. */
+static void look_up_alias(fuse_req_t request, fuse_ino_t id)
+{
+    struct fs *fs = fs_of(request);
+    struct inode inode;
+    int result = fs_lookup(fs, id, ".", &inode);
+    if (result < 0) {
+        reply_result(request, result);
+        return;
+    }
+
+    struct fuse_entry_param entry = entry_of(&inode);
+    entry.entry_timeout = 0;
+    if (fuse_reply_entry(request, &entry) != 0)
+        fs_forget(fs, id, 1);
+}
+
 static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
     const struct served *served = served_of(request);
     uint64_t aliased = refresh_alias(served->refresh, fuse_req_ctx(request)->pid, name);
+    if (aliased) {
+        look_up_alias(request, aliased);
+        return;
+    }
+
     struct inode inode;
-    int result = aliased ? fs_lookup(served->fs, aliased, ".", &inode)
-                         : snapdir_lookup(&served->snapdir, parent, name, &inode);
+    int result = snapdir_lookup(&served->snapdir, parent, name, &inode);
 
     /* The directory of snapshots may appear at any time, so its absence is not remembered. */
     if (result == -ENOENT && !snapdir_has_name(&served->snapdir, parent, name))
