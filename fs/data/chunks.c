@@ -274,12 +274,17 @@ static bool make_room(struct chunks *chunks, size_t bytes, const struct claim *c
     return chunks->bytes + bytes <= CHUNKS_BYTES;
 }
 
-/* A chunk that has been read, but for the padding between files, is the first to go. */
+/* But for the padding between files. What has been read is in the kernel's cache. */
+static bool is_nearly_read(const struct chunk *chunk)
+{
+    return chunk->unread <= chunk->bytes / 32;
+}
+
 static void note_use(struct chunks *chunks, struct chunk *chunk)
 {
     chunks->last_use = chunk->last_use = clock_now();
     TAILQ_REMOVE(&chunks->by_use, chunk, by_use);
-    if (chunk->kept && chunk->unread <= chunk->bytes / 32)
+    if (chunk->kept && is_nearly_read(chunk))
         TAILQ_INSERT_HEAD(&chunks->by_use, chunk, by_use);
     else
         TAILQ_INSERT_TAIL(&chunks->by_use, chunk, by_use);
@@ -421,6 +426,18 @@ void chunks_order(struct chunks *chunks, const struct order *order, const struct
     }
 }
 
+/* Small files that were read in order, to the last, are done with as a stream's bytes are. */
+static void note_read(struct chunk *chunk, struct piece piece)
+{
+    uint32_t left = chunk->ranges[chunk->count - 1].end - (piece.position + piece.length);
+
+    chunk->unread = excess(chunk->unread, piece.length);
+    if (chunk->kept && left < BLOCK_BYTES && is_nearly_read(chunk)) {
+        chunk->kept = false;
+        chunk->unread = 0;
+    }
+}
+
 /* Cuts the piece as find() does. An image gives only verified blocks (invariant 4). */
 static bool copy(struct chunks *chunks, struct piece *piece, uint8_t *out)
 {
@@ -442,7 +459,7 @@ static bool copy(struct chunks *chunks, struct piece *piece, uint8_t *out)
 
     lock_take(&chunks->lock);
     chunk->users--;
-    chunk->unread = excess(chunk->unread, piece->length);
+    note_read(chunk, *piece);
     note_use(chunks, chunk);
     drop_if_spent(chunks, chunk);
     lock_release(&chunks->lock);

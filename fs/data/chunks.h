@@ -5,7 +5,7 @@
  *
  *   a chunk that is   goes when
  *   held              its holder has passed it and it has all been read
- *   kept              memory is needed
+ *   kept              memory is needed, or it has been read from front to back
  *   neither           it has all been read, or memory is needed
  *
  * Any thread may call any function, but not with the catalog's lock.

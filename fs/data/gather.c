@@ -3,6 +3,9 @@
 /* A smaller chunk would cost more in waking a thread than in being read. */
 #define LEAST_UNIT (2 * MIB)
 
+/* Flash is not what a reader waits for, but the processors are. So it gets fewer, larger chunks. */
+#define FLASH_UNIT (16 * MIB)
+
 /* A chunk that spans more takes a hard disk longer than the seek to it. */
 #define LONG_SPAN (768 * KIB)
 
@@ -10,14 +13,17 @@
 #define MOST_STRIPES 256
 
 /*
- * A column is one request to one disk, so no chunk waits for two. But to compute a lost column
+ * A column is one request to one hard disk, so no chunk waits for two. But to compute a lost column
  * takes the others, and only if they are fetched with it does each byte serve both ends.
  */
 uint32_t gather_unit(const struct stripe *stripe)
 {
+    uint32_t whole = stripe->symbol_bytes * stripe->codec->shape->data;
     if (image_would_compute(stripe))
-        return stripe->symbol_bytes * stripe->codec->shape->data;
-    return round_up(LEAST_UNIT, stripe_column_bytes(stripe));
+        return whole;
+
+    uint32_t least = stripe_is_on_disks(stripe) ? LEAST_UNIT : FLASH_UNIT;
+    return MIN(round_up(least, stripe_column_bytes(stripe)), whole);
 }
 
 bool stripe_is_on_disks(const struct stripe *stripe)
