@@ -3,6 +3,8 @@
 #include <stdio.h>
 #include <sys/xattr.h>
 
+#include "tests/support/portrait.h"
+
 #define BALLAST "ballast"
 
 static void work(struct trial *trial)
@@ -138,6 +140,44 @@ static void convert(struct trial *trial)
     trial_set_health(trial, 0, WHOLE);
 }
 
+/* The pool is worked on and cleaned with history in it, which is then dropped. */
+static void keep_snapshots(struct trial *trial)
+{
+    uint32_t numbers[2];
+
+    for (size_t i = 0; i < LENGTH(numbers); i++) {
+        numbers[i] = take_snapshot(trial->fs);
+        worker_note_durable(trial->worker);
+        work(trial);
+        (one_in(&trial->dice, 2) ? clean : shred)(trial);
+    }
+    for (size_t i = 0, swapped = one_in(&trial->dice, 2); i < LENGTH(numbers); i++) {
+        must(snapshot_delete(trial->fs, numbers[i ^ swapped]));
+        work(trial);
+    }
+    must(snapshots_wait(trial->fs, NULL));
+    worker_note_durable(trial->worker);
+}
+
+/* What is undone lies beside the model's tree, which must come through as it is. */
+static void undo(struct trial *trial)
+{
+    struct fs *fs = trial->fs;
+    uint32_t outer = take_snapshot(fs);
+    struct inode side;
+
+    worker_note_durable(trial->worker);
+    must(fs_make(fs, ROOT_INODE, "side", &(struct creation){.mode = S_IFDIR}, &side));
+    scribble(fs, side.id, &trial->dice, 40);
+    uint32_t inner = take_snapshot(fs);
+    scribble(fs, side.id, &trial->dice, 40);
+    roll_back(fs, inner);
+    roll_back(fs, outer);
+    fs_forget(fs, side.id, 1);
+    must(snapshot_delete(fs, outer));
+    must(snapshots_wait(fs, NULL));
+}
+
 static void remount(struct trial *trial)
 {
     must(fs_close(trial->fs));
@@ -245,6 +285,8 @@ const struct activity ACTIVITIES[ACTIVITY_KINDS] = {
     [LEDGER] = {"the start of a ledger", begin_ledger, 3, 10},
     [FILL] = {"writes to a full pool", fill, 1, 200},
     [CONVERT] = {"a change of code", convert, 2, 20},
+    [SNAPSHOTS] = {"the life of snapshots", keep_snapshots, 4, 20},
+    [ROLLBACK] = {"a rollback", undo, 3, 15},
     [REMOUNT] = {"a remount", remount, 3, 30},
     [CRASH] = {"recovery", crash, 6, 20},
     [HEAL] = {"a scrub", heal, 2, 15},

@@ -15,6 +15,8 @@ enum activity_kind {
     LEDGER,
     FILL,
     CONVERT,
+    SNAPSHOTS,
+    ROLLBACK,
     REMOUNT,
     CRASH,
     HEAL,

@@ -4,6 +4,7 @@
  */
 #include <stdio.h>
 
+#include "fs/snapshot/snapshot.h"
 #include "tests/crash/allocator.h"
 #include "tests/model/chores.h"
 #include "tests/model/worker.h"
@@ -80,6 +81,42 @@ static bool succeeded(const struct run *run, const char *step, int result)
     return result >= 0;
 }
 
+static int ignore_difference(void *context, const struct difference *difference)
+{
+    (void)context, (void)difference;
+    return 0;
+}
+
+/* Undoes only a change of mode, since the model could not follow a rollback that may fail. */
+static void undo_a_change(struct run *run)
+{
+    struct fs *fs = run->worker->fs;
+    struct snapshot snapshot;
+    struct stale stale;
+
+    if (!succeeded(run, "snapshot", snapshot_create(fs, "second", false, &snapshot)))
+        return;
+    succeeded(run, "chmod", fs_setattr(fs, ROOT_INODE, SET_MODE, &(struct inode){.mode = 0700}));
+    succeeded(run, "rollback", snapshot_rollback(fs, snapshot.number, false, &stale));
+    stale_clear(&stale);
+}
+
+static void work_under_snapshot(struct run *run)
+{
+    struct fs *fs = run->worker->fs;
+    struct snapshot snapshot;
+
+    bool taken = succeeded(run, "snapshot", snapshot_create(fs, "first", false, &snapshot));
+    work(run->worker, 8, 0);
+    end_outage(run);
+    undo_a_change(run);
+    if (!taken)
+        return;
+    succeeded(run, "diff",
+              snapshot_diff(fs, snapshot.number, PRESENT, NULL, ignore_difference, NULL));
+    succeeded(run, "deletion", snapshot_delete(fs, snapshot.number) ?: snapshots_wait(fs, NULL));
+}
+
 static void run_workload(struct run *run)
 {
     struct fs_options options = rig_options();
@@ -101,7 +138,7 @@ static void run_workload(struct run *run)
         worker_note_durable(worker);
     end_outage(run);
     succeeded(run, "cache", rig_starve_catalog(worker->fs));
-    work(worker, 8, 0);
+    work_under_snapshot(run);
     end_outage(run);
     succeeded(run, "rearrange", chore_rearrange(worker->fs, 12, &run->rearranged));
     end_outage(run);
