@@ -298,6 +298,7 @@ struct cursor {
     bool any; /* but for the dots */
 };
 
+/* 1 if it has to go on, once others have had the lock. */
 static int list(struct fs *fs, uint64_t id, struct inode *directory, struct cursor *cursor,
                 const struct listing *listing)
 {
@@ -313,7 +314,9 @@ static int list(struct fs *fs, uint64_t id, struct inode *directory, struct curs
 
     for (;;) {
         struct entry entry;
-        if ((result = entry_next(fs->catalog, id, cursor->cookie, &entry)) < 0)
+        if ((result = entry_advance(fs->catalog, id, cursor->cookie, &entry)) > 0)
+            cursor->cookie = entry.cookie;
+        if (result != 0)
             return result == -ENOENT ? 0 : result;
         if ((result = offer(fs, &entry, listing)) <= 0)
             return result;
@@ -325,9 +328,13 @@ int fs_readdir(struct fs *fs, uint64_t id, uint64_t cookie, const struct listing
 {
     struct cursor cursor = {.cookie = cookie};
     struct inode directory;
+    int result;
+
+    do
+        result = CATALOG_LOCKED(fs->catalog, list(fs, id, &directory, &cursor, listing));
+    while (result > 0);
 
     /* An error after the first entry waits for the next call: some inodes are held by then. */
-    int result = CATALOG_LOCKED(fs->catalog, list(fs, id, &directory, &cursor, listing));
     if (result < 0)
         return cursor.any ? 0 : result;
 

@@ -14,7 +14,7 @@ int policy_resolve(struct fs *fs, const struct inode *directory, uint32_t *code)
     struct inode inode = *directory;
     int result = 0;
 
-    while (result == 0 && has_choice && !inode.code && inode.id != ROOT_INODE)
+    while (result == 0 && has_choice && !inode.code && id_inode(inode.id) != ROOT_INODE)
         result = left-- ? inode_get(fs->catalog, inode.parent, &inode) : -EUCLEAN;
     *code = inode.code ? inode.code : stripes_default_codec(fs->stripes)->id + 1;
     return result;

@@ -22,7 +22,7 @@ struct diff {
     void *context;
 };
 
-/* These three give 1 if the tree has what is asked for, and 0 if not. */
+/* These give 1 if the tree has what is asked for, and 0 if not. */
 
 static int get_inode(const struct paths *tree, uint64_t id, struct inode *out)
 {
@@ -48,12 +48,24 @@ static int find_namesake(const struct paths *tree, const struct entry *entry, st
         out, CATALOG_LOCKED(tree->catalog, entry_find(tree->catalog, parent, entry->name, out)));
 }
 
+static int get_entry(const struct paths *tree, uint64_t directory, uint64_t cookie,
+                     struct entry *out)
+{
+    uint64_t parent = paths_id(tree, directory);
+    return drop_prefix(
+        out, CATALOG_LOCKED(tree->catalog, entry_get(tree->catalog, parent, cookie, out)));
+}
+
 static int next_entry(const struct paths *tree, uint64_t directory, uint64_t cookie,
                       struct entry *out)
 {
     uint64_t parent = paths_id(tree, directory);
-    return drop_prefix(
-        out, CATALOG_LOCKED(tree->catalog, entry_next(tree->catalog, parent, cookie, out)));
+    int result;
+
+    while ((result = CATALOG_LOCKED(tree->catalog,
+                                    entry_advance(tree->catalog, parent, cookie, out))) > 0)
+        cookie = out->cookie;
+    return drop_prefix(out, result);
 }
 
 /* Either entry may be NULL. */
@@ -184,10 +196,10 @@ static int judge_new_entries(struct diff *diff, uint64_t directory)
 static int judge_old_entry(struct diff *diff, const struct entry *old)
 {
     struct entry entry;
-    int result = judge_departure(diff, old)
-                     ?: next_entry(&diff->after, old->parent, old->cookie - 1, &entry);
-    if (result <= 0 || entry.cookie != old->cookie)
-        return MIN(result, 0);
+    int result =
+        judge_departure(diff, old) ?: get_entry(&diff->after, old->parent, old->cookie, &entry);
+    if (result <= 0)
+        return result;
 
     result = judge_arrival(diff, &entry);
     return result <= 0 ? result : judge_new_entries(diff, entry.inode);

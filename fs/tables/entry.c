@@ -45,16 +45,31 @@ static int next_live(struct catalog *catalog, uint64_t parent, uint64_t cookie, 
     return take(&query, out);
 }
 
-/* The first of the versions that a snapshot sees, with a cookie above `after` and up to `last`. */
+/*
+ * The first of the versions that a snapshot sees, with a cookie above `after` and up to `last`. 1
+ * if a batch of rows had none, with the last cookie that they rule out in `out`.
+ */
 static int next_version(struct catalog *catalog, uint32_t number, uint64_t parent, uint64_t after,
                         uint64_t last, struct entry *out)
 {
-    struct query query = query_start(catalog,
-                                     "SELECT parent, cookie, inode, name FROM entry_history"
-                                     " WHERE parent = ?1 AND cookie > ?2 AND cookie <= ?3"
-                                     " AND +died > ?4 AND born <= ?4 ORDER BY cookie",
-                                     ARGS(parent, after, last, number));
-    return take(&query, out);
+    struct query query = query_start(
+        catalog,
+        "SELECT parent, cookie, inode, name, born <= ?4 AND ?4 < died FROM entry_history"
+        " WHERE parent = ?1 AND cookie > ?2 AND cookie <= ?3 ORDER BY cookie",
+        ARGS(parent, after, last, number));
+    int found = -ENOENT;
+
+    for (size_t passed = 0; found < 0 && query_next(&query); passed++) {
+        uint64_t cookie = query_number(&query, 1);
+        if (query_number(&query, 4)) {
+            read_row(&query, out);
+            found = 0;
+        } else if (passed >= SCAN_BATCH && cookie - 1 > after) {
+            out->cookie = cookie - 1;
+            found = 1;
+        }
+    }
+    return query_end(&query) ?: found;
 }
 
 /* 1 if the snapshot sees this live row, and 0 if it sees an older version or none. */
@@ -124,7 +139,7 @@ int entry_find(struct catalog *catalog, uint64_t parent, const char *name, struc
     return add_prefix(&view, out, find_past(catalog, &view, id_inode(parent), name, out));
 }
 
-int entry_next(struct catalog *catalog, uint64_t parent, uint64_t cookie, struct entry *out)
+int entry_advance(struct catalog *catalog, uint64_t parent, uint64_t cookie, struct entry *out)
 {
     struct view view;
     int result = view_of(catalog, parent, &view);
@@ -133,8 +148,34 @@ int entry_next(struct catalog *catalog, uint64_t parent, uint64_t cookie, struct
 
     result = view.number ? next_past(catalog, &view, id_inode(parent), cookie, out)
                          : next_live(catalog, parent, cookie, out);
-    if (result == 0 && (int64_t)out->cookie <= (int64_t)cookie)
+    if (result >= 0 && (int64_t)out->cookie <= (int64_t)cookie)
         return -EUCLEAN;
+    return add_prefix(&view, out, result);
+}
+
+int entry_next(struct catalog *catalog, uint64_t parent, uint64_t cookie, struct entry *out)
+{
+    int result;
+
+    while ((result = entry_advance(catalog, parent, cookie, out)) > 0)
+        cookie = out->cookie;
+    return result;
+}
+
+int entry_get(struct catalog *catalog, uint64_t parent, uint64_t cookie, struct entry *out)
+{
+    struct view view;
+    int result = view_of(catalog, parent, &view);
+    if (result < 0)
+        return result;
+
+    parent = id_inode(parent);
+    result =
+        view.number ? next_version(catalog, view.number, parent, cookie - 1, cookie, out) : -ENOENT;
+    if (result == -ENOENT)
+        result = next_live(catalog, parent, cookie - 1, out);
+    if (result == 0 && (out->cookie != cookie || (view.number && cookie > view.last_cookie)))
+        return -ENOENT;
     return add_prefix(&view, out, result);
 }
 

@@ -1,7 +1,7 @@
 /*
  * Directory entries. Each has a *cookie* that is never reused, and a directory is listed in the
  * order of its cookies: so a listing survives any change, and follows the order in which the files
- * were written. entry_find() and entry_next() also work in a snapshot, and a change keeps what
+ * were written. Those that find one entry also work in a snapshot, and a change keeps what
  * snapshots see. Each function needs the catalog's lock.
  */
 #pragma once
@@ -26,6 +26,15 @@ int entry_find(struct catalog *catalog, uint64_t parent, const char *name, struc
 
 /* The directory's first entry after a cookie. */
 int entry_next(struct catalog *catalog, uint64_t parent, uint64_t cookie, struct entry *out);
+
+/*
+ * The same, in bounded time. A snapshot may have to pass over any number of entries that were gone
+ * by then, so this gives 1 if it has only got to the cookie in `out`, and has to go on from there.
+ */
+int entry_advance(struct catalog *catalog, uint64_t parent, uint64_t cookie, struct entry *out);
+
+/* The one with this very cookie. */
+int entry_get(struct catalog *catalog, uint64_t parent, uint64_t cookie, struct entry *out);
 
 /*
  * Looks at the next batch of the live entries after the cursor, up to those of `last_parent`, and

@@ -2,9 +2,8 @@
 #include <fcntl.h>
 #include <stdio.h>
 
-#include "backend/stripe/space.h"
-#include "fs/data/cleaner.h"
 #include "fs/snapshot/reap.h"
+#include "fs/tables/entry.h"
 #include "tests/support/portrait.h"
 #include "tests/unit/fs/fixture.h"
 
@@ -306,10 +305,32 @@ static void deletion_goes_in_steps_over_what_only_that_snapshot_holds(uint64_t s
     finish(rack, fs);
 }
 
+/* As in a spool, where each snapshot has names that the next has not. */
+static void a_listing_passes_over_any_number_of_dead_names(uint64_t seed)
+{
+    struct rack *rack = rig_create("rs:2+1", 3, 4 * SMALL_DISK);
+    struct fs *fs = open_defaults(rack);
+    struct catalog *catalog = pool_catalog(fs_pool(fs));
+    struct entry entry;
+
+    take_snapshot(fs);
+    must(CATALOG_CHANGE(catalog, (int)catalog_count(catalog, COUNTER_NEXT_COOKIE, 20000)));
+    run_sql(fs, COUNT_UP(20000) "INSERT INTO entry_history SELECT 1, i + 2, 2, 1, 2, i FROM n");
+    scribble(fs, ROOT_INODE, &(struct dice){seed}, 20);
+    portrait picture = portrait_of(fs, PRESENT);
+    uint64_t top = id_in_snapshot(take_snapshot(fs), ROOT_INODE);
+
+    expect(CATALOG_LOCKED(catalog, entry_advance(catalog, top, 0, &entry)) == 1,
+           "it takes one step");
+    expect_portrait(fs, id_snapshot(top), &picture);
+    portrait_free(&picture);
+    fs_abandon(fs);
+    rack_free(rack);
+}
+
 /* Returns how many it made. */
 static unsigned fill_with_names(struct fs *fs)
 {
-    static const char BYTES[3000];
     struct inode inode;
     char name[256];
 
@@ -319,10 +340,7 @@ static unsigned fill_with_names(struct fs *fs)
         if (result == -ENOSPC)
             return count;
         must(result);
-        result = (int)fs_write(fs, inode.id, 0, sizeof BYTES, BYTES, 0);
         fs_forget(fs, inode.id, 1);
-        if (result == -ENOSPC)
-            return count + 1;
     }
 }
 
@@ -341,28 +359,55 @@ static unsigned unlink_names(struct fs *fs, unsigned count)
     return left;
 }
 
-static void a_full_pool_can_delete_a_snapshot(uint64_t seed)
+/* Removing an attribute counts as freeing space, so it goes on making history the longest. */
+static void fill_with_history(struct fs *fs, unsigned files)
 {
-    struct rack *rack = rig_create("rs:2+1", 3, SMALL_DISK);
-    struct fs *fs = open_defaults(rack);
-    unsigned count = fill_with_names(fs);
-    uint32_t number = take_snapshot(fs);
+    struct catalog *catalog = pool_catalog(fs_pool(fs));
 
-    /* Each of these changes makes history, until there is no room for any. */
-    for (uint64_t id = 2; id < count; id++)
-        fs_setattr(fs, id, SET_UID, &(struct inode){.uid = seed});
-    unsigned left = unlink_names(fs, count);
-    printf("  %u of %u files could not be unlinked\n", left, count);
+    for (int result = 0; result != -ENOSPC;) {
+        struct snapshot snapshot = {0};
+        snprintf(snapshot.name, sizeof snapshot.name, "%u", snapshot_next_number(catalog));
+        must(CATALOG_CHANGE(catalog, snapshot_insert(catalog, &snapshot)));
+        for (uint64_t id = 2; result != -ENOSPC && id < 2 + files; id++)
+            result = fs_removexattr(fs, id, "system.posix_acl_access");
+    }
+}
+
+static struct fs *open_full(struct rack *rack, unsigned *files)
+{
+    struct fs *fs = open_defaults(rack);
+
+    make_file(fs, ROOT_INODE, "bulk", 14 * MIB);
+    *files = fill_with_names(fs);
+    take_snapshot(fs);
+    fill_with_history(fs, *files);
+    expect(unlink_names(fs, *files) > 0, "the pool is not full");
     must(fs_sync(fs, true));
     must(fs_close(fs));
     expect_clean(rack);
+    return open_defaults(rack);
+}
 
-    fs = open_defaults(rack);
-    must(snapshot_delete(fs, number));
+static void a_full_pool_can_delete_snapshots_and_roll_back(uint64_t seed)
+{
+    struct rack *rack = rig_create("rs:2+1", 3, SMALL_DISK);
+    struct snapshot snapshot;
+    unsigned files;
+    struct fs *fs = open_full(rack, &files);
+
+    struct rack *copy = rack_copy(rack);
+    rack_lose_power(copy, &(struct dice){seed});
+    struct fs *other = open_defaults(copy);
+    roll_back(other, 1);
+    expect(catalog_peek(pool_catalog(fs_pool(other)), COUNTER_INODES) == files + 2,
+           "files are lost");
+    finish(copy, other);
+
+    while (snapshot_next(fs, 0, &snapshot) == 0)
+        must(snapshot_delete(fs, snapshot.number));
+    expect(unlink_names(fs, files) == 0, "files cannot be deleted even now");
     must(snapshots_wait(fs, NULL));
-    expect(unlink_names(fs, count) == 0, "files cannot be deleted even now");
-    expect(live_bytes(fs) == 0, "space is still held");
-    expect(fill_with_names(fs) > count * 9 / 10, "the room has not come back");
+    expect(fill_with_names(fs) > files * 3 / 4, "the room has not come back");
     finish(rack, fs);
 }
 
@@ -377,7 +422,8 @@ int main(int argc, char **argv)
         TEST(an_unlinked_file_is_held_only_by_the_snapshots_that_name_it),
         TEST(a_half_trimmed_file_ends_at_its_size),
         TEST(deletion_goes_in_steps_over_what_only_that_snapshot_holds),
-        TEST(a_full_pool_can_delete_a_snapshot),
+        TEST(a_listing_passes_over_any_number_of_dead_names),
+        TEST(a_full_pool_can_delete_snapshots_and_roll_back),
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
 }
