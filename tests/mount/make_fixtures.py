@@ -165,6 +165,38 @@ def make_ledger(rig: Rig) -> tuple[Pool, object]:
     return pool, contents
 
 
+def make_snapshots(rig: Rig) -> tuple[Pool, object]:
+    """Two snapshots with a deleted one between them, history in every table, and a clone that is
+    partly overwritten. Its contents are by snapshot, with "" for the live tree."""
+    pool = rig.create(3, "rs:2+1", size=32 * MIB).mount("noatime")
+    top = pool.path / "directory"
+    top.mkdir()
+    for name in ("overwritten", "deleted", "renamed", "cloned"):
+        write_runs(top / name, 90 * KIB)
+    os.link(top / "overwritten", pool.path / "hard link")
+    os.symlink("directory/deleted", pool.path / "symbolic link")
+    os.setxattr(top / "renamed", "user.changed", b"first")
+    mendfs("snapshot", "create", "--name", "first", pool.path)
+
+    mendfs("clone", top / "cloned", pool.path / "clone")
+    os.rename(top / "renamed", pool.path / "new name")
+    os.unlink(pool.path / "symbolic link")
+    os.unlink(top / "deleted")
+    for name in ("dropped", "second", None):
+        for path in (top / "overwritten", pool.path / "clone"):
+            with opened(path) as file:
+                os.pwrite(file, str(name).encode() * 1000, len(str(name)) * 3 * KIB)
+        os.setxattr(pool.path / "new name", "user.changed", str(name).encode())
+        os.setxattr(pool.path / "new name", f"user.{name}", b"")
+        if name:
+            mendfs("snapshot", "create", "--name", name, pool.path)
+    mendfs("snapshot", "delete", "--name", "dropped", "--wait", pool.path)
+    contents = {name: contents_of(pool.path / ".snapshots" / name) for name in ("first", "second")}
+    contents[""] = contents_of(pool.path)
+    pool.unmount()
+    return pool, contents
+
+
 MAKERS = {
     "families": make_families,
     "tree": make_tree,
@@ -173,6 +205,7 @@ MAKERS = {
     "miscomputed": make_miscomputed,
     "overfull": make_overfull,
     "ledger": make_ledger,
+    "snapshots": make_snapshots,
 }
 
 
