@@ -3,8 +3,10 @@
 #include "backend/pool/redundancy.h"
 #include "backend/stripe/space.h"
 #include "codes/choose.h"
+#include "fs/data/shares.h"
 #include "fs/deletion.h"
 #include "fs/internal.h"
+#include "fs/tables/snapshot.h"
 #include "fs/walk.h"
 
 int policy_resolve(struct fs *fs, const struct inode *directory, uint32_t *code)
@@ -145,7 +147,7 @@ struct conversion {
     const struct codec *codec;
 };
 
-static int convert_file(void *context, uint64_t directory, uint64_t file)
+static int assign_code(void *context, uint64_t directory, uint64_t file)
 {
     struct conversion *conversion = context;
     struct fs *fs = conversion->rewrite.fs;
@@ -156,8 +158,37 @@ static int convert_file(void *context, uint64_t directory, uint64_t file)
         return result;
     conversion->directory = directory;
 
-    result = set_code(fs, file, conversion->codec);
+    return set_code(fs, file, conversion->codec);
+}
+
+static int convert_file(void *context, uint64_t directory, uint64_t file)
+{
+    struct conversion *conversion = context;
+    int result = assign_code(conversion, directory, file);
     return result < 0 ? result : rewrite_recode(&conversion->rewrite, file, conversion->codec);
+}
+
+/* Snapshots alone must not keep a code in use, or no node could be removed until they are gone. */
+static int convert_history(struct rewrite *rewrite)
+{
+    struct fs *fs = rewrite->fs;
+    uint64_t requested = 0;
+
+    if (!history_is_kept(fs->catalog))
+        return 0;
+    return find_requested_codes(fs, &requested)
+               ?: rewrite_recode_history(rewrite, stripes_default_codec(fs->stripes), requested);
+}
+
+static int convert_tree(struct conversion *conversion, uint64_t top)
+{
+    struct fs *fs = conversion->rewrite.fs;
+
+    /* Files that share bytes hold each other to their codes, so all get their new ones first. */
+    int result = shares_exist(fs->catalog) ? walk_files(fs, top, assign_code, conversion) : 0;
+    if (result < 0 || (result = walk_files(fs, top, convert_file, conversion)) < 0)
+        return result;
+    return top == ROOT_INODE ? convert_history(&conversion->rewrite) : 0;
 }
 
 int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
@@ -175,8 +206,7 @@ int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
     uint64_t total = S_ISDIR(inode.mode) ? elsewhere : inode.mapped;
     struct conversion conversion = {{fs, report, progress, .total = total}, .codec = codec};
 
-    result = S_ISDIR(inode.mode) ? walk_files(fs, id, convert_file, &conversion)
-                                 : convert_file(&conversion, 0, id);
+    result = S_ISDIR(inode.mode) ? convert_tree(&conversion, id) : convert_file(&conversion, 0, id);
 
     /* Until they are deleted and sealed, dead files and open stripes keep the old code in use. */
     if (result == 0 && (result = cleaner_finish_deletions(fs->cleaner, NEVER)) == 0)

@@ -17,7 +17,10 @@ int policy_get_xattr(struct fs *fs, uint64_t id, void *out, size_t size);
 /* `name` is as for code_choose(). -EINVAL means a bad one. */
 int policy_set(struct fs *fs, uint64_t id, const char *name, struct error *error);
 
-/* Converts a file to its own code, or each file below a directory to that of its directory. */
+/*
+ * Converts a file to its own code, or each file below a directory to that of its directory. For the
+ * root, what snapshots have in a code that nothing asks for goes to the default one.
+ */
 int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
                    struct rewrite_report *report);
 

@@ -2,10 +2,16 @@
 
 #include "fs/data/cargo.h"
 #include "fs/data/mover.h"
+#include "fs/data/shares.h"
 #include "fs/internal.h"
+#include "fs/tables/snapshot.h"
 
 #define EXTENT_BATCH 1024 /* for each hold of the catalog's lock */
+#define OWNER_BATCH 256
 #define MOST_PASSES 16
+
+/* In place of a file: all the extents that only snapshots have. */
+#define HISTORY 0
 
 /* An extent of this many tolerable runs is left in place, whatever lies around it. */
 #define LONG_EXTENT 4
@@ -19,6 +25,7 @@ struct window {
     uint64_t next, end; /* what is left of the file */
     extent_list extents;
     uint64_t bytes;
+    struct owner last_old; /* where it is in the history */
 };
 
 static bool has_room(const struct window *window)
@@ -53,12 +60,32 @@ static int extend(struct fs *fs, struct window *window)
     return 0;
 }
 
+/* The same in the history. If it fails, it has taken nothing. */
+static int extend_in_history(struct catalog *catalog, struct window *window)
+{
+    owner_list rows = {0};
+    int result = owners_by_death(catalog, &window->last_old, PRESENT, EXTENT_BATCH, &rows)
+                     ?: array_reserve(&window->extents, rows.count);
+
+    if (result == 0 && !rows.count)
+        window->next = window->end;
+    for (size_t i = 0; result == 0 && i < rows.count && has_room(window); i++) {
+        window->last_old = rows.items[i];
+        window->extents.items[window->extents.count++] = rows.items[i].extent;
+        window->bytes += rows.items[i].extent.piece.length;
+    }
+    free(rows.items);
+    return result;
+}
+
 /* 1 if there is a next window, and 0 at the end. */
 static int advance(struct fs *fs, struct window *window)
 {
     window->extents.count = window->bytes = 0;
     while (window->next < window->end && has_room(window)) {
-        int result = extend(fs, window);
+        int result = window->file == HISTORY
+                         ? CATALOG_LOCKED(fs->catalog, extend_in_history(fs->catalog, window))
+                         : extend(fs, window);
         if (result < 0)
             return result;
     }
@@ -89,32 +116,95 @@ static int64_t move(struct rewrite *rewrite, const extent_list *extents, const s
                       &(struct destination){codec, append_for_user, rewrite});
 }
 
-/* Keeps the extents that are in another code, and returns their bytes. */
-static int64_t pick_foreign(struct fs *fs, extent_list *extents, const struct codec *codec)
+/* One step through the owners of a piece. Raises `*tolerates` to what their files ask for. */
+static int ask_owners(struct fs *fs, struct piece piece, struct owner_walk *walk,
+                      unsigned *tolerates)
+{
+    struct owner_walk next = *walk;
+    owner_list owners = {0};
+    int result = shares_walk_owners(fs->catalog, piece, &next, OWNER_BATCH, &owners);
+
+    for (size_t i = 0; result >= 0 && i < owners.count; i++) {
+        struct inode file;
+        int found = inode_get(fs->catalog, owners.items[i].extent.inode, &file);
+        if (found == 0 && file.links)
+            *tolerates = MAX(*tolerates, file_codec(fs, &file)->shape->tolerates);
+        result = found < 0 && found != -ENOENT ? found : result;
+    }
+    if (result >= 0)
+        *walk = next;
+    free(owners.items);
+    return result < 0 ? result : walk->age == CURRENT;
+}
+
+/* The most losses that a file which shares these bytes is to survive, or 0 if none shares them. */
+static int find_demand(struct rewrite *rewrite, struct piece piece)
+{
+    struct fs *fs = rewrite->fs;
+    struct owner_walk walk = {0};
+    unsigned tolerates = 0;
+    if (memcmp(&piece, &rewrite->last_asked, sizeof piece) == 0)
+        return (int)rewrite->last_demand;
+
+    int result = CATALOG_LOCKED(fs->catalog, extents_are_shared(fs->catalog, piece));
+    while (result > 0)
+        result = CATALOG_LOCKED(fs->catalog, ask_owners(fs, piece, &walk, &tolerates));
+    if (result < 0)
+        return result;
+    rewrite->last_asked = piece;
+    rewrite->last_demand = tolerates;
+    return (int)tolerates;
+}
+
+/* What a conversion picks. */
+struct recoding {
+    const struct codec *codec;
+    uint64_t good_codes; /* a bit for the id of each that it leaves alone */
+};
+
+/* 1 if the bytes are to move. No file loses redundancy because another has been converted. */
+static int is_foreign(struct rewrite *rewrite, struct piece piece, struct recoding recoding)
+{
+    struct stripe *stripe;
+    int result = stripes_fetch(rewrite->fs->stripes, piece.stripe, &stripe);
+
+    /* If its stripe is gone, the extent has moved, and the next pass has to look at it. */
+    if (result < 0)
+        return result == -ENOENT ? 1 : result;
+    const struct codec *present = stripe->codec;
+    stripe_release(stripe);
+
+    int tolerates = (int)recoding.codec->shape->tolerates;
+    if (bitset_has(&recoding.good_codes, present->id))
+        return 0;
+    if ((int)present->shape->tolerates <= tolerates)
+        return 1;
+    result = find_demand(rewrite, piece);
+    return result < 0 ? result : result <= tolerates;
+}
+
+/* Keeps the extents that are to move, and returns their bytes. */
+static int64_t pick_foreign(struct rewrite *rewrite, extent_list *extents, struct recoding recoding)
 {
     size_t kept = 0;
     int64_t bytes = 0;
 
     for (size_t i = 0; i < extents->count; i++) {
         struct extent extent = extents->items[i];
-        struct stripe *stripe = NULL;
-        int result = stripes_fetch(fs->stripes, extent.piece.stripe, &stripe);
-        if (result < 0 && result != -ENOENT)
+        int result = is_foreign(rewrite, extent.piece, recoding);
+        if (result < 0)
             return result;
-
-        /* If its stripe is gone, the extent has moved, and the next pass has to look at it. */
-        if (result < 0 || stripe->codec != codec) {
+        if (result) {
             extents->items[kept++] = extent;
             bytes += extent.piece.length;
         }
-        stripe_release(result < 0 ? NULL : stripe);
     }
     extents->count = kept;
     return bytes;
 }
 
 /* 1 if it found anything in another code besides the `unreadable` bytes. */
-static int recode_once(struct rewrite *rewrite, uint64_t id, const struct codec *codec,
+static int recode_once(struct rewrite *rewrite, uint64_t id, struct recoding recoding,
                        uint64_t *unreadable)
 {
     struct window window = {.file = id, .end = MAX_FILE_BYTES};
@@ -122,10 +212,10 @@ static int recode_once(struct rewrite *rewrite, uint64_t id, const struct codec 
     int64_t result;
 
     while ((result = advance(rewrite->fs, &window)) > 0) {
-        if ((result = pick_foreign(rewrite->fs, &window.extents, codec)) < 0)
+        if ((result = pick_foreign(rewrite, &window.extents, recoding)) < 0)
             break;
         found += result;
-        if ((result = move(rewrite, &window.extents, codec)) < 0)
+        if ((result = move(rewrite, &window.extents, recoding.codec)) < 0)
             break;
         *unreadable += result;
     }
@@ -134,17 +224,30 @@ static int recode_once(struct rewrite *rewrite, uint64_t id, const struct codec 
 }
 
 /* It goes on until a pass finds nothing, since the cleaner moves bytes in their old code. */
-int rewrite_recode(struct rewrite *rewrite, uint64_t id, const struct codec *codec)
+static int recode(struct rewrite *rewrite, uint64_t id, struct recoding recoding)
 {
-    struct rewrite_report *report = rewrite->report;
-    uint64_t moved = report->moved_bytes, unreadable = 0;
+    uint64_t unreadable = 0;
     int result = 1;
 
     for (unsigned pass = 0; result > 0 && pass < MOST_PASSES; pass++)
-        result = recode_once(rewrite, id, codec, &unreadable);
-    report->unreadable_bytes += unreadable;
-    report->files += report->moved_bytes > moved;
+        result = recode_once(rewrite, id, recoding, &unreadable);
+    rewrite->report->unreadable_bytes += unreadable;
     return result > 0 ? -EBUSY : result;
+}
+
+int rewrite_recode(struct rewrite *rewrite, uint64_t id, const struct codec *codec)
+{
+    uint64_t moved = rewrite->report->moved_bytes;
+    int result = recode(rewrite, id, (struct recoding){codec, UINT64_C(1) << codec->id});
+
+    rewrite->report->files += rewrite->report->moved_bytes > moved;
+    return result;
+}
+
+int rewrite_recode_history(struct rewrite *rewrite, const struct codec *codec, uint64_t good_codes)
+{
+    return recode(rewrite, HISTORY,
+                  (struct recoding){codec, good_codes | UINT64_C(1) << codec->id});
 }
 
 /* A jump within a stripe is none at a hole, since the mover makes such jumps itself. */

@@ -16,10 +16,20 @@ struct rewrite {
     struct rewrite_report *report;
     const struct progress *progress; /* may be NULL. Its stopping gives -EINTR */
     uint64_t done, total;            /* bytes, for that */
+
+    /* The same bytes come up again for each of their owners, who need be asked only once. */
+    struct piece last_asked;
+    unsigned last_demand;
 };
 
-/* Moves what is in other codes. The file must be taking its new writes in this one. */
+/*
+ * Moves what is in other codes. The file must be taking its new writes in this one. An extent stays
+ * in a more tolerant code if it shares bytes with a file that asks for more than this one gives.
+ */
 int rewrite_recode(struct rewrite *rewrite, uint64_t id, const struct codec *codec);
+
+/* The same for what only snapshots have, but in the codes whose ids have a bit in `good_codes`. */
+int rewrite_recode_history(struct rewrite *rewrite, const struct codec *codec, uint64_t good_codes);
 
 /* A part of a file is scattered if it has a break for each `run` bytes, and `breaks` more. */
 struct tolerance {

@@ -4,6 +4,7 @@
 #include "fs/control/json.h"
 #include "fs/data/cleaner.h"
 #include "fs/data/extent_history.h"
+#include "fs/policy.h"
 #include "tests/support/portrait.h"
 #include "tests/unit/fs/fixture.h"
 
@@ -122,6 +123,24 @@ static void relocation_makes_no_history_and_no_difference(uint64_t seed)
     end(&scene);
 }
 
+static void converting_the_pool_converts_its_snapshots(uint64_t seed)
+{
+    struct scene scene = churned_scene(&(struct dice){seed});
+    struct rewrite_report report = {0};
+    uint64_t used = used_bytes(scene.fs);
+    portrait oldest = portrait_of(scene.fs, 1);
+
+    must(policy_set(scene.fs, ROOT_INODE, "rs:3+2", NULL));
+    must(policy_rewrite(scene.fs, ROOT_INODE, NULL, &report));
+    expect(ask_catalog(scene.fs, "SELECT count(*) FROM stripe WHERE code = 0") == 0,
+           "the old code is still in use");
+    expect(report.moved_bytes == used && used_bytes(scene.fs) == used,
+           "%ju of %ju bytes were moved", (uintmax_t)report.moved_bytes, (uintmax_t)used);
+    expect_portrait(scene.fs, 1, &oldest);
+    portrait_free(&oldest);
+    end(&scene);
+}
+
 static void expect_damage(struct fs *fs, const char *expected)
 {
     json_t *list = json_array(), *item;
@@ -200,6 +219,7 @@ int main(int argc, char **argv)
     static const struct test TESTS[] = {
         TEST(deleting_a_snapshot_frees_what_was_said),
         TEST(relocation_makes_no_history_and_no_difference),
+        TEST(converting_the_pool_converts_its_snapshots),
         TEST(damage_is_reported_for_every_path_that_shares_it),
         TEST(fsck_counts_old_owners_too),
     };

@@ -195,6 +195,33 @@ static void shared_bytes_are_moved_once(uint64_t seed)
     end(&scene);
 }
 
+static void convert(struct fs *fs, uint64_t id, const char *code)
+{
+    must(policy_set(fs, id, code, NULL));
+    must(policy_rewrite(fs, id, NULL, &(struct rewrite_report){0}));
+}
+
+static void converting_a_copy_takes_no_redundancy_from_its_source(uint64_t seed)
+{
+    struct scene scene = begin(FILE_BYTES);
+    struct fs *fs = scene.fs;
+
+    (void)seed;
+    copy(fs, scene.source, 0, scene.copy, 0, FILE_BYTES);
+    must(fs_write(fs, scene.copy, FILE_BYTES, 3, "own", 0));
+    convert(fs, scene.copy, "rs:5+1");
+    expect_answer(fs, LIVE_BYTES " WHERE code = 0", FILE_BYTES);
+    expect_answer(fs, LIVE_BYTES " WHERE code = 1", 3);
+
+    convert(fs, scene.copy, "rs:3+3");
+    expect_answer(fs, LIVE_BYTES " WHERE code = 2", FILE_BYTES + 3);
+    convert(fs, ROOT_INODE, "rs:5+1");
+    expect_answer(fs, LIVE_BYTES " WHERE code = 1", FILE_BYTES + 3);
+    expect_answer(fs, LIVE_BYTES, FILE_BYTES + 3);
+    expect_same(fs, scene.source, 0, scene.copy, 0, FILE_BYTES);
+    end(&scene);
+}
+
 #define CROWDED_BYTES 5000
 
 /* The copy holds the source this many times, with a byte of hole after each. */
@@ -325,6 +352,7 @@ int main(int argc, char **argv)
         TEST(chunks_copied_in_any_order_merge),
         TEST(a_copy_keeps_holes_and_replaces_what_was_there),
         TEST(shared_bytes_are_moved_once),
+        TEST(converting_a_copy_takes_no_redundancy_from_its_source),
         TEST(a_crowd_of_owners_is_moved_in_steps_in_a_full_pool),
         TEST(owners_may_come_and_go_during_a_relocation),
         TEST(nothing_is_pointed_at_a_copy_that_is_gone),
