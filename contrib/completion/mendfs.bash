@@ -39,7 +39,7 @@ _mendfs() {
         _mendfs_words "last= hourly= daily= weekly= monthly= yearly="
         compopt -o nospace
         ;;
-    --name | --from | --to | --size | --nodes | --tolerate | --racks | --lost | --want) ;;
+    --name | --from | --to | --size | --spare-space | --nodes | --tolerate | --racks | --lost | --want) ;;
     -o) _mendfs_mount_options "$program" ;;
     *)
         if [[ $cur == -* && $split != true ]]; then

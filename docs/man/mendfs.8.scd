@@ -61,12 +61,18 @@ _SIZE_, _TIME_
 
 *--json* prints a command's result as JSON.
 
-## create [--code CODE] [--media disk|flash] [--name NAME] [--size SIZE] [--force] NODE[@DOMAIN]...
+## create [--code CODE] [--spare-space N] [--media disk|flash] [--name NAME] [--size SIZE] [--force] NODE[@DOMAIN]...
 
 Makes a pool, and any directory that does not exist yet. Nodes get ids from 0,
 in order. *--name* is for *LABEL=* and *df*(1). *--size* is the most that each
 directory may take. A node that holds anything is refused without *--force*, and
 one that is in use always.
+
+*--spare-space* holds back room to rebuild N nodes onto the others, so that even
+a full pool can lose that many, one after another, and become healthy each time
+without a new disk. It costs the space of the N largest nodes. *auto* picks a
+code that is at least N columns narrower than the pool, and a wider one is
+refused, here and by *policy*. It is worth having from eight nodes up.
 
 *--media* says whether the nodes are rotating disks, which decides the code that
 *auto* picks and how lost data is read. Without it the kernel is asked, but a
@@ -154,6 +160,11 @@ Puts NODE in the place of OLD, and rebuilds its columns there, or copies them if
 OLD still works. Several pairs are rebuilt in one pass. *--wait* returns when
 that is done, as the command always does on an unmounted pool. *--size* and
 *--force* are as for *create*.
+
+In a pool that is wider than its stripes, a dead node is rebuilt onto the free
+space of all nodes if that is quicker. The pool is then *healthy*, and NODE is
+filled from the others. *--wait* waits for both steps. If the pool is still
+degraded then, because of another node, the command warns of it and succeeds.
 
 ## repair [--dry-run] [PLAN] [--json] POOL
 

@@ -7,7 +7,7 @@ mkfs.mendfs - make a mendfs pool
 # SYNOPSIS
 
 *mkfs.mendfs* [*--code* _CODE_] [*--media* disk|flash] [*--name* _NAME_]
-[*--size* _SIZE_] [*--force*] _NODE_[@_DOMAIN_]...
+[*--spare-space* _N_] [*--size* _SIZE_] [*--force*] _NODE_[@_DOMAIN_]...
 
 # DESCRIPTION
 
