@@ -44,6 +44,11 @@ static int collect(void *session)
     return session_collect(session);
 }
 
+static int take_page_error(void *session)
+{
+    return session_take_page_error(session);
+}
+
 static bool is_mounted(void *session)
 {
     return session_is_mounted(session);
@@ -82,6 +87,7 @@ static int mount_filesystem(struct daemon *daemon, struct error *error)
     session_set_device(daemon->session, mount.device);
     struct kernel_side kernel = {.device = mount.device,
                                  .collect = collect,
+                                 .take_page_error = take_page_error,
                                  .is_mounted = is_mounted,
                                  .snapdir = plan->options.session.snapdir,
                                  .note_snapshots = note_snapshots,

@@ -15,7 +15,8 @@
 /* The mount, as far as commands need it. */
 struct kernel_side {
     dev_t device;
-    int (*collect)(void *context); /* stores the pages that were changed through mmap() */
+    int (*collect)(void *context);         /* stores the pages that were changed through mmap() */
+    int (*take_page_error)(void *context); /* why one was lost since this was last called, or 0 */
     bool (*is_mounted)(void *context);
 
     const char *snapdir; /* where it shows snapshots, or "" */

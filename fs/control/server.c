@@ -88,6 +88,13 @@ static bool forward_part(void *context, json_t *part)
     return send_new(client->socket, json_pack("{sO}", "part", part)) == 0 && await_room(client);
 }
 
+/* A sync also answers for the pages that were lost before it. */
+static int collect_for_sync(const struct kernel_side *kernel)
+{
+    kernel->collect(kernel->context);
+    return kernel->take_page_error(kernel->context);
+}
+
 static json_t *answer(struct client *client, const json_t *request)
 {
     const struct kernel_side *kernel = &client->server->kernel;
@@ -97,7 +104,7 @@ static json_t *answer(struct client *client, const json_t *request)
     if (strcmp(command, "mounted") == 0)
         return json_pack("{sb}", "result", kernel->is_mounted(kernel->context));
 
-    int collected = strcmp(command, "sync") == 0 ? kernel->collect(kernel->context) : 0;
+    int collected = strcmp(command, "sync") == 0 ? collect_for_sync(kernel) : 0;
     admin.outlet = (struct outlet){forward_part, client};
     json_t *reply = admin_run(&admin, request, &(struct progress){report_progress, client});
     if (collected < 0 && !json_object_get(reply, "error"))

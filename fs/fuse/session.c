@@ -133,7 +133,11 @@ void session_set_device(struct session *session, dev_t device)
 
 int session_collect(struct session *session)
 {
-    writeback_collect(&session->served.writeback);
+    return writeback_collect(&session->served.writeback);
+}
+
+int session_take_page_error(struct session *session)
+{
     return writeback_take_error(&session->served.writeback);
 }
 

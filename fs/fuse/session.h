@@ -34,8 +34,9 @@ void session_set_device(struct session *session, dev_t device);
  */
 int session_run(struct session *session, struct error *error);
 
-/* For other threads. The first stores the pages that programs have changed through mmap(). */
+/* For other threads. The first two are writeback_collect() and writeback_take_error(). */
 int session_collect(struct session *session);
+int session_take_page_error(struct session *session);
 bool session_is_mounted(struct session *session);
 
 /* Likewise, and as in refresh.h. */

@@ -63,18 +63,21 @@ static void collect_by_dropping(struct writeback *writeback)
     number_list held = {0};
 
     if (fs_list_held(writeback->fs, &held) < 0)
-        writeback->error = -ENOMEM;
+        writeback->error = writeback->error_while_collecting = -ENOMEM;
     for (size_t i = 0; i < held.count; i++)
         fuse_lowlevel_notify_inval_inode(writeback->inside->session, held.items[i], 0, 0);
     free(held.items);
 }
 
-void writeback_collect(struct writeback *writeback)
+int writeback_collect(struct writeback *writeback)
 {
     lock_take(&writeback->lock);
+    writeback->error_while_collecting = 0;
     if (writeback->loop && is_connected(writeback) && !collect_by_syncfs(writeback))
         collect_by_dropping(writeback);
+    int result = writeback->error_while_collecting;
     lock_release(&writeback->lock);
+    return result;
 }
 
 int writeback_take_error(struct writeback *writeback)
@@ -93,7 +96,7 @@ void writeback_note_write(struct writeback *writeback, ssize_t result)
 {
     writeback->writes++;
     if (result < 0)
-        writeback->error = (int)result;
+        writeback->error = writeback->error_while_collecting = (int)result;
 }
 
 void writeback_note_release(struct writeback *writeback, pid_t opener)

@@ -21,14 +21,14 @@ struct writeback {
 
     atomic_int awaited; /* the thread whose RELEASEDIR has yet to come */
     atomic_uint writes;
-    atomic_int error;
+    atomic_int error, error_while_collecting;
 };
 
 /* Names the loop that serves requests. NULL, before it stops, waits for whoever is collecting. */
 void writeback_set_loop(struct writeback *writeback, struct loop *loop);
 
-/* From any thread but a worker. */
-void writeback_collect(struct writeback *writeback);
+/* From any thread but a worker. Fails if some page could not be stored meanwhile. */
+int writeback_collect(struct writeback *writeback);
 
 /* Why some page could not be stored since this was last called, or 0. */
 int writeback_take_error(struct writeback *writeback);

@@ -31,7 +31,9 @@ def test_an_installed_tree_has_everything_and_its_helpers_work(rig):
     ):
         assert (prefix / path).stat().st_size > 200
     assert "OnCalendar=monthly" in (prefix / "lib/systemd/system/mendfs-scrub@.timer").read_text()
-    for path in ("lib/systemd/system/mendfs-scrub@.service", "lib/udev/rules.d/64-mendfs.rules"):
+    assert "hourly" in (prefix / "lib/systemd/system/mendfs-snapshot@.timer").read_text()
+    for path in ("lib/systemd/system/mendfs-scrub@.service", "lib/udev/rules.d/64-mendfs.rules",
+                 "lib/systemd/system/mendfs-snapshot@.service"):
         assert f"/{program.relative_to(stage)} " in (prefix / path).read_text()
 
     pool = rig.adopt(rig.nodes(3))
@@ -75,6 +77,8 @@ def test_the_manual_has_every_command_and_option(helps):
         ("repair --method co", "cooperative"),
         ("mount -o noatime,repair_", "noatime,repair_delay= noatime,repair_rate="),
         ("create --code cl", "clay"),
+        ("snapshot d", "diff delete"),
+        ("snapshot prune --k", "--keep"),
     ],
 )
 def test_bash_completes(line, expected):
@@ -94,6 +98,7 @@ def test_zsh_completes(rig):
     require_program("zsh")
     lines = {
         "unm": "unmount",
+        "snapshot ro": "snapshot rollback",
         "status --pro": "status --prometheus",
         "mount -o ro,repair_d": "mount -o ro,repair_delay=",
     }

@@ -188,6 +188,15 @@ def test_a_full_pool_says_what_snapshots_hold_and_deletes_one(rig):
     pool.fsck()
 
 
+def test_mapped_pages_that_are_lost_are_still_reported_by_the_next_sync(rig):
+    pool = rig.create(3, size=32 * MIB).mount()
+    take(pool, "a")
+    with dirty_pages(pool.path / "mapped", 8 * MIB):
+        fill_up(pool.path / "filler", 4096)
+        pool.command("snapshot", "diff", "--from", "a")
+    assert "mapped pages" in pool.command("sync", status=FAILED).stderr
+
+
 def test_every_action_works_on_an_unmounted_pool(pool):
     fill(pool.path, 1, large=MIB, small_files=4)
     expected = without_numbers(pool.path)
