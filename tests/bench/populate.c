@@ -39,7 +39,8 @@ static void add_file(struct stripes *stripes, const struct inode *directory, str
                          .links = 1,
                          .code = stripes_default_codec(stripes)->id + 1,
                          .size = piece.length,
-                         .mapped = piece.length};
+                         .mapped = piece.length,
+                         .parent = directory->id};
     char name[24];
 
     file.atime = file.mtime = file.ctime = inode_now();
