@@ -71,6 +71,20 @@ void background_run(struct job *job)
         job->run(job->argument);
 }
 
+static _Thread_local struct job wait_hook;
+
+void thread_set_wait_hook(void (*hook)(void *context), void *context)
+{
+    wait_hook = (struct job){.run = hook, .argument = context};
+}
+
+void thread_announce_wait(void)
+{
+    assert_may_wait_for_nodes();
+    if (wait_hook.run)
+        wait_hook.run(wait_hook.argument);
+}
+
 static void *run_service(void *argument)
 {
     struct service *service = argument;

@@ -23,6 +23,13 @@ struct job {
  */
 void background_run(struct job *job);
 
+/*
+ * A thread that others count on to be quick can have a hook called whenever it announces a wait for
+ * a disk. It does that with no lock held that forbids such waits.
+ */
+void thread_set_wait_hook(void (*hook)(void *context), void *context);
+void thread_announce_wait(void);
+
 /* A thread that calls `round` over and over. `round` returns how long to sleep, or NEVER. */
 struct service {
     uint64_t (*round)(void *argument);

@@ -205,7 +205,7 @@ bool attempt_resume(struct attempt *attempt)
     struct page_load *load = attempt->loads.items[attempt->loads.count - 1];
     uint64_t start = clock_now();
 
-    assert_may_wait_for_nodes();
+    thread_announce_wait();
 
     /* A read cannot be cancelled, so whoever may have to give up leaves it to another thread. */
     if (attempt->leads) {

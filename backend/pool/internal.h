@@ -48,12 +48,12 @@ struct pool {
     /* overdraft.c */
     bool unrooted_loans; /* slots have changed hands, and the next root would not say so */
 
+    /* rollback.c */
+    atomic_bool owes_marks; /* the catalog does not yet say all that rolled-back nodes lack */
+
     /* timer.c */
     struct service committer;
     struct commit_timer timer;
-
-    /* rollback.c */
-    atomic_bool owes_marks; /* the catalog does not yet say all that rolled-back nodes lack */
 
     /* redundancy.c */
     struct lock assess_lock;

@@ -29,12 +29,24 @@ struct search {
     json_t *out;
 };
 
-/* Takes the lock, unless time is up. */
-static int lock(const struct search *search)
+/* Runs a step under the lock, unless time is up. */
+#define IN_TIME(search, step)                                                \
+    (clock_now() < (search)->deadline                                        \
+         ? CATALOG_LOCKED_UNTIL((search)->catalog, (search)->deadline, step) \
+         : -ETIMEDOUT)
+
+/* Leaves the walk and the parts as they were if it fails. */
+static int walk_owners(struct search *search, struct piece range, struct owner_walk *walk)
 {
-    return clock_now() < search->deadline && catalog_lock_until(search->catalog, search->deadline)
-               ? 0
-               : -ETIMEDOUT;
+    struct owner_walk next = *walk;
+    size_t first = search->parts.count;
+
+    int more = shares_walk_owners(search->catalog, range, &next, EXTENT_BATCH, &search->parts);
+    if (more < 0)
+        search->parts.count = first;
+    else
+        *walk = next;
+    return more;
 }
 
 static int add_parts(struct search *search, struct piece range)
@@ -45,10 +57,9 @@ static int add_parts(struct search *search, struct piece range)
 
     while (more > 0) {
         size_t first = parts->count;
-        if ((search->deadline != NEVER && first >= MOST_PARTS_IN_HASTE) || lock(search) < 0)
+        if (search->deadline != NEVER && first >= MOST_PARTS_IN_HASTE)
             return -ETIMEDOUT;
-        more = shares_walk_owners(search->catalog, range, &walk, EXTENT_BATCH, parts);
-        catalog_unlock(search->catalog);
+        more = IN_TIME(search, walk_owners(search, range, &walk));
 
         for (struct owner *part = parts->items + first; part < parts->items + parts->count; part++)
             part->extent = extent_within_stripe(part->extent, range.position, piece_end(&range));
@@ -58,20 +69,17 @@ static int add_parts(struct search *search, struct piece range)
 
 static int find_parts(struct search *search)
 {
+    static const char NEXT[] = "SELECT stripe, position, length FROM damage"
+                               " WHERE (stripe, position) > (?1, ?2) ORDER BY stripe, position";
     int64_t range[3] = {0}; /* a stripe, a position and a length */
-    int result;
+    int result = 0;
 
-    while ((result = lock(search)) == 0) {
-        result = catalog_next(search->catalog,
-                              "SELECT stripe, position, length FROM damage"
-                              " WHERE (stripe, position) > (?1, ?2) ORDER BY stripe, position",
-                              ARGS(range[0], range[1]), range);
-        catalog_unlock(search->catalog);
-
+    while (result >= 0) {
+        result =
+            IN_TIME(search, catalog_next(search->catalog, NEXT, ARGS(range[0], range[1]), range));
         uint32_t start = range[1], end = MIN((uint64_t)start + (uint32_t)range[2], UINT32_MAX);
-        if (result < 0 ||
-            (result = add_parts(search, (struct piece){range[0], start, end - start})) < 0)
-            break;
+        if (result == 0)
+            result = add_parts(search, (struct piece){range[0], start, end - start});
     }
     return result == -ENOENT ? 0 : result;
 }
@@ -139,13 +147,7 @@ static json_t *ranges_of(const struct search *search, const struct file *file, u
 
 static int get_inode(const struct search *search, uint64_t id, struct inode *out)
 {
-    int result = lock(search);
-    if (result < 0)
-        return result;
-
-    result = inode_get(search->catalog, id, out);
-    catalog_unlock(search->catalog);
-    return result;
+    return IN_TIME(search, inode_get(search->catalog, id, out));
 }
 
 static int add_file(struct search *search, uint64_t id, const char *path)
@@ -170,10 +172,8 @@ static int look_for(const struct search *search, uint64_t id, struct entry *curs
 {
     int result = 1;
 
-    while (result > 0 && (result = lock(search)) == 0) {
-        result = entry_of_inode(search->catalog, id, cursor);
-        catalog_unlock(search->catalog);
-    }
+    while (result > 0)
+        result = IN_TIME(search, entry_of_inode(search->catalog, id, cursor));
     return result;
 }
 
@@ -215,13 +215,9 @@ static const struct entry *entry_of_directory(struct search *search, uint64_t id
 /* Moves on to the next name that the tree has only in history. -ENOENT at the end. */
 static int next_old_name(const struct search *search, struct entry_version *cursor)
 {
-    int result = search->tree.number ? lock(search) : -ENOENT;
-    if (result < 0)
-        return result;
-
-    result = entry_next_of_inode(search->catalog, search->tree.number, cursor);
-    catalog_unlock(search->catalog);
-    return result;
+    if (!search->tree.number)
+        return -ENOENT;
+    return IN_TIME(search, entry_next_of_inode(search->catalog, search->tree.number, cursor));
 }
 
 /* Replaces an entry with that of its directory in the tree. False if there is none to be found. */
@@ -277,10 +273,10 @@ static int name_files(struct search *search)
     struct entry cursor = {0};
     int more = search->files.count > 0;
 
-    while (more > 0 && (more = lock(search)) == 0) {
+    while (more > 0) {
         size_t first = search->names.count;
-        more = entries_scan(search->catalog, &cursor, INT64_MAX, &search->files, keep_name, search);
-        catalog_unlock(search->catalog);
+        more = IN_TIME(search, entries_scan(search->catalog, &cursor, INT64_MAX, &search->files,
+                                            keep_name, search));
 
         for (size_t i = first; i < search->names.count; i++) {
             int result = add_name(search, &search->names.items[i]);
@@ -299,12 +295,7 @@ static bool is_damaged_in_tree(const struct search *search, uint64_t id)
 
 static int add_name_if_seen(struct search *search, const struct entry *entry)
 {
-    int result = lock(search);
-    if (result < 0)
-        return result;
-
-    result = entry_is_seen_by(search->catalog, entry, search->tree.number);
-    catalog_unlock(search->catalog);
+    int result = IN_TIME(search, entry_is_seen_by(search->catalog, entry, search->tree.number));
     return result > 0 ? add_name(search, entry) : result;
 }
 
@@ -336,26 +327,22 @@ static int name_files_in_snapshot(struct search *search)
     return result == -ESTALE ? 0 : result; /* it has been deleted meanwhile */
 }
 
-/* Makes the first snapshot after `number` the tree. -ENOENT if there is none. */
+/* With the lock held: makes the first snapshot after `number` the tree, or gives -ENOENT. */
 static int enter_snapshot_after(struct search *search, uint32_t number)
 {
-    int result = lock(search);
-    if (result < 0)
-        return result;
-
-    result = snapshot_after(search->catalog, number);
-    if (result >= 0)
-        result = snapshot_get(search->catalog, result, &search->tree);
-    catalog_unlock(search->catalog);
-    return result;
+    int next = snapshot_after(search->catalog, number);
+    return next < 0 ? next : snapshot_get(search->catalog, next, &search->tree);
 }
 
 static int name_files_in_snapshots(struct search *search)
 {
     int result = search->files.count && snapshot_newest(search->catalog) ? 0 : -ENOENT;
 
-    while (result == 0 && (result = enter_snapshot_after(search, search->tree.number)) == 0)
-        result = name_files_in_snapshot(search);
+    while (result == 0) {
+        uint32_t last = search->tree.number;
+        result =
+            IN_TIME(search, enter_snapshot_after(search, last)) ?: name_files_in_snapshot(search);
+    }
     return result == -ENOENT ? 0 : result;
 }
 

@@ -4,7 +4,8 @@
  * it takes the device out of the set, and after each request keeps asking for the next for a
  * moment.
  *
- * A timer ticks while requests come in. It ends a solo whose request takes long, so that nothing
+ * A solo ends at once when its request has to wait for a page of the catalog. A timer ticks while
+ * requests come in. It ends a solo whose request takes long for any other reason, so that nothing
  * waits behind that, and it picks up any request whose wake-up was merged with another's.
  */
 #include "fs/fuse/loop.h"
@@ -20,6 +21,7 @@
 #include <sys/timerfd.h>
 #include <unistd.h>
 
+#include "base/background.h"
 #include "base/clock.h"
 #include "base/lock.h"
 #include "base/util.h"
@@ -148,17 +150,24 @@ static void serve(struct worker *worker)
     lock_release(&loop->lock);
 }
 
+static void end_solo(void *argument)
+{
+    struct worker *worker = argument;
+    struct loop *loop = worker->loop;
+
+    lock_take(&loop->lock);
+    if (loop->soloist == worker)
+        set_soloist(loop, NULL);
+    lock_release(&loop->lock);
+}
+
 /* Returns when it is worth asking the device again. */
 static void await_request(struct worker *worker)
 {
     struct loop *loop = worker->loop;
     struct epoll_event event = {.data.fd = -1};
 
-    lock_take(&loop->lock);
-    if (loop->soloist == worker)
-        set_soloist(loop, NULL);
-    lock_release(&loop->lock);
-
+    end_solo(worker);
     do {
         if (epoll_wait(loop->epoll, &event, 1, -1) == 1 && event.data.fd == loop->timer)
             tick(loop);
@@ -172,6 +181,7 @@ static void *work(void *argument)
     uint64_t spin_until = 0;
 
     pthread_setname_np(pthread_self(), "mendfs-serve");
+    thread_set_wait_hook(end_solo, worker);
     while (!loop->stopping) {
         worker->turn++;
         int result = fuse_session_receive_buf(loop->session, &worker->request);

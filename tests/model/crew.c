@@ -41,8 +41,14 @@ void crew_resume(struct crew *crew)
         must(-pthread_create(&hand->thread, NULL, run_hand, hand));
 }
 
+static uint64_t plain_reads(struct crew *crew)
+{
+    return pages_cold_reads(pool_pages(fs_pool(crew->fs))).plain;
+}
+
 static void start(struct crew *crew)
 {
+    crew->plain_reads = plain_reads(crew);
     must(fs_start(crew->fs));
     crew_resume(crew);
 }
@@ -59,6 +65,8 @@ static void stop(struct crew *crew)
     crew_rest(crew);
     for (struct hand *hand = crew->hands; hand < crew->hands + HANDS; hand++)
         worker_verify(hand->worker);
+    expect(plain_reads(crew) == crew->plain_reads,
+           "invariant 12: a query outside CATALOG_LOCKED has waited for a disk");
     crew->cleaned_bytes += cleaner_moved_bytes(fs_cleaner(crew->fs));
 }
 

@@ -30,6 +30,7 @@ struct crew {
     atomic_bool stopping;
     atomic_uint_least64_t operations; /* that were checked against a model */
     uint64_t mounts, cleaned_bytes;
+    uint64_t plain_reads; /* those that opening the pool made */
 };
 
 /* Makes a pool, mounts it, and sets the workers going. */
