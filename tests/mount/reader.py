@@ -1,5 +1,6 @@
 """Reads a pool as docs/format.md describes it, without any of mendfs. It needs every node."""
 
+import collections
 import ctypes
 import os
 import re
@@ -245,19 +246,59 @@ class Reader:
             assert entry == checksum(block, derive(seed, stripe, i // per_column) + i % per_column)
         return len(sums)
 
-    def files(self, alphas, parent=1, prefix=""):
+    def seen(self, snapshot, table, key, columns, where, *arguments):
+        """A table's rows as a snapshot has them, or with None as they are."""
+        live = self.rows(f"SELECT {key}, {columns} FROM {table} WHERE {where}", *arguments)
+        if snapshot is None:
+            return [row[1:] for row in live]
+        old = self.rows(f"SELECT {key}, {columns} FROM {table}_history WHERE {where}"
+                        f" AND born <= {snapshot} AND {snapshot} < died", *arguments)
+        [(last,)] = self.rows(f"SELECT last_{'inode' if key == 'id' else key} FROM snapshot"
+                              " WHERE number = ?", snapshot)
+        rows = {row[0]: row[1:] for row in [*live, *old] if row[0] <= last}
+        return list(rows.values())
+
+    def extents(self, snapshot, inode):
+        query = "SELECT start, stripe, position, length FROM extent{} WHERE inode = ?1"
+        if snapshot is None:
+            return self.rows(query.format(""), inode)
+        return self.rows(f"{query.format('')} AND born <= ?2 UNION ALL"
+                         f" {query.format('_history')} AND born <= ?2 AND ?2 < died",
+                         inode, snapshot)
+
+    def files(self, alphas, snapshot=None, parent=1, prefix=""):
         """Yields the path and contents of each regular file. `alphas` has each code's α."""
-        for name, inode, mode, size in self.rows(
-            "SELECT name, inode, mode, size FROM entry JOIN inode ON id = inode"
-            " WHERE entry.parent = ?", parent
-        ):
+        for name, inode in self.seen(snapshot, "entry", "cookie", "name, inode", "parent = ?",
+                                     parent):
+            [(mode, size)] = self.seen(snapshot, "inode", "id", "mode, size", "id = ?", inode)
             path = prefix + os.fsdecode(name)
             if stat.S_ISDIR(mode):
-                yield from self.files(alphas, inode, path + "/")
+                yield from self.files(alphas, snapshot, inode, path + "/")
             elif stat.S_ISREG(mode):
                 contents = bytearray(size)
-                for start, stripe, position, length in self.rows(
-                    "SELECT start, stripe, position, length FROM extent WHERE inode = ?", inode
-                ):
+                for start, stripe, position, length in self.extents(snapshot, inode):
                     contents[start:start + length] = self.stripe(stripe, alphas)[position:][:length]
                 yield path, contents[:size]
+
+    def bytes_of(self, query, stripe):
+        """Counts, for each byte of a stripe, the rows that give a range with it in."""
+        counts = collections.Counter()
+        for position, length, times in self.rows(f"{query} WHERE stripe = ?", stripe):
+            counts.update(dict.fromkeys(range(position, position + length), times))
+        return counts
+
+    def shared_bytes(self):
+        """Checks what a writer must keep up, a byte at a time. Counts those with several owners."""
+        shared = only_old = 0
+        for stripe, live in self.rows("SELECT id, live FROM stripe"):
+            current, old, counted_current, counted_old = (
+                self.bytes_of(f"SELECT position, length, {rest}", stripe) for rest in
+                ("1 FROM extent", "1 FROM extent_history", "current FROM share", "old FROM share"))
+            several = {byte for byte, owners in (current + old).items() if owners > 1}
+            assert live == len(current + old) and several <= counted_current.keys()
+            assert all((counted_current[byte], counted_old[byte]) == (current[byte], old[byte])
+                       for byte in counted_current)
+            shared += len(several)
+            only_old += len(old.keys() - current.keys())
+        assert self.counters[13] == only_old
+        return shared

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+import sqlite3
 import stat
 import struct
 
@@ -43,6 +44,12 @@ def test_an_old_pool_is_read_repaired_and_written(rig, name, tolerates):
     pool.fsck("--data")
 
 
+def expect_files(files, expected):
+    assert {path: hashlib.sha1(data).hexdigest() for path, data in files} == {
+        path: facts[3] for path, facts in expected.items() if stat.S_ISREG(facts[0][1])
+    }
+
+
 @pytest.mark.parametrize("name", ["1/families", "1/tree", "1/journal", "1/sums"])
 def test_the_documented_format_is_enough_to_read_a_pool(rig, name):
     pool, expected = unpack(rig, name)
@@ -52,9 +59,7 @@ def test_the_documented_format_is_enough_to_read_a_pool(rig, name):
         code: json.loads(mendfs("explain", code, "--lost", 0, "--json").stdout)["alpha"]
         for code in codes
     }
-    assert {path: hashlib.sha1(data).hexdigest() for path, data in reader.files(alphas)} == {
-        path: facts[3] for path, facts in expected.items() if stat.S_ISREG(facts[0][1])
-    }
+    expect_files(reader.files(alphas), expected)
 
     # Each fixture is what it is meant to be.
     if name == "1/families":
@@ -68,13 +73,39 @@ def test_the_documented_format_is_enough_to_read_a_pool(rig, name):
         assert reader.records >= 3 and reader.rows("SELECT 1 FROM stripe WHERE symbol_bytes = 0")
 
 
-def test_a_new_pool_has_the_documented_schema(rig):
-    def normal(statements):
-        return {re.sub(r"\s+", " ", text).strip() for text in statements} - {""}
+def test_the_documented_format_is_enough_to_read_snapshots_and_clones(rig):
+    pool, expected = unpack(rig, "1/snapshots")
+    reader = Reader(pool.nodes)
+    numbers = {"": None} | dict(reader.rows("SELECT CAST(name AS TEXT), number FROM snapshot"))
+    assert numbers.keys() == expected.keys()
+    for name, number in numbers.items():
+        expect_files(reader.files({"rs:2+1": 1}, number), expected[name])
+    assert reader.shared_bytes() > 0
 
-    documented = re.search("```sql(.*?)```", (REPOSITORY / "docs/format.md").read_text(), re.S)[1]
-    actual = Reader(rig.create(3).nodes).rows("SELECT sql FROM sqlite_schema")
-    assert normal(sql for sql, in actual) == normal(documented.split(";"))
+
+def schema_of(catalog):
+    statements = catalog.execute("SELECT sql FROM sqlite_schema WHERE sql NOT NULL")
+    return {re.sub(r"\s+", " ", sql) for sql, in statements}
+
+
+def documented_schemas():
+    """That of a new pool, and then with each thing that a feature adds."""
+    catalog = sqlite3.connect(":memory:")
+    for script in re.findall("```sql(.*?)```", (REPOSITORY / "docs/format.md").read_text(), re.S):
+        catalog.executescript(script)
+        yield schema_of(catalog)
+
+
+def test_a_pool_has_the_documented_schema(rig):
+    first, *_, last = documented_schemas()
+    pool = rig.create(3)
+    assert schema_of(Reader(pool.nodes).catalog) == first
+
+    write_random(pool.mount().path / "file", 1000, 1)
+    mendfs("clone", pool.path / "file", pool.path / "clone")
+    pool.command("snapshot", "create")
+    pool.unmount()
+    assert schema_of(Reader(pool.nodes).catalog) == last
 
 
 def overwrite(node, offset, data):
