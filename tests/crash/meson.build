@@ -11,3 +11,7 @@ test('failures',
      executable('test-failures', 'failures.c', 'allocator.c', link_args: wrapped,
                 dependencies: model),
      suite: 'crash', timeout: 0)
+test('replacing',
+     executable('test-replacing', 'replacing.c', 'allocator.c', 'cut.c', 'trial.c',
+                link_args: wrapped, dependencies: model),
+     suite: 'crash', timeout: 0)

@@ -190,6 +190,18 @@ static void return_after_replacement(struct crew *crew)
     disk_set(crew->rack, old, DISK_ABSENT);
 }
 
+/* The others have taken its columns over, so they refill the new disk, and one of them goes. */
+static void fail_during_refill(struct crew *crew)
+{
+    unsigned old = pull(crew, 0);
+
+    await_absence(crew, chore_node_in(crew->fs, crew->rack, old));
+    must(repairer_finish(fs_repairer(crew->fs), true, NULL));
+    unsigned fresh = start_rebuild(crew, old), second = pull(crew, 1U << fresh);
+    linger(crew, SECOND);
+    await_return(crew, second);
+}
+
 static void use_a_spare(struct crew *crew)
 {
     unsigned bay = chore_pick_disk(crew->rack, 0, &crew->dice),
@@ -303,6 +315,7 @@ static const struct episode {
     EPISODE(fail_during_rebuild),
     EPISODE(lose_the_replacement),
     EPISODE(return_after_replacement),
+    EPISODE(fail_during_refill),
     EPISODE(use_a_spare),
     EPISODE(add_and_remove),
     EPISODE(change_the_code),

@@ -5,3 +5,9 @@ foreach name : ['ahead', 'audit', 'carry', 'catalog', 'check', 'checkpoint', 'ex
   test(name, executable(name + '_test', name + '_test.c', 'fixture.c', dependencies: support),
        suite: 'fs', timeout: 600)
 endforeach
+
+foreach name : ['spare', 'spread']
+  test(name,
+       executable(name + '_test', name + '_test.c', 'fixture.c', 'wide.c', dependencies: support),
+       suite: 'fs', timeout: 600)
+endforeach
