@@ -24,20 +24,23 @@ enum lock_rank {
     LOCK_TURNSTILE, /* held by whoever gets LOCK_CATALOG next, while some thread starves */
     LOCK_CATALOG,   /* SQLite, the changed pages, the holds on inodes, the unflushed columns */
 
-    LOCK_SERVER,    /* the control socket's clients */
-    LOCK_LOOP,      /* the FUSE workers */
-    LOCK_DIRECT,    /* direct writes whose pages the kernel has yet to drop */
-    LOCK_TRAIL,     /* the streams that are being dropped from the page cache */
-    LOCK_LAGGING,   /* the files that the kernel still has as before a rollback */
-    LOCK_READING,   /* the helpers of one scattered read, or of one relocation */
-    LOCK_DEFRAGGER, /* the files that have been read lately */
+    LOCK_SERVER,     /* the control socket's clients */
+    LOCK_LOOP,       /* the FUSE workers */
+    LOCK_DIRECT,     /* direct writes whose pages the kernel has yet to drop */
+    LOCK_TRAIL,      /* the streams that are being dropped from the page cache */
+    LOCK_LAGGING,    /* the files that the kernel still has as before a rollback */
+    LOCK_READING,    /* the helpers of one relocation */
+    LOCK_STREAMS,    /* the files that are being read ahead */
+    LOCK_NEIGHBOURS, /* where small files have been read lately */
+    LOCK_DEFRAGGER,  /* the files that have been read lately */
 
     LOCK_HOOK,     /* the pool's way to wake the repairer */
     LOCK_REPAIRER, /* its tasks and totals */
     LOCK_FLIGHTS,  /* the stripes that are being rebuilt, and their memory */
     LOCK_TURNS,    /* their reads that wait for a disk */
     LOCK_WRITER,   /* the open stripes */
-    LOCK_READER,   /* what was read ahead, and for whom */
+    LOCK_CHUNKS,   /* what was read ahead, and for whom */
+    LOCK_QUOTA,    /* the memory for decoding */
     LOCK_STRIPES,  /* the cache of stripes, and the slots that they have given up */
 
     LOCK_LOADS,      /* the cold pages that are being read */

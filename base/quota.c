@@ -5,7 +5,7 @@
 void quota_init(struct quota *quota, size_t most)
 {
     *quota = (struct quota){.most = most};
-    lock_init(&quota->lock, LOCK_READER);
+    lock_init(&quota->lock, LOCK_QUOTA);
     pthread_cond_init(&quota->changed, NULL);
 }
 

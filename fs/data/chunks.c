@@ -55,7 +55,7 @@ struct chunks *chunks_new(struct reader *reader)
         return NULL;
 
     chunks->reader = reader;
-    lock_init(&chunks->lock, LOCK_READER);
+    lock_init(&chunks->lock, LOCK_CHUNKS);
     pthread_cond_init(&chunks->loaded, NULL);
     TAILQ_INIT(&chunks->by_use);
     TAILQ_INIT(&chunks->queue);

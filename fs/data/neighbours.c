@@ -49,7 +49,7 @@ struct neighbours *neighbours_new(struct stripes *stripes, struct chunks *chunks
         return NULL;
 
     neighbours->gathering = (struct gathering){stripes, chunks, .claim.kept = true};
-    lock_init(&neighbours->lock, LOCK_READING);
+    lock_init(&neighbours->lock, LOCK_NEIGHBOURS);
     return neighbours;
 }
 

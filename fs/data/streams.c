@@ -39,7 +39,7 @@ struct streams {
     struct stripes *stripes;
     struct chunks *chunks;
 
-    struct lock lock; /* for all that follows. It comes before that of the chunks */
+    struct lock lock; /* for all that follows */
     pthread_cond_t planned;
     struct stream all[STREAMS];
 };
@@ -52,7 +52,7 @@ struct streams *streams_new(struct stripes *stripes, struct chunks *chunks)
 
     streams->stripes = stripes;
     streams->chunks = chunks;
-    lock_init(&streams->lock, LOCK_READING);
+    lock_init(&streams->lock, LOCK_STREAMS);
     pthread_cond_init(&streams->planned, NULL);
     return streams;
 }
