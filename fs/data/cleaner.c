@@ -13,6 +13,7 @@
 /* In 256ths of a stripe: the most live bytes that are worth moving, when idle and when pressed. */
 #define IDLE_LIVE 192
 #define PRESSED_LIVE 255
+#define CHEAP_LIVE 128 /* so few that the stripe is due soon in any case */
 
 /* Deletions are gathered for this long, and done in a few large transactions. */
 #define GATHERING (200 * MILLISECOND)
@@ -163,6 +164,15 @@ int cleaner_evacuate(struct cleaner *cleaner, uint64_t id)
     return result;
 }
 
+/*
+ * Freeing stripes takes a commit, which writes the open stripe's new bytes to every copy of the
+ * journal. That can cost more than the cleaning did, unless a stripe has just been sealed.
+ */
+static bool commit_is_cheap(struct cleaner *cleaner, const struct codec *codec)
+{
+    return writer_tail_bytes(pool_writer(cleaner->pool)) <= codec->capacity / 4;
+}
+
 /* One round, with `moving` held: empties a few stripes and frees them. 0 if none were worth it. */
 static int clean(struct cleaner *cleaner, unsigned most_live)
 {
@@ -171,8 +181,9 @@ static int clean(struct cleaner *cleaner, unsigned most_live)
 
     uint64_t gained = 0;
     for (unsigned i = 0; result == 0 && i < victims.count; i++) {
-        if (i >= 2 &&
-            (gained >= 2 * (uint64_t)victims.codec->capacity || cleaner->service.stopping))
+        bool enough = gained >= 2 * (uint64_t)victims.codec->capacity &&
+                      commit_is_cheap(cleaner, victims.codec);
+        if (i >= 2 && (enough || cleaner->service.stopping))
             break;
         result = evacuate(cleaner, victims.of[i].stripe, victims.codec);
         gained += victims.of[i].dead;
@@ -245,8 +256,9 @@ static int take_step(struct cleaner *cleaner, struct demand *demand)
     struct space before = space_for(cleaner->stripes, demand->codec);
     bool first = demand->rounds++ == 0;
 
-    if (!first && before.available >= demand->length) {
-        int result = clean(cleaner, PRESSED_LIVE);
+    /* A commit alone may free enough, so the first step moves only what makes that cheaper. */
+    if (before.available >= demand->length && !(first && commit_is_cheap(cleaner, demand->codec))) {
+        int result = clean(cleaner, first ? CHEAP_LIVE : PRESSED_LIVE);
         if (result != 0 && result != -ENOSPC)
             return MIN(result, 0);
     }
