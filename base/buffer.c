@@ -1,5 +1,6 @@
 #include "base/buffer.h"
 
+#include <malloc.h>
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
@@ -19,6 +20,19 @@ static struct {
     size_t bytes, count;
     bool wanted;
 } spares = {.lock = LOCK_INITIALIZER(LOCK_BUFFERS)};
+
+/*
+ * Left alone, glibc comes to keep blocks of up to 32 MiB in the arena of each thread that freed
+ * one, which adds hundreds of MiB to the spares. Setting one limit freezes the other, so both are
+ * set.
+ */
+void buffer_tune_allocator(void)
+{
+#ifdef M_MMAP_THRESHOLD
+    mallopt(M_MMAP_THRESHOLD, MIB);
+    mallopt(M_TRIM_THRESHOLD, MIB);
+#endif
+}
 
 static void free_chain(struct buffer *buffer)
 {

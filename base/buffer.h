@@ -19,6 +19,9 @@ struct buffer {
     struct buffer *next;
 };
 
+/* Once, before any thread starts: has large buffers go back to the system when they are freed. */
+void buffer_tune_allocator(void);
+
 /* The contents are arbitrary. NULL if memory is short. */
 struct buffer *buffer_new(size_t size);
 struct buffer *buffer_zeroed(size_t size);

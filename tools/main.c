@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "base/buffer.h"
 #include "base/util.h"
 #include "codes/kernel.h"
 #include "tools/commands.h"
@@ -95,6 +96,8 @@ int main(int argc, char **argv)
     /* A closed pipe or a limit on file size must not stop a command between two writes. */
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
+
+    buffer_tune_allocator();
 
     struct error warning;
     if (kernel_fell_back(&warning))
