@@ -235,8 +235,8 @@ static bool climb(struct search *search, struct entry *entry)
 
 static char *prepend(char *path, const char *name)
 {
-    path -= strlen(name);
-    memcpy(path, name, strlen(name));
+    for (size_t left = strlen(name); left;)
+        *--path = name[--left];
     *--path = '/';
     return path;
 }

@@ -226,7 +226,8 @@ static int append_joined(share_list *list, struct share share)
 
     if (!owners_of(&share))
         return 0;
-    if (!last || !touches(last, &share) || memcmp(last->owners, share.owners, sizeof share.owners))
+    if (!last || !touches(last, &share) ||
+        memcmp(last->owners, share.owners, sizeof share.owners) != 0)
         return array_push(list, share);
     last->piece.length += share.piece.length;
     return 0;
@@ -292,7 +293,7 @@ static int store(struct catalog *catalog, const share_list *stored, const share_
         uint32_t is = j < after->count ? after->items[j].piece.position : UINT32_MAX;
         if (was < is)
             result = delete_row(catalog, &stored->items[i]);
-        else if (is < was || memcmp(&stored->items[i], &after->items[j], sizeof(struct share)))
+        else if (is < was || memcmp(&stored->items[i], &after->items[j], sizeof(struct share)) != 0)
             result = write_row(catalog, &after->items[j]);
         i += was <= is;
         j += is <= was;

@@ -77,7 +77,7 @@ static void disturb(struct crew *crew, const struct layout *layout, unsigned tur
 }
 
 static const struct habits HABITS = {
-    .largest_file = 600 * KIB, .most_bytes = 2 * MIB, .sync_odds = 50, .copies = true};
+    .largest_file = 600 * KIB, .most_bytes = 2 * MIB, .sync_odds = 50};
 
 static void print_crew(const struct crew *crew, const struct layout *layout)
 {
@@ -212,8 +212,7 @@ static void snapshots_agree_with_the_model(uint64_t seed)
 /* Nothing asks the cleaner to work here: the writers run out of stripes, and never see ENOSPC. */
 static void writers_wait_for_the_cleaner(uint64_t seed)
 {
-    struct crew crew = {.habits = {.largest_file = MIB, .sync_odds = 200, .copies = true},
-                        .dice = {seed}};
+    struct crew crew = {.habits = {.largest_file = MIB, .sync_odds = 200}, .dice = {seed}};
     uint64_t wanted = effort(4, 30, 1000) * MIB;
 
     crew.habits.most_bytes = 4 * MIB;

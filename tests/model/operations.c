@@ -425,7 +425,7 @@ static void do_seek(struct worker *worker, struct object *file)
 static void do_copy(struct worker *worker, struct object *to)
 {
     struct object *from = pick(worker, S_IFREG);
-    if (!worker->habits.copies || !from)
+    if (!from)
         return;
 
     uint64_t source = below(worker, 2) ? below(worker, from->is.size) : 0;

@@ -15,7 +15,6 @@
 struct habits {
     uint64_t largest_file, most_bytes;
     unsigned sync_odds; /* one operation in so many is an fsync, or none with 0 */
-    bool copies;        /* shares bytes between files, and within one */
     bool forgiving;     /* an operation may fail with ENOMEM or EIO, and must then change nothing */
 };
 
