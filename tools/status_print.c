@@ -139,7 +139,7 @@ static void print_repair(const json_t *repair)
     double seconds = json_amount(current, "seconds");
 
     if (is_filling(repair)) {
-        printf("repair  rebuilt; now filling the new node from the others, %s to go\n",
+        printf("repair  rebuilt; filling the new node, which lacks %s of its share\n",
                size_text(json_count(repair, "fill_backlog_bytes")).text);
         return;
     }

@@ -8,6 +8,10 @@
  */
 #define WRITERS_PER_DISK 2
 
+/* Memory that is touched for the first time is slow, so small stripes do not take all there is. */
+#define ENOUGH_STRIPES 6
+#define LEAST_MEMORY (96 * MIB)
+
 void flights_init(struct flights *flights)
 {
     turns_init(&flights->turns);
@@ -19,12 +23,12 @@ void flights_init(struct flights *flights)
 /* A flight waits only for earlier ones, here and for its disks, so the first always goes on. */
 static bool has_memory(const struct flights *flights, const struct flight *flight)
 {
-    uint64_t before = 0;
+    uint64_t most = clamp(ENOUGH_STRIPES * flight->memory, LEAST_MEMORY, FLIGHT_MEMORY), before = 0;
 
     for (const struct flight *other = TAILQ_FIRST(&flights->all); other != flight;
          other = TAILQ_NEXT(other, link))
         before += other->memory;
-    return before == 0 || before + flight->memory <= FLIGHT_MEMORY;
+    return before == 0 || before + flight->memory <= most;
 }
 
 static bool share_a_disk(const struct flight *a, const struct flight *b)
