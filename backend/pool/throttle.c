@@ -56,6 +56,8 @@ int throttle_change(struct pool *pool)
     double spent = share_spent(pool);
     if (spent <= 1)
         return 0;
+
+    thread_announce_wait();
     if (spent >= 2 || !pool->committer.started)
         return pool_commit(pool);
 

@@ -127,6 +127,7 @@ static void run_workload(struct run *run)
         expect(*error.text, "a mount fails without a word");
         return;
     }
+    succeeded(run, "cache", rig_starve_catalog(worker->fs));
     work(worker, 20, 4);
     end_outage(run);
     succeeded(run, "clean", chore_clean(worker->fs, &run->dice));
@@ -137,7 +138,6 @@ static void run_workload(struct run *run)
     if (succeeded(run, "checkpoint", pool_checkpoint(fs_pool(worker->fs))))
         worker_note_durable(worker);
     end_outage(run);
-    succeeded(run, "cache", rig_starve_catalog(worker->fs));
     work_under_snapshot(run);
     end_outage(run);
     succeeded(run, "rearrange", chore_rearrange(worker->fs, 12, &run->rearranged));
