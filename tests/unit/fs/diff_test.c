@@ -132,12 +132,15 @@ static void it_agrees_with_a_walk_of_both_trees(uint64_t seed)
     uint32_t numbers[4] = {0};
     portrait pictures[4] = {0};
 
+    must(rig_starve_catalog(fs));
     for (uint64_t round = 0; round < effort(25, 100, 3000); round++) {
         size_t newest = roll_below(&dice, LENGTH(numbers));
         if (numbers[newest])
             must(snapshot_delete(fs, numbers[newest]));
         portrait_free(&pictures[newest]);
         scribble(fs, ROOT_INODE, &dice, roll_below(&dice, 30));
+        if (one_in(&dice, 5))
+            must(pool_checkpoint(fs_pool(fs)));
         pictures[newest] = portrait_of(fs, PRESENT);
         numbers[newest] = PRESENT;
 

@@ -146,6 +146,8 @@ static void set_scene(struct scene *scene, uint64_t seed)
     scribble(fs, ROOT_INODE, &dice, 100);
     must(fs_sync(fs, true));
     scene->now = portrait_of(fs, PRESENT);
+    must(pool_checkpoint(fs_pool(fs)));
+    must(rig_starve_catalog(fs));
 }
 
 static void end_scene(struct scene *scene)

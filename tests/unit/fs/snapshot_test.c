@@ -76,6 +76,7 @@ static void snapshots_stay_as_they_were_taken(uint64_t seed)
             must(fs_close(fs));
             expect_clean(rack);
             fs = open_defaults(rack);
+            must(rig_starve_catalog(fs));
         }
         expect(snapshots_count(fs) == kept.count, "%u are counted", snapshots_count(fs));
         for (size_t i = roll_below(&dice, 3); i < kept.count; i += 3)
