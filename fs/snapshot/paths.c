@@ -125,7 +125,7 @@ int paths_of_entry(struct paths *paths, const struct entry *entry, char **out)
     if (!(*out = calloc(1, length + 1)))
         return -ENOMEM;
 
-    for (; length; entry = table_get(&paths->directories, MAX(entry->parent, 1))) {
+    for (; length && entry; entry = table_get(&paths->directories, MAX(entry->parent, 1))) {
         length -= strlen(entry->name);
         memcpy(*out + length, entry->name, strlen(entry->name));
         (*out)[--length] = '/';

@@ -96,7 +96,7 @@ static int find_gap(struct catalog *catalog, uint32_t number, struct gap *out)
 
 int snapshot_freed_bytes(struct fs *fs, uint32_t number, uint64_t *out)
 {
-    struct gap gap;
+    struct gap gap = {0};
     int result = CATALOG_LOCKED(fs->catalog, find_gap(fs->catalog, number, &gap));
     return result < 0 ? result : extents_held_between(fs->catalog, gap, out);
 }

@@ -207,8 +207,10 @@ static void it_is_all_or_nothing_across_a_power_cut(uint64_t seed)
         pthread_create(&thread, NULL, roll_back_scene, &scene);
         for (uint64_t version = 0; !scene.over;) {
             uint64_t now = catalog_version(pool_catalog(fs_pool(scene.fs)));
-            if (now == version)
+            if (now == version) {
+                sched_yield();
                 continue;
+            }
             version = now;
             must(fs_sync(scene.fs, false));
             list_push(&cuts, rack_copy(scene.rack));
