@@ -219,7 +219,10 @@ static void it_is_all_or_nothing_across_a_power_cut(uint64_t seed)
 
         for (size_t i = 0; i < cuts.count; i++) {
             rack_lose_power(cuts.items[i], &dice);
-            midway += examine_cut(&scene, cuts.items[i]);
+            if (roll_below(&dice, cuts.count) < effort(4, 10, 1000))
+                midway += examine_cut(&scene, cuts.items[i]);
+            else
+                rack_free(cuts.items[i]);
         }
         free(cuts.items);
         end_scene(&scene);
