@@ -62,6 +62,19 @@ static struct stage *find_stage(struct packer *packer, uint64_t stripe)
     return NULL;
 }
 
+static bool extend_last_note(struct stage *stage, const struct extent *extent)
+{
+    if (!stage->notes.count)
+        return false;
+
+    struct extent *last = &stage->notes.items[stage->notes.count - 1].extent;
+    if (last->inode != extent->inode || extent_end(last) != extent->offset ||
+        piece_end(&last->piece) != extent->piece.position)
+        return false;
+    last->piece.length += extent->piece.length;
+    return true;
+}
+
 void packer_note_write(struct packer *packer, const struct extent *extent)
 {
     struct stage *stage = find_stage(packer, extent->piece.stripe);
@@ -69,13 +82,9 @@ void packer_note_write(struct packer *packer, const struct extent *extent)
         return;
     stage = stage ?: &packer->stages.items[packer->stages.count - 1];
 
-    struct extent *last =
-        stage->notes.count ? &stage->notes.items[stage->notes.count - 1].extent : NULL;
-    if (last && last->inode == extent->inode && extent_end(last) == extent->offset &&
-        last->piece.position + last->piece.length == extent->piece.position) {
-        last->piece.length += extent->piece.length;
+    if (extend_last_note(stage, extent))
         return;
-    }
+
     struct note note = {*extent, group_of(packer, extent->inode)};
     if (stage->notes.count == MOST_NOTES || array_push(&stage->notes, note) < 0)
         stage->incomplete = true;
