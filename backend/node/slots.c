@@ -288,6 +288,7 @@ static void line_up(const struct roster *roster, const struct code *code,
 {
     unsigned columns = code_shape(code)->columns, active = 0;
 
+    assert(columns > 0);
     for (unsigned i = 0; i < roster->count; i++)
         active += roster->nodes[i].member.role == ROLE_ACTIVE;
     unsigned prime = prime_from(MAX(roster->count, 2));
