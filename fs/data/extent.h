@@ -56,6 +56,9 @@ int extents_are_shared(struct catalog *catalog, struct piece piece);
 /* About how many rows it takes to repoint the shared bytes of a stripe, at most. */
 int64_t extents_count_sharers(struct catalog *catalog, uint64_t stripe);
 
+/* The most owners that any byte of a stripe has, or 0 if it shares none. */
+int64_t extents_largest_crowd(struct catalog *catalog, uint64_t stripe);
+
 /* The part of an extent within a range of its file, or of its stripe. They must overlap. */
 struct extent extent_within_file(struct extent extent, uint64_t start, uint64_t end);
 struct extent extent_within_stripe(struct extent extent, uint32_t start, uint32_t end);

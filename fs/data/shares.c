@@ -71,15 +71,23 @@ int shares_any_in(struct catalog *catalog, struct piece range)
     return result < 0 ? result : found.count > 0;
 }
 
-int64_t extents_count_sharers(struct catalog *catalog, uint64_t stripe)
+static int64_t count_in_stripe(struct catalog *catalog, const char *sql, uint64_t stripe)
 {
     int64_t count = 0;
-    if (!shares_exist(catalog))
-        return 0;
-
-    int result = catalog_get(catalog, "SELECT total(current + old) FROM share WHERE stripe = ?1",
-                             ARGS(stripe), &count);
+    int result = shares_exist(catalog) ? catalog_get(catalog, sql, ARGS(stripe), &count) : 0;
     return result < 0 ? result : MAX(count, 0);
+}
+
+int64_t extents_count_sharers(struct catalog *catalog, uint64_t stripe)
+{
+    return count_in_stripe(catalog, "SELECT total(current + old) FROM share WHERE stripe = ?1",
+                           stripe);
+}
+
+int64_t extents_largest_crowd(struct catalog *catalog, uint64_t stripe)
+{
+    return count_in_stripe(catalog, "SELECT max(current + old) FROM share WHERE stripe = ?1",
+                           stripe);
 }
 
 /* Keeps those of the rows from `first` on that overlap the range. True if no more can. */

@@ -1,7 +1,12 @@
 #include "fs/data/victims.h"
 
+#include "fs/data/shares.h"
+
 /* While a node is being removed, some stripes are passed over. This many are looked at. */
 #define MOST_CANDIDATES 4096
+
+/* What repointing an owner may add to the catalog, with its copies, in bytes of a stripe. */
+#define OWNER_COST 64
 
 struct search {
     struct stripes *stripes;
@@ -35,6 +40,13 @@ static bool is_on_draining_node(const struct search *search, uint64_t id)
     return found;
 }
 
+/* Moving it could take more room than a whole stripe has, and then stop halfway in a full pool. */
+static bool is_too_crowded(struct catalog *catalog, uint64_t id, uint32_t capacity)
+{
+    return shares_exist(catalog) &&
+           CATALOG_LOCKED(catalog, extents_largest_crowd(catalog, id)) > capacity / OWNER_COST;
+}
+
 /*
  * A stripe on a draining node leaves too few slots for a new one. So such stripes are taken only as
  * far as their live bytes fit without the last free stripe, or cleaning could never go on.
@@ -49,7 +61,7 @@ static void pick(const struct search *search, const number_list *rows, uint64_t 
     for (size_t i = 0; i < rows->count && out->count < MOST_VICTIMS; i += 2) {
         uint64_t id = rows->items[i], live = rows->items[i + 1];
         uint64_t cost = is_on_draining_node(search, id) ? live : 0;
-        if (cost > spare)
+        if (cost > spare || is_too_crowded(stripes_catalog(search->stripes), id, capacity))
             continue;
         spare -= cost;
         out->of[out->count++] = (struct victim){id, excess(capacity, live)};

@@ -4,6 +4,7 @@
 
 #include "fs/data/cleaner.h"
 #include "fs/data/extent.h"
+#include "fs/data/victims.h"
 #include "fs/policy.h"
 #include "tests/unit/fs/fixture.h"
 
@@ -278,6 +279,23 @@ static void a_crowd_of_owners_is_moved_in_steps_in_a_full_pool(uint64_t seed)
     end(&scene);
 }
 
+static void the_cleaner_passes_over_a_crowd_that_costs_more_than_a_stripe(uint64_t seed)
+{
+    struct scene scene = begin(CROWDED_BYTES);
+    struct stripes *stripes = pool_stripes(fs_pool(scene.fs));
+    struct victims victims;
+
+    (void)seed;
+    crowd(&scene, stripes_default_codec(stripes)->capacity / 64);
+    for (char name[] = "a"; *name < 'd'; ++*name) {
+        must(pool_checkpoint(fs_pool(scene.fs)));
+        make_file(scene.fs, ROOT_INODE, name, 2 * (size_t)CROWDED_BYTES);
+    }
+    must(victims_find(stripes, 255, &victims));
+    expect(victims.count == 2 && victims.of[0].stripe != 1, "the crowd would be moved");
+    end(&scene);
+}
+
 static int relocate_some(struct fs *fs, struct relocation *relocation)
 {
     return POOL_CHANGE(fs_pool(fs), INTENT_SHRINK,
@@ -354,6 +372,7 @@ int main(int argc, char **argv)
         TEST(shared_bytes_are_moved_once),
         TEST(converting_a_copy_takes_no_redundancy_from_its_source),
         TEST(a_crowd_of_owners_is_moved_in_steps_in_a_full_pool),
+        TEST(the_cleaner_passes_over_a_crowd_that_costs_more_than_a_stripe),
         TEST(owners_may_come_and_go_during_a_relocation),
         TEST(nothing_is_pointed_at_a_copy_that_is_gone),
     };
