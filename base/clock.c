@@ -52,22 +52,3 @@ void clock_sleep(uint64_t duration)
     while (nanosleep(&left, &left) < 0 && errno == EINTR)
         ;
 }
-
-bool wait_until(pthread_cond_t *condition, pthread_mutex_t *mutex, uint64_t deadline)
-{
-    if (deadline == NEVER)
-        return pthread_cond_wait(condition, mutex) == 0;
-
-    struct timespec when = to_timespec(deadline);
-    return pthread_cond_clockwait(condition, mutex, CLOCK_MONOTONIC, &when) != ETIMEDOUT;
-}
-
-bool lock_until(pthread_mutex_t *mutex, uint64_t deadline)
-{
-    if (deadline == NEVER)
-        return pthread_mutex_lock(mutex) == 0;
-
-    /* ThreadSanitizer does not know pthread_mutex_clocklock(). */
-    struct timespec when = to_timespec(read_clock(CLOCK_REALTIME) + excess(deadline, clock_now()));
-    return pthread_mutex_timedlock(mutex, &when) == 0;
-}

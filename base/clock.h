@@ -1,4 +1,4 @@
-/* Monotonic time in nanoseconds, and waiting on it. */
+/* Monotonic time in nanoseconds, and sleeping. */
 #pragma once
 
 #include <pthread.h>
@@ -27,10 +27,6 @@ uint64_t clock_running(void);
 int64_t clock_wall(void);
 
 void clock_sleep(uint64_t duration);
-
-/* Each returns false once `deadline`, a clock_now() value or NEVER, has passed. */
-bool wait_until(pthread_cond_t *condition, pthread_mutex_t *mutex, uint64_t deadline);
-bool lock_until(pthread_mutex_t *mutex, uint64_t deadline);
 
 static inline double seconds_since(uint64_t start)
 {

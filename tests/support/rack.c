@@ -6,6 +6,7 @@
 
 #include "base/buffer.h"
 #include "base/clock.h"
+#include "base/lock.h"
 #include "tests/support/medium.h"
 
 #define MOST_RACKS 4096
@@ -301,8 +302,9 @@ static void finish_later(void *argument)
 
     free(argument);
     pthread_mutex_lock(&disk->lock);
-    while (is_delayed(delayed.handle) &&
-           wait_until(&disk->changed, &disk->lock, disk->condition == DISK_SLOW ? due : NEVER))
+    while (
+        is_delayed(delayed.handle) &&
+        mutex_wait_until(&disk->changed, &disk->lock, disk->condition == DISK_SLOW ? due : NEVER))
         ;
     int result = carry_out(delayed.handle, delayed.request);
     pthread_mutex_unlock(&disk->lock);

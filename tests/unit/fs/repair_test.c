@@ -200,7 +200,7 @@ static int hold_writes(void *context, unsigned bay, const struct store_request *
     gate->most = MAX(gate->most, gate->inside);
     pthread_cond_broadcast(&gate->changed);
     for (uint64_t until = clock_now() + gate->patience;
-         gate->most < gate->company && wait_until(&gate->changed, &gate->lock, until);)
+         gate->most < gate->company && mutex_wait_until(&gate->changed, &gate->lock, until);)
         ;
     gate->inside--;
     pthread_mutex_unlock(&gate->lock);
