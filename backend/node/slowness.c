@@ -47,9 +47,41 @@ static bool stands_out(const struct roster *roster, const struct node *node, dou
     return alike < nodes && (alike <= divide_up(nodes, 3) || (stopped && 2 * alike <= nodes));
 }
 
+static uint64_t latency_of_others(const struct roster *roster, const struct node *node)
+{
+    uint64_t sum = 0, count = 0;
+
+    for (const struct node *other = roster->nodes; other < roster->nodes + roster->count; other++) {
+        if (other != node && other->store && other->latency) {
+            sum += other->latency;
+            count++;
+        }
+    }
+    return count ? sum / count : 0;
+}
+
+/* A busy disk serves the nearest request first, so one may wait many times as long as most do. */
+static uint64_t longest_usual_wait(const struct roster *roster, const struct node *node)
+{
+    return NOTABLE_PAUSE + 8 * latency_of_others(roster, node);
+}
+
+struct wait {
+    struct roster *roster;
+    uint64_t start;
+};
+
+/* A node that answers all but one request shows no strain, and must not hold that read up. */
+static bool has_lost_request(const struct wait *wait, const struct node *node)
+{
+    return store_strain(node->store).pause < NOTABLE_PAUSE / 2 &&
+           clock_running() - wait->start > longest_usual_wait(wait->roster, node);
+}
+
 static bool is_given_up(void *context, struct store *store)
 {
-    struct roster *roster = context;
+    const struct wait *wait = context;
+    struct roster *roster = wait->roster;
     const struct node *node = roster->nodes;
 
     if (store_is_overdue(store, roster->deadline))
@@ -58,14 +90,16 @@ static bool is_given_up(void *context, struct store *store)
     while (node < roster->nodes + roster->count && node->store != store)
         node++;
     bool slow = node < roster->nodes + roster->count &&
-                stands_out(roster, node, proven_strain(store_strain(store)));
+                (stands_out(roster, node, proven_strain(store_strain(store))) ||
+                 has_lost_request(wait, node));
     lock_release(&roster->lock);
     return slow;
 }
 
 int slowness_run_reads(struct roster *roster, struct batch *batch)
 {
-    return batch_run_until(batch, MIN(LEAST_PATIENCE, roster->deadline), is_given_up, roster);
+    struct wait wait = {roster, clock_running()};
+    return batch_run_until(batch, MIN(LEAST_PATIENCE, roster->deadline), is_given_up, &wait);
 }
 
 /* Requests that are late together are one strike. */
@@ -104,22 +138,8 @@ bool node_is_slow(struct roster *roster, unsigned index)
     return slow;
 }
 
-static uint64_t latency_of_others(const struct roster *roster, const struct node *node)
-{
-    uint64_t sum = 0, count = 0;
-
-    for (const struct node *other = roster->nodes; other < roster->nodes + roster->count; other++) {
-        if (other != node && other->store && other->latency) {
-            sum += other->latency;
-            count++;
-        }
-    }
-    return count ? sum / count : 0;
-}
-
-/* A busy disk serves the nearest request first, so one may wait many times as long as most do. */
 bool slowness_is_notable(const struct roster *roster, const struct node *node)
 {
-    return store_silence(node->store) > NOTABLE_PAUSE + 8 * latency_of_others(roster, node) ||
+    return store_silence(node->store) > longest_usual_wait(roster, node) ||
            (node->slow_strikes >= 2 && is_slow(roster, node));
 }

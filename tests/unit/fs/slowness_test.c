@@ -15,6 +15,9 @@ static struct {
     struct store_ops ops;
     const struct store_ops *rack_ops;
     uint64_t service[DISKS], free_at[DISKS], blocks[DISKS];
+    atomic_bool loses_next; /* read, which then waits here */
+    struct store_request *lost;
+    struct store *loser;
 } queues = {.lock = PTHREAD_MUTEX_INITIALIZER};
 
 struct queued {
@@ -38,6 +41,11 @@ static void enqueue(struct store *store, struct store_request *request)
     unsigned bay = store->path[strlen(store->path) - 1] - '0';
     uint64_t due = 0;
 
+    if (request->kind == IO_READ && atomic_exchange(&queues.loses_next, false)) {
+        queues.loser = store;
+        queues.lost = request;
+        return;
+    }
     pthread_mutex_lock(&queues.lock);
     if (request->kind == IO_READ)
         queues.blocks[bay] += request->length / BLOCK_BYTES;
@@ -104,9 +112,10 @@ struct scene {
 
 static void read_block(const struct scene *scene, unsigned bay)
 {
+    struct stripe_range block = {scene->positions[bay], BLOCK_BYTES};
     struct image *image;
 
-    must(image_of_range(scene->stripes[bay], scene->positions[bay], BLOCK_BYTES, &image));
+    must(image_of_ranges(scene->stripes[bay], &block, 1, &image));
     must(image_obtain(image));
     image_free(image);
 }
@@ -275,6 +284,24 @@ static void slow_disks_that_no_plan_avoids_are_waited_for(uint64_t seed)
     finish(&scene);
 }
 
+static void one_lost_request_is_read_around_while_its_disk_answers_others(uint64_t seed)
+{
+    struct scene scene = prepare("rs:4+2");
+    struct reading unlucky = {.scene = &scene, .bay = 0, .times = 1};
+
+    (void)seed;
+    queues.loses_next = true;
+    must(-pthread_create(&unlucky.thread, NULL, keep_reading, &unlucky));
+    while (pthread_tryjoin_np(unlucky.thread, NULL) != 0) {
+        clock_sleep(5 * MILLISECOND);
+        if (!queues.loses_next)
+            read_block(&scene, 0);
+    }
+    expect(node_is_online(scene.roster, 0), "the read waited for the deadline");
+    queues.rack_ops->submit(queues.loser, queues.lost);
+    finish(&scene);
+}
+
 int main(int argc, char **argv)
 {
     static const struct test TESTS[] = {
@@ -283,6 +310,7 @@ int main(int argc, char **argv)
         TEST(a_slow_disk_is_read_around_at_a_bounded_cost),
         TEST(a_disk_that_is_steadily_slower_is_read_around),
         TEST(slow_disks_that_no_plan_avoids_are_waited_for),
+        TEST(one_lost_request_is_read_around_while_its_disk_answers_others),
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
 }
