@@ -2,7 +2,7 @@
  * Idle workers sleep in one epoll set, and each request wakes one of them. But waking a thread
  * costs more than most requests do. So while a single program is at work, one worker goes *solo*:
  * it takes the device out of the set, and after each request keeps asking for the next for a
- * moment.
+ * moment. That takes a processor to spare.
  *
  * A solo ends at once when its request has to wait for a page of the catalog. A timer ticks while
  * requests come in. It ends a solo whose request takes long for any other reason, so that nothing
@@ -30,6 +30,8 @@
 #define SPIN (MILLISECOND / 10)
 #define TICK (2 * MILLISECOND)
 #define CROWD_MEMORY (20 * MILLISECOND)
+#define CONTENTION_SAMPLE (100 * MILLISECOND)
+#define CONTENTION_MEMORY (2 * SECOND)
 #define LARGE_READ (256 * KIB)
 
 struct worker {
@@ -50,7 +52,8 @@ struct loop {
     bool ticking;
     bool deaf; /* the device could not be put back in the set, so only ticks find requests */
     uint32_t last_caller;
-    uint64_t crowded_until;
+    uint64_t crowded_until, contended_until;
+    uint64_t sample_start, lost; /* how long soloists have been without a processor since then */
     unsigned busy, count;
     struct worker workers[MOST_WORKERS];
 };
@@ -131,7 +134,7 @@ static void serve(struct worker *worker)
     struct loop *loop = worker->loop;
 
     lock_take(&loop->lock);
-    bool crowded = is_crowded(loop, worker->request.mem);
+    bool crowded = is_crowded(loop, worker->request.mem) || clock_now() < loop->contended_until;
     if (crowded)
         set_soloist(loop, NULL);
     set_ticking(loop, true);
@@ -158,6 +161,30 @@ static void end_solo(void *argument)
     lock_take(&loop->lock);
     if (loop->soloist == worker)
         set_soloist(loop, NULL);
+    lock_release(&loop->lock);
+}
+
+/*
+ * A program that never sleeps takes a yield for a whole time slice, and the next request waits for
+ * that, where a sleeping worker would be woken at once. So there are no solos for a while, once
+ * such waits take most of the time. Our own background work seldom goes that far.
+ */
+static void yield(struct loop *loop)
+{
+    uint64_t before = clock_now();
+    sched_yield();
+    uint64_t now = clock_now();
+    if (now - before < MILLISECOND)
+        return;
+
+    lock_take(&loop->lock);
+    if (before > loop->sample_start + CONTENTION_SAMPLE) {
+        loop->sample_start = before;
+        loop->lost = 0;
+    }
+    loop->lost += now - before;
+    if (loop->lost > CONTENTION_SAMPLE * 2 / 3)
+        loop->contended_until = now + CONTENTION_MEMORY;
     lock_release(&loop->lock);
 }
 
@@ -196,7 +223,7 @@ static void *work(void *argument)
         } else if (result != -EAGAIN && result != -EINTR) {
             clock_sleep(MILLISECOND);
         } else if (loop->soloist == worker && clock_now() < spin_until) {
-            sched_yield();
+            yield(loop);
         } else {
             await_request(worker);
         }
