@@ -18,6 +18,7 @@ static struct {
     struct lock lock;
     struct buffer *first;
     size_t bytes, count;
+    size_t in_use; /* in the other buffers */
     bool wanted;
 } spares = {.lock = LOCK_INITIALIZER(LOCK_BUFFERS)};
 
@@ -54,6 +55,24 @@ static struct buffer *unlink_spare(struct buffer **link)
     return buffer;
 }
 
+/* The oldest spares, as a chain for the caller to free once it has let go of the lock. */
+static struct buffer *take_surplus(void)
+{
+    size_t most = MIN(MOST_SPARE_BYTES, excess(BUFFERS_AIM, spares.in_use));
+    struct buffer *surplus = NULL;
+
+    while (spares.first && (spares.bytes > most || spares.count > MOST_SPARES)) {
+        struct buffer **oldest = &spares.first;
+        while ((*oldest)->next)
+            oldest = &(*oldest)->next;
+        struct buffer *dropped = unlink_spare(oldest);
+        dropped->next = surplus;
+        surplus = dropped;
+    }
+    return surplus;
+}
+
+/* Counts the bytes as in use, even if there is no spare and the caller has to find them. */
 static struct buffer *take_spare(size_t size)
 {
     lock_take(&spares.lock);
@@ -62,8 +81,19 @@ static struct buffer *take_spare(size_t size)
     while (*link && ((*link)->size < size || (*link)->size > size + size / 2))
         link = &(*link)->next;
     struct buffer *buffer = *link ? unlink_spare(link) : NULL;
+    spares.in_use += buffer ? buffer->size : size;
+    struct buffer *surplus = take_surplus();
     lock_release(&spares.lock);
+    free_chain(surplus);
     return buffer;
+}
+
+size_t buffer_bytes_in_use(void)
+{
+    lock_take(&spares.lock);
+    size_t bytes = spares.in_use;
+    lock_release(&spares.lock);
+    return bytes;
 }
 
 static struct buffer *allocate(size_t size)
@@ -72,6 +102,9 @@ static struct buffer *allocate(size_t size)
     void *data;
     if (!buffer || posix_memalign(&data, size >= HUGE_PAGE ? HUGE_PAGE : BLOCK_BYTES, size)) {
         free(buffer);
+        lock_take(&spares.lock);
+        spares.in_use -= size;
+        lock_release(&spares.lock);
         return NULL;
     }
     if (size >= HUGE_PAGE)
@@ -124,16 +157,8 @@ void buffer_release(struct buffer *buffer)
     spares.first = buffer;
     spares.bytes += buffer->size;
     spares.count++;
-
-    struct buffer *surplus = NULL;
-    while (spares.first && (spares.bytes > MOST_SPARE_BYTES || spares.count > MOST_SPARES)) {
-        struct buffer **oldest = &spares.first;
-        while ((*oldest)->next)
-            oldest = &(*oldest)->next;
-        struct buffer *dropped = unlink_spare(oldest);
-        dropped->next = surplus;
-        surplus = dropped;
-    }
+    spares.in_use -= buffer->size;
+    struct buffer *surplus = take_surplus();
     lock_release(&spares.lock);
     free_chain(surplus);
 }

@@ -33,5 +33,11 @@ void buffer_release(struct buffer *buffer);
 /* Gives `*place` a reference to the buffer, unless it has one to some buffer already. */
 void buffer_keep(struct buffer *_Atomic *place, struct buffer *buffer);
 
+/* Past this many bytes in all buffers, no spare is kept, and whoever can do with less does so. */
+#define BUFFERS_AIM ((size_t)320 << 20)
+
+/* In the buffers that somebody holds. */
+size_t buffer_bytes_in_use(void);
+
 /* Frees the spare buffers if none was asked for since the last call. */
 void buffer_trim(void);

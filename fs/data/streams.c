@@ -6,6 +6,8 @@
 
 #define STREAMS_BYTES (CHUNKS_BYTES - SPARE_BYTES)
 
+#define LEAST_STREAMS_BYTES (48 * MIB)
+
 #define FIRST_WINDOW (2 * MIB)
 
 /* A request of its own costs about as much as reading this. A disk skips longer gaps by itself. */
@@ -85,7 +87,7 @@ static bool continues(const struct stream *stream, const struct access *access)
         return access->end == stream->start || access->offset - stream->next <= 16 * KIB;
     if (access->offset < stream->next)
         return stream->next - access->offset <= 32 * length && access->offset > 0;
-    return access->offset <= MIN(stream->next + 32 * length, stream->horizon + 4 * length);
+    return access->offset - stream->next <= 32 * length;
 }
 
 /* A stream that has paused is worth remembering for longer than a read that may be random. */
@@ -163,14 +165,17 @@ static void start_following(struct stream *stream, uint64_t horizon)
     stream->window = stream->step = stream->breadth = FIRST_WINDOW;
 }
 
+/* The open stripes of a wide pool and a rebuild cannot do with less memory, but streams can. */
 static size_t fair_share(const struct streams *streams)
 {
     uint64_t now = clock_now();
+    size_t others = excess(buffer_bytes_in_use(), chunks_bytes(streams->chunks));
+    size_t shared = clamp(excess(BUFFERS_AIM, others), LEAST_STREAMS_BYTES, STREAMS_BYTES);
     unsigned count = 0;
 
     for (const struct stream *stream = streams->all; stream < streams->all + STREAMS; stream++)
         count += stream->followed && !stream->finished && now < stream->last_use + HOLDER_PAUSE;
-    return STREAMS_BYTES / MAX(count, 1);
+    return shared / MAX(count, 1);
 }
 
 /*
