@@ -221,10 +221,12 @@ static void *serve_queue(void *argument)
 
 static void threads_may_share_a_stream(uint64_t seed)
 {
-    struct queue queue = {.scene = begin_with_file("rs:4+2")};
+    struct queue queue = {.scene = begin_with_file("rs:4+2"), .next = MIB};
     pthread_t threads[8];
 
+    /* How much is read singly before the stream is followed would be up to the scheduler. */
     (void)seed;
+    stream(queue.scene, 0, 0, MIB, 128 * KIB);
     for (size_t i = 0; i < LENGTH(threads); i++)
         must(-pthread_create(&threads[i], NULL, serve_queue, &queue));
     for (size_t i = 0; i < LENGTH(threads); i++)
