@@ -6,7 +6,7 @@
 #define MOST_CANDIDATES 4096
 
 /* What repointing an owner may add to the catalog, with its copies, in bytes of a stripe. */
-#define OWNER_COST 64
+#define OWNER_COST 256
 
 struct search {
     struct stripes *stripes;

@@ -286,7 +286,7 @@ static void the_cleaner_passes_over_a_crowd_that_costs_more_than_a_stripe(uint64
     struct victims victims;
 
     (void)seed;
-    crowd(&scene, stripes_default_codec(stripes)->capacity / 64);
+    crowd(&scene, stripes_default_codec(stripes)->capacity / 256);
     for (char name[] = "a"; *name < 'd'; ++*name) {
         must(pool_checkpoint(fs_pool(scene.fs)));
         make_file(scene.fs, ROOT_INODE, name, 2 * (size_t)CROWDED_BYTES);
