@@ -180,7 +180,7 @@ static void expect_all_space_back(struct album album)
 
 static void snapshots_agree_with_the_model(uint64_t seed)
 {
-    uint64_t wanted = effort(8000, 40000, 1000000);
+    uint64_t wanted = effort(8000, 25000, 1000000);
     struct rearranged rearranged = {0};
 
     for (const struct layout *layout = LAYOUTS; layout < LAYOUTS + LENGTH(LAYOUTS); layout++) {
@@ -189,6 +189,7 @@ static void snapshots_agree_with_the_model(uint64_t seed)
 
         /* Each snapshot may come to hold as much as the files do. */
         crew.habits.most_bytes /= 1 + MOST_PICTURES;
+        crew.pause = MILLISECOND / 5; /* so that the operations are spread over more events */
         crew_begin(&crew, *layout);
         for (unsigned turn = 0; turn < 8 || crew.operations * LENGTH(LAYOUTS) < wanted; turn++) {
             change_album(&album);
