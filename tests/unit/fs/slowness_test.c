@@ -112,7 +112,7 @@ struct scene {
 
 static void read_block(const struct scene *scene, unsigned bay)
 {
-    struct stripe_range block = {scene->positions[bay], BLOCK_BYTES};
+    struct stripe_range block = {scene->positions[bay], scene->positions[bay] + BLOCK_BYTES};
     struct image *image;
 
     must(image_of_ranges(scene->stripes[bay], &block, 1, &image));
