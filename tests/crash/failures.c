@@ -25,6 +25,7 @@ struct run {
     atomic_int_least64_t countdown;
     atomic_uint out; /* a bit for each disk that is to come back after the current step */
     atomic_bool caches_lost;
+    bool snapshots;
     struct rearranged rearranged;
 };
 
@@ -138,7 +139,10 @@ static void run_workload(struct run *run)
     if (succeeded(run, "checkpoint", pool_checkpoint(fs_pool(worker->fs))))
         worker_note_durable(worker);
     end_outage(run);
-    work_under_snapshot(run);
+    if (run->snapshots)
+        work_under_snapshot(run);
+    else
+        work(worker, 8, 0);
     end_outage(run);
     succeeded(run, "rearrange", chore_rearrange(worker->fs, 12, &run->rearranged));
     end_outage(run);
@@ -178,6 +182,9 @@ static bool run_once(const struct origin *origin, const struct trouble *trouble,
     struct run run = {
         rack_copy(origin->rack), worker_copy(origin->worker), {1}, nth, .countdown = nth};
 
+    /* Making their tables takes SQLite thousands of allocations. */
+    run.snapshots =
+        trouble->observer || trouble->allocator != SQLITE_ALLOCATIONS || setting("MENDFS_LONG", 0);
     note_progress("N = %ju", (uintmax_t)nth);
     run.worker->habits.forgiving = !trouble->within_tolerance;
     rack_observe(run.rack, trouble->observer, &run);
