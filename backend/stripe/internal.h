@@ -36,3 +36,14 @@ struct stripes {
     retired;
     atomic_uint releasing; /* threads that are freeing some */
 };
+
+/* stripes.c. In a transaction. */
+int slotmap_set(struct catalog *catalog, struct place place, bool taken);
+
+/* stripe_cache.c */
+int stripes_remember(struct stripes *stripes, struct stripe *stripe);
+bool place_is_real(struct roster *roster, uint64_t node, uint64_t slot);
+
+/* retired.c. Room is reserved before a transaction ends, so that adding after it cannot fail. */
+int retired_reserve(struct stripes *stripes, size_t count);
+void retired_add(struct stripes *stripes, uint64_t id, struct place place);

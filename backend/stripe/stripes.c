@@ -3,8 +3,6 @@
 #include "backend/stripe/internal.h"
 #include "base/clock.h"
 
-#define CACHE_BYTES (32 * MIB)
-#define REAP_COLUMNS 3072 /* in one commit */
 #define DISTRUST_SLOTS 1024
 
 /*
@@ -122,169 +120,6 @@ bool stripes_use_codec(const struct stripes *stripes, const struct codec *codec)
                      catalog_peek(stripes->catalog, COUNTER_STRIPES + codec->id));
 }
 
-/* What a cached stripe takes once its tables are read. */
-static size_t weight(const struct stripe *stripe)
-{
-    return stripe->codec->shape->columns * table_bytes_for(stripe_column_bytes(stripe));
-}
-
-static void leave_idle(struct stripes *stripes, struct stripe *stripe)
-{
-    TAILQ_REMOVE(&stripes->idle, stripe, link);
-    stripes->idle_bytes -= weight(stripe);
-}
-
-static void evict(struct stripes *stripes, struct table_entry *entry)
-{
-    struct stripe *stripe = entry->value;
-
-    table_remove(&stripes->by_id, entry);
-    stripe->current = false;
-    if (stripe->references) {
-        TAILQ_INSERT_TAIL(&stripes->superseded, stripe, link);
-    } else {
-        leave_idle(stripes, stripe);
-        stripe_free(stripe);
-    }
-}
-
-void stripes_forget(struct stripes *stripes, uint64_t id)
-{
-    lock_take(&stripes->lock);
-    struct table_entry *entry = table_find(&stripes->by_id, id);
-    if (entry)
-        evict(stripes, entry);
-    lock_release(&stripes->lock);
-}
-
-void stripes_forget_all(struct stripes *stripes)
-{
-    lock_take(&stripes->lock);
-    for (size_t i = 0; i < stripes->by_id.capacity; i++) {
-        struct table_entry *entry = &stripes->by_id.entries[i];
-        while (entry->key && !((struct stripe *)entry->value)->memory)
-            evict(stripes, entry);
-    }
-    lock_release(&stripes->lock);
-}
-
-struct stripe *stripe_hold(struct stripe *stripe)
-{
-    lock_take(&stripe->owner->lock);
-    stripe->references++;
-    lock_release(&stripe->owner->lock);
-    return stripe;
-}
-
-void stripe_release(struct stripe *stripe)
-{
-    struct stripes *stripes = stripe ? stripe->owner : NULL;
-    if (!stripes) {
-        stripe_free(stripe);
-        return;
-    }
-
-    lock_take(&stripes->lock);
-    if (--stripe->references == 0 && !stripe->current) {
-        TAILQ_REMOVE(&stripes->superseded, stripe, link);
-        stripe_free(stripe);
-    } else if (stripe->references == 0) {
-        TAILQ_INSERT_TAIL(&stripes->idle, stripe, link);
-        stripes->idle_bytes += weight(stripe);
-        while (stripes->idle_bytes > CACHE_BYTES)
-            evict(stripes, table_find(&stripes->by_id, TAILQ_FIRST(&stripes->idle)->id));
-    }
-    lock_release(&stripes->lock);
-}
-
-static int remember(struct stripes *stripes, struct stripe *stripe)
-{
-    lock_take(&stripes->lock);
-    struct table_entry *entry = table_insert(&stripes->by_id, stripe->id);
-    if (entry) {
-        entry->value = stripe;
-        stripe->owner = stripes;
-        stripe->current = true;
-    }
-    lock_release(&stripes->lock);
-    return entry ? 0 : -ENOMEM;
-}
-
-static bool is_real_place(struct roster *roster, uint64_t node, uint64_t slot)
-{
-    return node < MAX_NODES && slot < roster_node(roster, node).slots;
-}
-
-static int load_columns(struct stripes *stripes, struct stripe *stripe)
-{
-    unsigned count = 0;
-    struct query query = query_start(
-        stripes->catalog,
-        "SELECT position, node, slot, missing, hash FROM col WHERE stripe = ?1 ORDER BY position",
-        ARGS(stripe->id));
-
-    while (query_next(&query)) {
-        uint64_t node = query_number(&query, 1), slot = query_number(&query, 2);
-        if (query_number(&query, 0) != count || count == stripe->codec->shape->columns ||
-            !is_real_place(stripes->roster, node, slot)) {
-            query.result = -EUCLEAN;
-            break;
-        }
-        struct column *column = &stripe->columns[count++];
-        column->place = (struct place){node, slot};
-        column->missing = query_number(&query, 3);
-        column->hash = query_number(&query, 4);
-    }
-    int result = query_end(&query);
-    return result == 0 && count < stripe->codec->shape->columns ? -EUCLEAN : result;
-}
-
-static int load(struct stripes *stripes, uint64_t id, struct stripe **out)
-{
-    int64_t row[4];
-    int result = catalog_get(stripes->catalog,
-                             "SELECT code, length, symbol_bytes, salt FROM stripe WHERE id = ?1",
-                             ARGS(id), row);
-    if (result < 0)
-        return result;
-
-    const struct codec *codec = codecs_get(&stripes->codecs, row[0]);
-    if (!codec || id == 0 || row[2] <= 0 || row[2] > codec->symbol_bytes ||
-        row[2] % codec->granule || (uint64_t)row[1] > (uint64_t)row[2] * codec->shape->data)
-        return -EUCLEAN;
-
-    struct stripe *stripe = stripe_new(stripes->roster, codec, id);
-    if (!stripe)
-        return -ENOMEM;
-    stripe->length = row[1];
-    stripe->symbol_bytes = row[2];
-    stripe->salt = row[3];
-    result = load_columns(stripes, stripe);
-    if (result == 0)
-        result = remember(stripes, stripe);
-    if (result < 0)
-        stripe_free(stripe);
-    else
-        *out = stripe;
-    return result;
-}
-
-int stripes_get(struct stripes *stripes, uint64_t id, struct stripe **out)
-{
-    assert_held(LOCK_CATALOG);
-    lock_take(&stripes->lock);
-    struct stripe *stripe = *out = table_get(&stripes->by_id, id);
-    if (stripe && stripe->references++ == 0)
-        leave_idle(stripes, stripe);
-    lock_release(&stripes->lock);
-    return stripe ? 0 : load(stripes, id, out);
-}
-
-int stripes_fetch(struct stripes *stripes, uint64_t id, struct stripe **out)
-{
-    return CATALOG_LOCKED(stripes->catalog, stripes_get(stripes, id, out));
-}
-
 int stripes_add_live(struct stripes *stripes, uint64_t id, int64_t bytes)
 {
     struct catalog *catalog = stripes->catalog;
@@ -363,7 +198,7 @@ static int open_stripe(struct stripes *stripes, struct stripe *stripe, bool is_n
 
     if (result == 0 && is_new)
         result = insert_open(catalog, stripe);
-    result = catalog_settle(catalog, result ?: remember(stripes, stripe));
+    result = catalog_settle(catalog, result ?: stripes_remember(stripes, stripe));
     if (result < 0 && stripe->owner)
         stripes_forget(stripes, stripe->id);
     return result;
@@ -375,7 +210,7 @@ int stripes_open(struct stripes *stripes, struct stripe *stripe)
     return CATALOG_LOCKED(stripes->catalog, open_stripe(stripes, stripe, is_new));
 }
 
-static int map_slot(struct catalog *catalog, struct place place, bool taken)
+int slotmap_set(struct catalog *catalog, struct place place, bool taken)
 {
     int64_t bit = (int64_t)(UINT64_C(1) << place.slot % 64);
     int result = catalog_run(catalog,
@@ -392,7 +227,7 @@ static int insert_column(struct stripes *stripes, const struct stripe *stripe, u
         catalog_run(stripes->catalog, "INSERT INTO col VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)",
                     ARGS(stripe->id, position, column->place.node, column->place.slot,
                          column->missing, column->hash, pages_generation(stripes->pages)));
-    return result < 0 ? result : map_slot(stripes->catalog, column->place, true);
+    return result < 0 ? result : slotmap_set(stripes->catalog, column->place, true);
 }
 
 static int insert_sealed(struct stripes *stripes, const struct stripe *sealed)
@@ -451,24 +286,6 @@ int stripes_discard(struct stripes *stripes, const struct stripe *stripe)
     return CATALOG_LOCKED(stripes->catalog, discard(stripes, stripe));
 }
 
-/* Room is made before a transaction ends, so that what follows it cannot fail. */
-static int reserve_retired(struct stripes *stripes, size_t count)
-{
-    lock_take(&stripes->lock);
-    int result = array_reserve(&stripes->retired, count);
-    lock_release(&stripes->lock);
-    return result;
-}
-
-static void retire(struct stripes *stripes, uint64_t id, struct place place)
-{
-    slot_retire(stripes->roster, place);
-    lock_take(&stripes->lock);
-    stripes->retired.items[stripes->retired.count++] =
-        (struct retired){place, id, catalog_version(stripes->catalog)};
-    lock_release(&stripes->lock);
-}
-
 static int correct_hash(struct stripes *stripes, uint64_t id, unsigned column, uint64_t hash)
 {
     stripes_forget(stripes, id);
@@ -495,7 +312,7 @@ static int update_column(struct stripes *stripes, const struct stripe *stripe, u
 {
     struct catalog *catalog = stripes->catalog;
     struct place old = stripe->columns[column].place, place = rewritten->place;
-    if (array_reserve(&stripes->unflushed, 1) < 0 || reserve_retired(stripes, 1) < 0)
+    if (array_reserve(&stripes->unflushed, 1) < 0 || retired_reserve(stripes, 1) < 0)
         return -ENOMEM;
 
     int result =
@@ -508,7 +325,7 @@ static int update_column(struct stripes *stripes, const struct stripe *stripe, u
         return result < 0 ? result : -ESTALE;
     if (!has_moved(old, rewritten))
         return 0;
-    return map_slot(catalog, old, false) ?: map_slot(catalog, place, true);
+    return slotmap_set(catalog, old, false) ?: slotmap_set(catalog, place, true);
 }
 
 static int record_rewrite(struct stripes *stripes, const struct stripe *stripe, unsigned column,
@@ -526,7 +343,7 @@ static int record_rewrite(struct stripes *stripes, const struct stripe *stripe, 
         (struct unflushed){stripe->id, column, rewritten->place, rewritten->life, copied};
     stripes_forget(stripes, stripe->id);
     if (moved)
-        retire(stripes, stripe->id, old);
+        retired_add(stripes, stripe->id, old);
     return 0;
 }
 
@@ -564,127 +381,4 @@ int stripes_distrust(struct stripes *stripes, unsigned node, uint64_t since, uin
     int64_t start = *slot;
     return CATALOG_CHANGE(stripes->catalog,
                           distrust_batch(stripes, node, since, until, start, slot));
-}
-
-/* Appends the stripe's id, node and slot for each of its columns to `freed`. */
-static int delete_stripe(struct stripes *stripes, int64_t id, number_list *freed)
-{
-    static const char *const DELETIONS[] = {
-        "DELETE FROM col WHERE stripe = ?1", "DELETE FROM suspect WHERE stripe = ?1",
-        "DELETE FROM damage WHERE stripe = ?1", "DELETE FROM stripe WHERE id = ?1"};
-    struct catalog *catalog = stripes->catalog;
-    size_t first = freed->count;
-
-    int result = catalog_list(catalog, "SELECT stripe, node, slot FROM col WHERE stripe = ?1",
-                              ARGS(id), freed);
-    for (size_t i = first; result == 0 && i < freed->count; i += 3) {
-        const int64_t *row = &freed->items[i];
-        result = is_real_place(stripes->roster, row[1], row[2])
-                     ? map_slot(catalog, (struct place){row[1], row[2]}, false)
-                     : -EUCLEAN;
-    }
-    for (size_t i = 0; result >= 0 && i < LENGTH(DELETIONS); i++)
-        result = catalog_run(catalog, DELETIONS[i], ARGS(id));
-    return MIN(result, 0);
-}
-
-/* The codes share one budget of columns. 1 if it ran out. */
-static int reap_code(struct stripes *stripes, unsigned code, size_t budget, number_list *freed)
-{
-    size_t most = divide_up(excess(budget, freed->count / 3),
-                            codecs_get(&stripes->codecs, code)->shape->columns);
-    number_list dead = {0};
-    int result = catalog_list(
-        stripes->catalog,
-        "SELECT id FROM stripe WHERE code = ?1 AND live = 0 AND symbol_bytes > 0 LIMIT ?2",
-        ARGS(code, most), &dead);
-
-    for (size_t i = 0; result == 0 && i < dead.count; i++) {
-        catalog_count(stripes->catalog, COUNTER_STRIPES + code, -1);
-        result = delete_stripe(stripes, dead.items[i], freed);
-    }
-    free(dead.items);
-    return result < 0 ? result : dead.count == most;
-}
-
-static int delete_dead(struct stripes *stripes, size_t budget, number_list *freed)
-{
-    bool more = false;
-
-    freed->count = 0;
-    for (unsigned code = 0; codecs_get(&stripes->codecs, code); code++) {
-        int result = reap_code(stripes, code, budget, freed);
-        if (result < 0)
-            return result;
-        more |= result > 0;
-    }
-    return reserve_retired(stripes, freed->count / 3) ?: more;
-}
-
-/* Each column may be on a cold page of its own, so every miss halves what is to be done over. */
-static int reap_some(struct stripes *stripes, size_t budget, number_list *freed)
-{
-    budget = MAX(budget >> MIN(catalog_misses(stripes->catalog), 31), 1);
-    int more = CATALOG_TRANSACTION(stripes->catalog, delete_dead(stripes, budget, freed));
-
-    for (size_t i = 0; more >= 0 && i < freed->count; i += 3) {
-        const int64_t *row = &freed->items[i];
-        stripes_forget(stripes, row[0]);
-        retire(stripes, row[0], (struct place){row[1], row[2]});
-    }
-    return more;
-}
-
-int stripes_reap(struct stripes *stripes)
-{
-    number_list freed = {0};
-    int more = 1;
-
-    for (size_t budget = REAP_COLUMNS; more > 0 && budget;
-         budget = excess(budget, MAX(freed.count / 3, 1)))
-        more = CATALOG_LOCKED(stripes->catalog, reap_some(stripes, budget, &freed));
-    free(freed.items);
-    return more;
-}
-
-static bool is_held(const struct stripes *stripes, uint64_t id)
-{
-    const struct stripe *stripe;
-
-    TAILQ_FOREACH (stripe, &stripes->superseded, link)
-        if (stripe->id == id && !stripe->memory)
-            return true;
-    return false;
-}
-
-void stripes_release_retired(struct stripes *stripes, uint64_t durable)
-{
-    place_list ready = {0};
-    size_t kept = 0;
-
-    lock_take(&stripes->lock);
-    for (size_t i = 0; i < stripes->retired.count; i++) {
-        struct retired retired = stripes->retired.items[i];
-        if (retired.version > durable || is_held(stripes, retired.stripe) ||
-            array_push(&ready, retired.place) < 0)
-            stripes->retired.items[kept++] = retired;
-    }
-    stripes->retired.count = kept;
-    stripes->releasing += ready.count > 0;
-    lock_release(&stripes->lock);
-
-    if (ready.count) {
-        slots_release(stripes->roster, ready.items, ready.count, true);
-        stripes->releasing--;
-    }
-    free(ready.items);
-}
-
-bool stripes_have_retired(struct stripes *stripes, uint64_t version)
-{
-    lock_take(&stripes->lock);
-    bool any = stripes->releasing ||
-               (stripes->retired.count && stripes->retired.items[0].version <= version);
-    lock_release(&stripes->lock);
-    return any;
 }
