@@ -296,12 +296,22 @@ int writer_recover(struct writer *writer, const tail_list *tails)
     return result;
 }
 
-static int await_memory(struct writer *writer)
+/* Wide stripes are large, so beside readers or the packer only one of them may be on its way. */
+static bool has_memory_for(const struct writer *writer, const struct codec *codec)
+{
+    unsigned closed = count_drafts(writer, DRAFT_CLOSED) + count_drafts(writer, DRAFT_SEALING);
+    size_t bytes = seal_memory_bytes(codec);
+    bool tight = bytes > BUFFERS_AIM / 5 && buffer_bytes_in_use() + bytes > BUFFERS_AIM;
+
+    return closed < (tight ? 1 : MOST_CLOSED);
+}
+
+static int await_memory(struct writer *writer, const struct codec *codec)
 {
     int result = 0;
 
     lock_take(&writer->lock);
-    while (count_drafts(writer, DRAFT_CLOSED) + count_drafts(writer, DRAFT_SEALING) >= MOST_CLOSED)
+    while (!has_memory_for(writer, codec))
         lock_wait(&writer->changed, &writer->lock);
     if (count_drafts(writer, DRAFT_STUCK) >= MOST_CLOSED)
         result = -EIO;
@@ -311,7 +321,7 @@ static int await_memory(struct writer *writer)
 
 static int open_draft(struct writer *writer, const struct codec *codec, struct draft **out)
 {
-    int result = await_memory(writer);
+    int result = await_memory(writer, codec);
     if (result == 0)
         result = draft_new(writer, codec, 0, out);
     if (result == 0 && (result = draft_publish(*out, place(*out, writer->turn))) == 0)
