@@ -59,6 +59,7 @@ struct pool {
     struct lock assess_lock;
     atomic_uint assessed; /* the roster's version that `past_tolerance` is for */
     atomic_bool past_tolerance;
+    atomic_uint seen_whole; /* the roster's version at which no stripe was seen to lack a column */
 
     /* throttle.c */
     struct throttle throttle;

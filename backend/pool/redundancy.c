@@ -229,10 +229,13 @@ struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline)
     struct roster *roster = pool->roster;
     const struct codec *codec = stripes_default_codec(pool->stripes);
     struct redundancy out = {.intended = intended_tolerance(pool)};
+    unsigned version = roster_version(roster);
 
     int result = CATALOG_LOCKED_UNTIL(pool->catalog, deadline,
                                       find_affected(pool, &out.affected, &out.suspicion));
-    if (result < 0)
+    if (result == 0)
+        pool->seen_whole = bitset_count(out.affected.bits, MAX_NODES) ? version - 1 : version;
+    else
         out.affected = roster_absent(roster);
     struct search search = {pool, deadline, out.intended,
                             out.intended - count_holders(roster, &out.affected)};
@@ -246,9 +249,11 @@ struct redundancy pool_redundancy(struct pool *pool, uint64_t deadline)
     out.of_stripes = result < 0 ? search.worst_case : search.weakest;
     out.tolerates = MIN(out.of_stripes, copies - 1);
     out.tolerates = MIN(out.tolerates, (int)codec->shape->tolerates - shortfall);
+
+    /* Columns go missing when nodes come and go, so until then the last look still holds. */
+    bool looked = result >= 0 || (result == -ETIMEDOUT && pool->seen_whole == version);
     out.complete = bitset_count(out.affected.bits, MAX_NODES) == 0 && shortfall == 0 &&
-                   copies >= (int)pages_copies(pool->pages) &&
-                   (result >= 0 || result == -ETIMEDOUT);
+                   copies >= (int)pages_copies(pool->pages) && looked;
 
     /* A long assessment is left to the watch, so that this stays quick. */
     bool known = pool->assessed == roster_version(roster);

@@ -159,11 +159,18 @@ static void a_deadline_holds_while_the_disks_hang(uint64_t seed)
     set_up(&site);
     must(catalog_limit_cache(site.catalog, 0));
     site.holding = true;
-    pool_redundancy(fs_pool(site.fs), clock_now() + 10 * MILLISECOND);
+    expect(!pool_redundancy(fs_pool(site.fs), clock_now() + 10 * MILLISECOND).complete,
+           "the pool is called whole, unseen");
     while (!site.held)
         clock_sleep(MILLISECOND);
     expect(roster_absent(pool_roster(fs_pool(site.fs))).bits[0] == 0, "it has waited for a node");
 
+    site.holding = false;
+    expect(pool_redundancy(fs_pool(site.fs), NEVER).complete, "the pool is not whole");
+    must(catalog_limit_cache(site.catalog, 0));
+    site.holding = true;
+    expect(pool_redundancy(fs_pool(site.fs), clock_now() + 10 * MILLISECOND).complete,
+           "a slow page has made the pool degraded");
     site.holding = false;
     tear_down(&site);
 }
