@@ -11,7 +11,7 @@ enum lock_rank {
     LOCK_REFRESH, /* one rollback or update of the kernel's caches, then the writes it holds back */
     LOCK_WRITEBACK, /* one collection of the kernel's dirty pages at a time */
     LOCK_POLICY,    /* from adding a code until something uses it */
-    LOCK_LOOKOUT,   /* the paths at which nodes may turn up, and handing a store over */
+    LOCK_PATHS,     /* the paths at which nodes may turn up, and handing a store over */
     LOCK_NEXT_TURN, /* held by whoever gets LOCK_MOVING next */
     LOCK_MOVING,    /* one relocation of files' bytes at a time */
     LOCK_DELETING,  /* one pass over the unfinished deletions at a time */

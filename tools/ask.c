@@ -183,7 +183,7 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
     if (result == 0)
         result = fs_open(nodes_paths(&nodes), nodes.count, &options, &fs, &error);
     if (result == -ENXIO && question->pardons) {
-        options.pool.pardon = true;
+        options.pool.unbar = true;
         result = fs_open(nodes_paths(&nodes), nodes.count, &options, &fs, &error);
     }
     bool lone = nodes.count == 1;

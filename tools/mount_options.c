@@ -101,7 +101,7 @@ static int take_switch(struct fs_options *options, const char *name)
     else if (strcmp(name, "heartbeat") == 0)
         options->pool.heartbeat = true;
     else if (strcmp(name, "salvage") == 0)
-        options->pool.salvage = options->pool.pardon = true;
+        options->pool.salvage = options->pool.unbar = true;
     else if (strcmp(name, "noatime") == 0)
         options->atime = ATIME_NEVER;
     else if (strcmp(name, "relatime") == 0 || strcmp(name, "atime") == 0 ||

@@ -152,19 +152,19 @@ static int latest_first(const void *a, const void *b)
 static uint64_t certain_until(const struct roster *roster)
 {
     uint64_t ends[MAX_NODES];
-    unsigned seats = 0, online = 0;
+    unsigned voters = 0, online = 0;
 
     for (unsigned i = 0; i < roster->count; i++) {
         const struct node *node = &roster->nodes[i];
         if (node->member.role != ROLE_ACTIVE &&
             (node->member.role != ROLE_LEAVING || roster_successor(roster, i) >= 0))
             continue;
-        seats++;
+        voters++;
         if (node->store)
             ends[online++] = node->store->lease_end;
     }
     qsort(ends, online, sizeof *ends, latest_first);
-    return online ? ends[MIN(online, divide_up(seats, 2)) - 1] : NEVER;
+    return online ? ends[MIN(online, divide_up(voters, 2)) - 1] : NEVER;
 }
 
 static void permit_writes(struct roster *roster)

@@ -101,7 +101,7 @@ static const struct candidate *find_any_node(struct assembly *assembly,
                                              const struct pool_options *options)
 {
     struct candidate *first = assembly->candidates, *end = first + assembly->count;
-    bool thorough = options->reclaim_count || (options->salvage && options->pardon);
+    bool thorough = options->reclaim_count || (options->salvage && options->unbar);
     uint64_t patience = options_deadline(options);
 
     for (const struct candidate *a = first; a < end; a++)
@@ -225,7 +225,7 @@ static void advise_searching(const struct assembly *assembly, const struct pool_
         error_append(&flags, " --node");
         whole &= command_append_path(&flags, candidate->path);
     }
-    if (!unsearched || options->reclaim_count || options->pardon)
+    if (!unsearched || options->reclaim_count || options->unbar)
         return;
     error_append(error,
                  ". If these are nodes that have grown and then lost their start, -o ro,salvage "

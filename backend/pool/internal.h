@@ -9,7 +9,7 @@
 #define CHECKPOINT_BYTES (32 * MIB) /* of changed pages in memory */
 
 /* A path at which a node of the pool may turn up. */
-struct lookout {
+struct watched_path {
     char path[STORE_MAX_PATH];
     struct probe *probe; /* one that has not answered yet */
     bool listed;         /* by the user, rather than found by a scan */
@@ -79,9 +79,9 @@ struct pool {
     void *hook_context;
 
     /* rejoin.c */
-    struct service usher;
-    struct lock lookout_lock; /* also held while a store is being handed over */
-    ARRAY(struct lookout) lookouts;
+    struct service rejoiner;
+    struct lock paths_lock; /* also held while a store is being handed over */
+    ARRAY(struct watched_path) watched_paths;
     struct table known_devices;
 };
 

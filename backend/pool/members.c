@@ -130,7 +130,7 @@ static int enrol(struct pool *pool, const struct member *member, struct store *s
 }
 
 /* What a node and those that it is itself replacing hold. */
-static uint64_t seat_slots(struct roster *roster, unsigned id)
+static uint64_t slots_held_by_id(struct roster *roster, unsigned id)
 {
     uint64_t slots = 0;
 
@@ -157,7 +157,7 @@ static int describe_replacement(struct pool *pool, const struct handover *handov
     out->role = old.role == ROLE_SPARE ? ROLE_SPARE : ROLE_ACTIVE;
     if (!handover->specs[k].domain && !*out->domain)
         text_copy(out->domain, sizeof out->domain, old.domain);
-    return check_size(pool, out, seat_slots(pool->roster, old.id), error);
+    return check_size(pool, out, slots_held_by_id(pool->roster, old.id), error);
 }
 
 static int replace(struct pool *pool, const struct replacement *replacements,
@@ -207,14 +207,14 @@ int members_replace(struct pool *pool, const struct replacement *replacements, s
         watch_check_identity(pool, replacements[k].old);
     }
 
-    lock_take(&pool->lookout_lock);
+    lock_take(&pool->paths_lock);
     if (result == 0)
         result = handover_open(&handover, specs, count, &pool->options, error);
     if (result == 0)
         result = check_stores(pool, &handover, options->force, error);
     if (result == 0)
         result = replace(pool, replacements, &handover, options->size, members, error);
-    lock_release(&pool->lookout_lock);
+    lock_release(&pool->paths_lock);
 
     handover_clear(&handover);
     free(specs);
@@ -237,7 +237,7 @@ static int check_not_a_clone(struct roster *roster, int index, const struct stor
     return index;
 }
 
-/* With the lookout lock held. */
+/* With the paths' lock held. */
 static int readmit(struct pool *pool, struct probe_result *found, bool force, struct error *error)
 {
     struct roster *roster = pool->roster;
@@ -286,12 +286,12 @@ int members_online(struct pool *pool, const char *name, bool force, struct error
     if (index >= 0)
         member = roster_member(pool->roster, index);
 
-    lock_take(&pool->lookout_lock);
+    lock_take(&pool->paths_lock);
     struct node_spec spec = {.path = index >= 0 ? member.path : name};
     int result = handover_open(&handover, &spec, 1, &pool->options, error);
     if (result == 0)
         result = bring_online(pool, name, &handover.candidates->found, force, error);
-    lock_release(&pool->lookout_lock);
+    lock_release(&pool->paths_lock);
     handover_clear(&handover);
     return result;
 }
@@ -330,7 +330,7 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
 {
     struct handover handover;
 
-    lock_take(&pool->lookout_lock);
+    lock_take(&pool->paths_lock);
     int result = handover_open(&handover, spec, 1, &pool->options, error);
     if (result == 0) {
         struct probe_result *found = &handover.candidates->found;
@@ -344,7 +344,7 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
         if (result >= 0 && !absent && (result = check_writable(pool, error)) == 0)
             result = add(pool, &handover, spare, options, error);
     }
-    lock_release(&pool->lookout_lock);
+    lock_release(&pool->paths_lock);
     handover_clear(&handover);
     return result;
 }
@@ -399,7 +399,7 @@ int members_remove(struct pool *pool, unsigned index, struct error *error)
     if (member.role != ROLE_VACANT)
         roster_set_role(roster, index, ROLE_LEAVING);
     if (member.role == ROLE_ACTIVE)
-        result = check_rest_suffices(pool, limits, seat_slots(roster, member.id), error);
+        result = check_rest_suffices(pool, limits, slots_held_by_id(roster, member.id), error);
     if (result < 0)
         roster_set_role(roster, index, member.role);
     writer_resume(pool->writer);
@@ -414,7 +414,7 @@ int members_remove(struct pool *pool, unsigned index, struct error *error)
 /* The smallest spare that is large enough, from the node's own domain if there is one. */
 static int find_spare(struct roster *roster, const struct member *absent)
 {
-    uint64_t needed = seat_slots(roster, absent->id), best_cost = UINT64_MAX;
+    uint64_t needed = slots_held_by_id(roster, absent->id), best_cost = UINT64_MAX;
     int best = -1;
 
     for (unsigned i = 0; i < roster_count(roster); i++) {

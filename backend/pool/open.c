@@ -43,7 +43,7 @@ static void attach(struct pool *pool, const struct candidate *candidate)
         return;
     }
 
-    if (pool->options.pardon || reclaimed)
+    if (pool->options.unbar || reclaimed)
         roster_unbar(roster, index);
     struct member member = roster_member(roster, index);
     if (member.barred) {
@@ -342,8 +342,8 @@ int pool_open(const char *const *paths, size_t count, const struct pool_options 
     struct pool_options chosen = *options;
     bool wants_unfit = false;
 
-    /* `status` and fsck salvage too, but pardon nothing: they show what a writer would find. */
-    chosen.reads_unfit = options->read_only && options->salvage && options->pardon;
+    /* `status` and fsck salvage too, but unbar nothing: they show what a writer would find. */
+    chosen.reads_unfit = options->read_only && options->salvage && options->unbar;
     int result = try_open(paths, count, &chosen, out, &wants_unfit, error);
     if (!wants_unfit || !options->read_only || options->salvage)
         return result;

@@ -18,7 +18,7 @@ struct pool *pool_new(const struct pool_options *options, const struct label *la
     lock_init(&pool->commit_lock, LOCK_COMMIT);
     lock_init(&pool->assess_lock, LOCK_ASSESS);
     lock_init(&pool->hook_lock, LOCK_HOOK);
-    lock_init(&pool->lookout_lock, LOCK_LOOKOUT);
+    lock_init(&pool->paths_lock, LOCK_PATHS);
     if (!pool->roster) {
         free(pool);
         return NULL;
@@ -55,7 +55,7 @@ int pool_start(struct pool *pool)
     if (result == 0)
         result = service_start(&pool->stall_watch, "mendfs-stall", stall_round, pool);
     if (result == 0)
-        result = service_start(&pool->usher, "mendfs-rejoin", rejoin_round, pool);
+        result = service_start(&pool->rejoiner, "mendfs-rejoin", rejoin_round, pool);
     if (result == 0 && roster_is_writable(pool->roster))
         result = service_start(&pool->committer, "mendfs-commit", commit_round, pool);
     return result;
@@ -63,7 +63,7 @@ int pool_start(struct pool *pool)
 
 static void stop_services(struct pool *pool)
 {
-    service_stop(&pool->usher);
+    service_stop(&pool->rejoiner);
     service_stop(&pool->monitor);
     service_stop(&pool->committer);
 }

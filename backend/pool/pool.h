@@ -18,7 +18,7 @@ struct pool_options {
     bool read_only;   /* nothing at all is written */
     bool degraded;    /* go ahead without a majority of the nodes */
     bool salvage;     /* with read_only: go ahead past tolerance, or with part of the journal */
-    bool pardon;      /* let in the nodes that kept failing */
+    bool unbar;       /* let in the nodes that kept failing */
     bool heartbeat;   /* keep one even if no node is an NBD export */
     bool reads_unfit; /* pool_open() decides this: see unfit.h */
     const char *const *reclaim; /* ids or absolute paths of nodes to erase foreign signatures on */

@@ -144,20 +144,20 @@ int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, 
     return result;
 }
 
-static int add_lookout(struct pool *pool, const char *path, bool listed)
+static int add_path(struct pool *pool, const char *path, bool listed)
 {
-    struct lookout lookout = {.listed = listed};
+    struct watched_path watched = {.listed = listed};
 
-    for (size_t i = 0; i < pool->lookouts.count; i++)
-        if (strcmp(pool->lookouts.items[i].path, path) == 0)
+    for (size_t i = 0; i < pool->watched_paths.count; i++)
+        if (strcmp(pool->watched_paths.items[i].path, path) == 0)
             return 0;
-    text_copy(lookout.path, sizeof lookout.path, path);
-    return array_push(&pool->lookouts, lookout);
+    text_copy(watched.path, sizeof watched.path, path);
+    return array_push(&pool->watched_paths, watched);
 }
 
 int rejoin_watch_path(struct pool *pool, const char *path)
 {
-    return add_lookout(pool, path, true);
+    return add_path(pool, path, true);
 }
 
 static bool is_wanted(struct pool *pool, unsigned index)
@@ -192,7 +192,7 @@ static void consider_device(void *context, const struct block_device *device)
     for (unsigned i = 0; i < roster_count(pool->roster); i++) {
         uint64_t node_size = roster_member(pool->roster, i).size;
         if (is_wanted(pool, i) && size <= node_size && label_suits_store(node_size, size))
-            add_lookout(pool, device->path, false);
+            add_path(pool, device->path, false);
     }
 }
 
@@ -211,43 +211,43 @@ static bool is_welcome(struct pool *pool, struct probe_result *found)
 }
 
 /* A beat is watched from round to round, so that the nodes of one host wait together. */
-static bool is_silent(struct pool *pool, struct lookout *lookout, const struct beat *beat)
+static bool is_silent(struct pool *pool, struct watched_path *watched, const struct beat *beat)
 {
-    if (beat->pulse != lookout->pulse) {
-        lookout->pulse = beat->pulse;
-        lookout->pulse_since = clock_now();
+    if (beat->pulse != watched->pulse) {
+        watched->pulse = beat->pulse;
+        watched->pulse_since = clock_now();
     }
     return clock_now() >=
-           heartbeat_silent_at(roster_heartbeat(pool->roster), beat, lookout->pulse_since);
+           heartbeat_silent_at(roster_heartbeat(pool->roster), beat, watched->pulse_since);
 }
 
 /* Only a store that has shown our label is opened for writing, or locked. */
-static void try_lookout(struct pool *pool, struct lookout *lookout)
+static void try_path(struct pool *pool, struct watched_path *watched)
 {
     struct roster *roster = pool->roster;
     struct probe_result found;
     struct error error;
 
-    probe_finish(lookout->probe, &found);
+    probe_finish(watched->probe, &found);
     bool welcome = is_welcome(pool, &found);
-    lookout->probe = NULL;
+    watched->probe = NULL;
     probe_result_clear(&found);
     if (!welcome) {
-        if (found.result == 0 || !lookout->listed)
-            lookout->retry_at = clock_now() + 5 * SECOND;
+        if (found.result == 0 || !watched->listed)
+            watched->retry_at = clock_now() + 5 * SECOND;
         return;
     }
-    if (!is_silent(pool, lookout, &found.labels.beat))
+    if (!is_silent(pool, watched, &found.labels.beat))
         return;
 
-    struct probe *probe = probe_start(pool->options.opener, lookout->path,
+    struct probe *probe = probe_start(pool->options.opener, watched->path,
                                       roster_is_writable(roster) ? STORE_WRITE : STORE_READ, true,
                                       roster_deadline(roster));
     probe_finish(probe, &found);
-    if (found.locked && is_welcome(pool, &found) && is_silent(pool, lookout, &found.labels.beat) &&
-        rejoin_admit(pool, &found, lookout->pulse_since, false, &error) == -ESTALE) {
+    if (found.locked && is_welcome(pool, &found) && is_silent(pool, watched, &found.labels.beat) &&
+        rejoin_admit(pool, &found, watched->pulse_since, false, &error) == -ESTALE) {
         roster_announce(roster, "node-diverged", true, -1, "%s", error.text);
-        lookout->retry_at = clock_now() + LONG_RETRY;
+        watched->retry_at = clock_now() + LONG_RETRY;
     }
     probe_result_clear(&found);
 }
@@ -262,29 +262,29 @@ uint64_t rejoin_round(void *context)
     for (unsigned i = 0; i < roster_count(pool->roster); i++)
         any_wanted |= is_wanted(pool, i);
 
-    lock_take(&pool->lookout_lock);
+    lock_take(&pool->paths_lock);
     if (any_wanted && !pool->options.opener)
         devices_visit(consider_device, pool);
-    for (size_t i = 0; i < pool->lookouts.count && !pool->usher.stopping; i++) {
-        struct lookout *lookout = &pool->lookouts.items[i];
-        if (lookout->probe && probe_is_done(lookout->probe)) {
-            try_lookout(pool, lookout);
-            lookout->retry_at = MAX(lookout->retry_at, clock_now() + SECOND / 2);
-        } else if (!lookout->probe && any_wanted && clock_now() >= lookout->retry_at &&
-                   !roster_uses_path(pool->roster, lookout->path)) {
-            lookout->probe =
-                probe_start(pool->options.opener, lookout->path, STORE_READ, false, NEVER);
+    for (size_t i = 0; i < pool->watched_paths.count && !pool->rejoiner.stopping; i++) {
+        struct watched_path *watched = &pool->watched_paths.items[i];
+        if (watched->probe && probe_is_done(watched->probe)) {
+            try_path(pool, watched);
+            watched->retry_at = MAX(watched->retry_at, clock_now() + SECOND / 2);
+        } else if (!watched->probe && any_wanted && clock_now() >= watched->retry_at &&
+                   !roster_uses_path(pool->roster, watched->path)) {
+            watched->probe =
+                probe_start(pool->options.opener, watched->path, STORE_READ, false, NEVER);
             waiting = true;
         }
     }
-    lock_release(&pool->lookout_lock);
+    lock_release(&pool->paths_lock);
     return waiting ? 100 * MILLISECOND : SECOND;
 }
 
 void rejoin_destroy(struct pool *pool)
 {
-    for (size_t i = 0; i < pool->lookouts.count; i++)
-        probe_abandon(pool->lookouts.items[i].probe);
-    free(pool->lookouts.items);
+    for (size_t i = 0; i < pool->watched_paths.count; i++)
+        probe_abandon(pool->watched_paths.items[i].probe);
+    free(pool->watched_paths.items);
     table_clear(&pool->known_devices);
 }

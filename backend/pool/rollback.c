@@ -30,7 +30,7 @@ static int mark_and_commit(struct pool *pool, unsigned index, uint64_t since, ui
     int result;
 
     while ((result = stripes_distrust(pool->stripes, index, since, until, &slot)) > 0) {
-        if (pool->usher.stopping)
+        if (pool->rejoiner.stopping)
             return -EINTR;
         pool_admit(pool, INTENT_SHRINK);
     }

@@ -102,8 +102,8 @@ static void advise_reclaiming(struct pool *pool, const char *flags, struct error
     struct error operands = {0};
     bool whole = true;
 
-    for (size_t i = 0; whole && i < pool->lookouts.count; i++)
-        whole = command_append_path(&operands, pool->lookouts.items[i].path);
+    for (size_t i = 0; whole && i < pool->watched_paths.count; i++)
+        whole = command_append_path(&operands, pool->watched_paths.items[i].path);
     error_append(error,
                  ". To erase the other data and take the nodes back, run `mendfs online "
                  "--force%s%s`",

@@ -159,7 +159,7 @@ static void serve(void *argument)
     lock_release(&server->lock);
 }
 
-static struct client *seat(struct server *server, int socket)
+static struct client *admit_client(struct server *server, int socket)
 {
     struct client *vacant = NULL;
 
@@ -188,7 +188,7 @@ static void admit(struct server *server, int socket)
 
     setsockopt(socket, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience);
     setsockopt(socket, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof patience);
-    struct client *client = trusted ? seat(server, socket) : NULL;
+    struct client *client = trusted ? admit_client(server, socket) : NULL;
     if (client) {
         background_run(&client->job);
         return;

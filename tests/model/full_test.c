@@ -83,7 +83,7 @@ static void open_site(struct site *site)
 {
     struct fs_options options = rig_options();
 
-    options.pool.degraded = options.pool.pardon = true;
+    options.pool.degraded = options.pool.unbar = true;
     site->fs = rig_open(site->rack, &options);
     if (site->background)
         must(fs_start(site->fs));
