@@ -109,8 +109,8 @@ static int step_through_directory(struct fs *fs)
 static int scan_entries(struct fs *fs)
 {
     return entries_scan(pool_catalog(fs_pool(fs)),
-                        &(struct entry){.parent = ROOT_INODE, .cookie = 5}, &(struct table){0},
-                        NULL, NULL);
+                        &(struct entry){.parent = ROOT_INODE, .cookie = 5}, ROOT_INODE,
+                        &(struct table){0}, NULL, NULL);
 }
 
 static int list_stripe(struct fs *fs)
