@@ -88,6 +88,14 @@ int show_repair(const json_t *totals, const json_t *request)
     return EXIT_DONE;
 }
 
+static bool any_in_snapshot(const json_t *files)
+{
+    for (size_t i = 0; i < json_array_size(files); i++)
+        if (*json_word(json_array_get(files, i), "snapshot"))
+            return true;
+    return false;
+}
+
 void print_damaged_files(const json_t *files, size_t most)
 {
     for (size_t i = 0; i < json_array_size(files) && i < most; i++) {
@@ -107,4 +115,6 @@ void print_damaged_files(const json_t *files, size_t most)
     }
     if (json_array_size(files) > most)
         printf("  and %zu more files (see --json)\n", json_array_size(files) - most);
+    if (any_in_snapshot(files))
+        puts("  A file in a snapshot goes only with it: see `mendfs snapshot delete`.");
 }

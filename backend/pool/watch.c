@@ -69,7 +69,8 @@ static void announce_full_catalog(struct pool *pool)
     if (full && !pool->catalog_was_full && roster_is_writable(pool->roster))
         roster_announce(pool->roster, "catalog-full", true, -1,
                         "the catalog takes %s of the %s that it has room for; at that limit no "
-                        "files can be made or written, so delete some or add a node",
+                        "files can be made or written, so delete files and any snapshots "
+                        "that have them, or add a node",
                         size_text(space.used).text, size_text(space.limit).text);
     pool->catalog_was_full = full;
 }

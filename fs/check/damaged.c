@@ -9,6 +9,7 @@
 #include "fs/tables/inode.h"
 #include "fs/tables/snapshot.h"
 
+#define USUAL_SNAPDIR ".snapshots"
 #define EXTENT_BATCH 256
 #define MOST_PARTS_IN_HASTE (1 << 18) /* more would leave no time to find their names */
 
@@ -257,7 +258,7 @@ static int add_name(struct search *search, const struct entry *found)
     if (!whole)
         memset(start -= 3, '.', 3);
     else if (search->tree.number)
-        start = prepend(prepend(start, search->tree.name), ".snapshots");
+        start = prepend(prepend(start, search->tree.name), USUAL_SNAPDIR);
     return add_file(search, found->inode, start);
 }
 
@@ -392,4 +393,20 @@ int damaged_files_list(struct catalog *catalog, uint64_t deadline, json_t *out)
     free(search.names.items);
     free(search.parts.items);
     return found < 0 ? found : result;
+}
+
+void damaged_files_use_snapdir(json_t *files, const char *snapdir)
+{
+    static const char USUAL[] = "/" USUAL_SNAPDIR "/";
+    json_t *name = json_bytes(snapdir);
+
+    for (size_t i = 0; name && i < json_array_size(files); i++) {
+        json_t *file = json_array_get(files, i);
+        const char *path = json_word(file, "path");
+        if (*json_word(file, "snapshot") && strncmp(path, USUAL, strlen(USUAL)) == 0)
+            json_object_set_new(
+                file, "path",
+                json_sprintf("/%s/%s", json_string_value(name), path + strlen(USUAL)));
+    }
+    json_decref(name);
 }

@@ -12,3 +12,6 @@
  * catalog's lock, a little at a time.
  */
 int damaged_files_list(struct catalog *catalog, uint64_t deadline, json_t *out);
+
+/* Moves the paths in snapshots of such a list from /.snapshots to where a mount shows them. */
+void damaged_files_use_snapdir(json_t *files, const char *snapdir);

@@ -15,12 +15,20 @@
 
 #define STATUS_PATIENCE (600 * MILLISECOND)
 
+static void use_snapdir(const struct call *call)
+{
+    if (call->kernel && *call->kernel->snapdir)
+        damaged_files_use_snapdir(json_object_get(call->result, "damaged_files"),
+                                  call->kernel->snapdir);
+}
+
 static int run_status(struct call *call)
 {
     call->result =
         status_describe(call->fs, call->mountpoint ? clock_now() + STATUS_PATIENCE : NEVER);
     json_object_set_new(call->result, "mountpoint",
                         call->mountpoint ? json_bytes(call->mountpoint) : json_null());
+    use_snapdir(call);
     return call->result ? 0 : -ENOMEM;
 }
 
@@ -344,6 +352,7 @@ static int run_scrub(struct call *call)
     json_object_set_new(call->result, "resumed", json_boolean(resumed));
     json_t *damaged = json_object_get(call->result, "damaged_files");
     result = damaged ? damaged_files_list(catalog, NEVER, damaged) : -ENOMEM;
+    use_snapdir(call);
     announce_scrub(call, &report, json_array_size(damaged));
     if (report.lost_pages)
         return fail(&call->error, -EIO,
