@@ -1,5 +1,6 @@
 #include "fs/data/rewrite.h"
 
+#include "backend/stripe/space.h"
 #include "fs/data/cargo.h"
 #include "fs/data/mover.h"
 #include "fs/data/shares.h"
@@ -9,6 +10,7 @@
 #define EXTENT_BATCH 1024 /* for each hold of the catalog's lock */
 #define OWNER_BATCH 256
 #define MOST_PASSES 16
+#define MOST_ROUNDS 256 /* of cleaning for one window, since writers may take what it gains */
 
 /* In place of a file: all the extents that only snapshots have. */
 #define HISTORY 0
@@ -22,15 +24,17 @@
 /* As much of a file as the mover sorts at once. */
 struct window {
     uint64_t file;
+    uint64_t start;     /* of the window */
     uint64_t next, end; /* what is left of the file */
     extent_list extents;
-    uint64_t bytes;
+    uint64_t bytes, most_bytes;
+    uint64_t staying;      /* bytes whose extents have been dropped from the list */
     struct owner last_old; /* where it is in the history */
 };
 
 static bool has_room(const struct window *window)
 {
-    return window->bytes < MOVE_BYTES && window->extents.count < MOVE_EXTENTS;
+    return window->bytes < window->most_bytes && window->extents.count < MOVE_EXTENTS;
 }
 
 /* Appends a batch to the first `taken` extents. */
@@ -52,7 +56,7 @@ static int extend(struct fs *fs, struct window *window)
 
     if (extents->count == taken)
         window->next = window->end;
-    for (; taken < extents->count && window->bytes < MOVE_BYTES; taken++) {
+    for (; taken < extents->count && window->bytes < window->most_bytes; taken++) {
         window->bytes += extents->items[taken].piece.length;
         window->next = extent_end(&extents->items[taken]);
     }
@@ -81,7 +85,8 @@ static int extend_in_history(struct catalog *catalog, struct window *window)
 /* 1 if there is a next window, and 0 at the end. */
 static int advance(struct fs *fs, struct window *window)
 {
-    window->extents.count = window->bytes = 0;
+    window->start = window->next;
+    window->extents.count = window->bytes = window->staying = 0;
     while (window->next < window->end && has_room(window)) {
         int result = window->file == HISTORY
                          ? CATALOG_LOCKED(fs->catalog, extend_in_history(fs->catalog, window))
@@ -207,7 +212,7 @@ static int64_t pick_foreign(struct rewrite *rewrite, extent_list *extents, struc
 static int recode_once(struct rewrite *rewrite, uint64_t id, struct recoding recoding,
                        uint64_t *unreadable)
 {
-    struct window window = {.file = id, .end = MAX_FILE_BYTES};
+    struct window window = {.file = id, .end = MAX_FILE_BYTES, .most_bytes = MOVE_BYTES};
     uint64_t found = *unreadable = 0;
     int64_t result;
 
@@ -268,12 +273,13 @@ static void pick_scattered(struct window *window, struct tolerance tolerance)
         breaks += is_break(&extents->items[i - 1], &extents->items[i]);
     bool scattered = breaks > window->bytes / tolerance.run + tolerance.breaks;
 
-    for (size_t i = 0; scattered && i < extents->count; i++) {
-        if (extents->items[i].piece.length >= LONG_EXTENT * tolerance.run)
-            continue;
-        window->bytes -= extents->items[i].piece.length;
-        extents->items[kept++] = extents->items[i];
+    for (size_t i = 0; i < extents->count; i++) {
+        if (scattered && extents->items[i].piece.length < LONG_EXTENT * tolerance.run)
+            extents->items[kept++] = extents->items[i];
+        else
+            window->staying += extents->items[i].piece.length;
     }
+    window->bytes -= window->staying;
     extents->count = kept;
 }
 
@@ -287,6 +293,46 @@ static int any_shared(struct catalog *catalog, const extent_list *extents)
     return result;
 }
 
+/* What can be appended before the cleaner has to cut in. */
+static uint64_t clear_bytes(struct rewrite *rewrite, const struct codec *codec)
+{
+    struct space space = space_for(rewrite->fs->stripes, codec);
+    return excess(space.free_stripes, space.floor) * codec->capacity;
+}
+
+/*
+ * A cleaner that cuts in takes the emptiest stripes, which are those that a move is emptying, and
+ * so scatters the file again. It therefore goes first, for the cheaper half of the dead bytes at
+ * most. The window is then picked afresh, since its bytes may have moved, and no larger than fits.
+ */
+static int fit_window(struct rewrite *rewrite, struct window *window, const struct codec *codec,
+                      struct tolerance tolerance)
+{
+    struct fs *fs = rewrite->fs;
+    uint64_t clear = clear_bytes(rewrite, codec), cleaned = 0;
+    if (clear >= window->bytes)
+        return 0;
+
+    uint64_t wanted = MIN(window->bytes, clear + space_for(fs->stripes, codec).dead / 2);
+    int result = 1;
+    for (unsigned round = 0; result > 0 && clear < wanted && round < MOST_ROUNDS; round++) {
+        if (!progress_update(rewrite->progress, rewrite->done, rewrite->total))
+            return -EINTR;
+        result = cleaner_reclaim(fs->cleaner, &cleaned);
+        clear = clear_bytes(rewrite, codec);
+    }
+    if (result < 0 && result != -ENOSPC) /* the move may still find room */
+        return result;
+
+    window->next = window->start;
+    window->most_bytes = MIN(MAX(clear, codec->capacity), MOVE_BYTES);
+    result = advance(fs, window);
+    window->most_bytes = MOVE_BYTES;
+    if (result > 0)
+        pick_scattered(window, tolerance);
+    return MIN(result, 0);
+}
+
 static int defragment_window(struct rewrite *rewrite, struct window *window,
                              struct tolerance tolerance)
 {
@@ -298,7 +344,9 @@ static int defragment_window(struct rewrite *rewrite, struct window *window,
     const struct codec *codec = file_codec(rewrite->fs, &inode);
     tolerance.run = MIN(tolerance.run, codec->capacity / RUNS_IN_STRIPE);
     pick_scattered(window, tolerance);
-    rewrite->done += window->bytes; /* those that stay */
+    if ((result = fit_window(rewrite, window, codec, tolerance)) < 0)
+        return (int)result;
+    rewrite->done += window->staying;
 
     if (tolerance.spares_shared && (result = any_shared(rewrite->fs->catalog, &window->extents)))
         return (int)MIN(result, 0);
@@ -311,7 +359,7 @@ static int defragment_window(struct rewrite *rewrite, struct window *window,
 int rewrite_defragment(struct rewrite *rewrite, uint64_t id, uint64_t start, uint64_t end,
                        struct tolerance tolerance)
 {
-    struct window window = {.file = id, .next = start, .end = end};
+    struct window window = {.file = id, .next = start, .end = end, .most_bytes = MOVE_BYTES};
     uint64_t moved = rewrite->report->moved_bytes;
     int result;
 

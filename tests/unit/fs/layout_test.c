@@ -308,6 +308,33 @@ static void defrag_moves_only_scattered_files_and_reads_them_in_order(uint64_t s
     end(&scene);
 }
 
+static void defrag_is_not_undone_by_the_cleaner_in_a_nearly_full_pool(uint64_t seed)
+{
+    const size_t length = 16 * MIB, step = 16 * KIB;
+    struct scene scene;
+
+    (void)seed;
+    begin(&scene);
+    uint64_t file = scene.files[0];
+    uint8_t *contents = contents_of(file, length);
+    for (size_t i = 0; i < length / step; i++) {
+        size_t at = i * 389 * step % length;
+        must(fs_write(scene.fs, file, at, step, contents + at, 0));
+    }
+    free(contents);
+    struct stripes *stripes = pool_stripes(fs_pool(scene.fs));
+    uint64_t available = space_for(stripes, stripes_default_codec(stripes)).available;
+    make_file(scene.fs, ROOT_INODE, "filler", available - 3 * MIB);
+    seal(&scene);
+
+    expect(defrag(&scene, file).rewritten.moved_bytes == length, "it did not move each byte once");
+    expect(cleaner_moved_bytes(fs_cleaner(scene.fs)) > 0, "the pool has too much room");
+    uint64_t again = defrag(&scene, file).rewritten.moved_bytes;
+    expect(again == 0, "%ju bytes were still scattered", (uintmax_t)again);
+    expect_file(scene.fs, file, length);
+    end(&scene);
+}
+
 static void defrag_leaves_behind_only_what_cannot_be_read(uint64_t seed)
 {
     struct scene scene;
@@ -428,6 +455,7 @@ int main(int argc, char **argv)
         TEST(bytes_that_die_in_the_stage_are_not_written),
         TEST(the_cleaner_and_a_writer_do_not_shred_each_other),
         TEST(defrag_moves_only_scattered_files_and_reads_them_in_order),
+        TEST(defrag_is_not_undone_by_the_cleaner_in_a_nearly_full_pool),
         TEST(defrag_leaves_behind_only_what_cannot_be_read),
         TEST(a_scattered_file_is_put_in_order_once_it_is_read_and_the_pool_is_idle),
         TEST(disks_that_may_be_asleep_are_not_woken_to_defragment),
