@@ -279,8 +279,8 @@ int inode_restore(struct catalog *catalog, const struct inode_version *version)
     static const char *const STEPS[] = {
         "INSERT OR REPLACE INTO inode SELECT id, " COLUMNS " FROM inode_history"
         " WHERE id = ?1 AND died = ?2",
-        "INSERT OR REPLACE INTO target SELECT id, target FROM inode_history"
-        " WHERE id = ?1 AND died = ?2 AND target IS NOT NULL",
+        ("INSERT OR REPLACE INTO target SELECT id, target FROM inode_history"
+         " WHERE id = ?1 AND died = ?2 AND target IS NOT NULL"),
         "DELETE FROM inode_history WHERE id = ?1 AND died = ?2",
     };
     struct inode present;
