@@ -68,7 +68,9 @@ static int64_t read_disks(struct reader *reader, struct stripe *stripe, uint32_t
     struct image *image = NULL;
     int result =
         obtain(reader, stripe, &(struct stripe_range){position, position + length}, 1, &image);
-    if (result == 0)
+
+    /* The image may also have wanted the sums behind the range, which the reader can do without. */
+    if (result == 0 || result == -EIO)
         result = image_copy(image, position, length, out);
     image_free(image);
     return result < 0 ? (int64_t)result : (int64_t)length;
