@@ -117,6 +117,9 @@ def test_a_stall_that_never_ends_has_a_way_out(rig, serve, way_out):
         assert os.strerror(errno.EIO) in program.communicate(timeout=30)[1]
         assert pool.daemon.wait(30) == 1 and not is_mounted(pool.path)
         pool.daemon = None
+    for server in pool.nodes:  # nbdkit may die of waking to find its client gone
+        server.kill()
+        server.start()
     assert (pool.mount("ro").path / "kept").read_bytes() == kept
 
 
