@@ -137,7 +137,7 @@ static int load_sums(struct image *image, uint32_t number)
         return 0;
 
     struct buffer *block = buffer_new(BLOCK_BYTES);
-    uint32_t position = sums_start(stripe->length) + number * BLOCK_BYTES;
+    uint32_t position = sums_start(stripe->stored) + number * BLOCK_BYTES;
     int result = block ? copy_block(image, position, block->data) : -ENOMEM;
     if (result == 0 && sums_are_valid(stripe, number, block->data))
         buffer_keep(&stripe->sums[number], block);
@@ -151,9 +151,9 @@ static int check_data_block(struct image *image, unsigned column, uint32_t block
 {
     const struct stripe *stripe = image->stripe;
     const uint8_t *bytes = block_bytes(image, column, block);
-    uint32_t start = sums_start(stripe->length), number = position / BLOCK_BYTES;
+    uint32_t start = sums_start(stripe->stored), number = position / BLOCK_BYTES;
 
-    if (position >= sums_end(stripe->codec, stripe->length)) {
+    if (position >= sums_end(stripe->codec, stripe->stored)) {
         judge(image, column, block, all_zeros(bytes, BLOCK_BYTES));
         return 0;
     }

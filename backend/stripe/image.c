@@ -65,9 +65,9 @@ static int want_ranges(struct image *image, const struct stripe_range *ranges, s
         uint32_t end = range->end;
 
         /* The sums follow the bytes on disk, and a plan for whole symbols computes them anyway. */
-        if (image->width == image->symbol_bytes && end == stripe->length && sums_fit(stripe) &&
+        if (image->width == image->symbol_bytes && end == stripe->stored && sums_fit(stripe) &&
             stripe_lost_columns(stripe))
-            end = sums_end(stripe->codec, stripe->length);
+            end = sums_end(stripe->codec, stripe->stored);
         if (image_want_range(image, range->start, end - range->start) < 0)
             return -ENOMEM;
     }

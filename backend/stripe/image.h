@@ -15,7 +15,7 @@
 #include "backend/stripe/stripe.h"
 #include "base/quota.h"
 
-/* Of a stripe's data. */
+/* Of a stripe's stored bytes. */
 struct stripe_range {
     uint32_t start, end;
 };

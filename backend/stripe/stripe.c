@@ -32,6 +32,18 @@ void stripe_free(struct stripe *stripe)
     free(stripe);
 }
 
+uint32_t stripe_encoded_at(const struct stripe *stripe, uint32_t stored)
+{
+    (void)stripe;
+    return stored;
+}
+
+uint32_t stripe_stored_at(const struct stripe *stripe, uint32_t encoded)
+{
+    (void)stripe;
+    return encoded;
+}
+
 uint64_t stripe_lost_columns(const struct stripe *stripe)
 {
     uint64_t lost = 0;

@@ -29,7 +29,8 @@ struct stripe {
     struct roster *roster;
     uint64_t salt; /* in every checksum: tells this stripe from one that a crash cut short */
     uint32_t symbol_bytes;
-    uint32_t length;
+    uint32_t length; /* of the bytes that extents refer to */
+    uint32_t stored; /* of the bytes that stand for those on the nodes, once it is sealed */
     struct buffer
         *memory; /* until the stripe is sealed, its bytes are here, and it has no columns */
     struct buffer *_Atomic *sums; /* each block of them, once it has been needed: see sums.h */
@@ -51,6 +52,11 @@ static inline uint32_t stripe_column_bytes(const struct stripe *stripe)
 {
     return stripe->symbol_bytes * stripe->codec->shape->alpha;
 }
+
+/* Where a stored byte lies in the data symbols, and how many stored bytes lie before such a place.
+ */
+uint32_t stripe_encoded_at(const struct stripe *stripe, uint32_t stored);
+uint32_t stripe_stored_at(const struct stripe *stripe, uint32_t encoded);
 
 /* A bit for each column that is missing or on an absent node. */
 uint64_t stripe_lost_columns(const struct stripe *stripe);

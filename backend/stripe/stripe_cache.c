@@ -137,7 +137,7 @@ static int load(struct stripes *stripes, uint64_t id, struct stripe **out)
     struct stripe *stripe = stripe_new(stripes->roster, codec, id);
     if (!stripe)
         return -ENOMEM;
-    stripe->length = row[1];
+    stripe->length = stripe->stored = row[1];
     stripe->symbol_bytes = row[2];
     stripe->salt = row[3];
     result = load_columns(stripes, stripe);

@@ -22,8 +22,8 @@ uint32_t sums_end(const struct codec *codec, uint32_t length)
 
 bool sums_fit(const struct stripe *stripe)
 {
-    uint32_t end = sums_end(stripe->codec, stripe->length);
-    return end > stripe->length && end <= stripe->symbol_bytes * stripe->codec->shape->data;
+    uint32_t end = sums_end(stripe->codec, stripe->stored);
+    return end > stripe->stored && end <= stripe->symbol_bytes * stripe->codec->shape->data;
 }
 
 /* Seeded as if the sums were one more column. */
@@ -39,7 +39,7 @@ static size_t entry_offset(uint32_t number)
 
 void sums_write(const struct stripe *stripe, uint8_t *data)
 {
-    uint32_t start = sums_start(stripe->length), end = sums_end(stripe->codec, stripe->length);
+    uint32_t start = sums_start(stripe->stored), end = sums_end(stripe->codec, stripe->stored);
     unsigned alpha = stripe->codec->shape->alpha;
     uint32_t per_symbol = stripe->symbol_bytes / BLOCK_BYTES;
     uint8_t *sums = data + start;

@@ -94,7 +94,7 @@ static struct piece invent_stripe(struct stripes *stripes, unsigned turn, struct
 
     expect(stripe, "out of memory");
     must(slots_place_stripe(stripes_roster(stripes), codec->code, turn, places));
-    stripe->length = codec->capacity;
+    stripe->length = stripe->stored = codec->capacity;
     stripe->symbol_bytes = codec->symbol_bytes;
     stripe->salt = roll(dice);
     for (unsigned i = 0; i < codec->shape->columns; i++) {
