@@ -64,6 +64,7 @@ enum lock_rank {
     LOCK_CREW,       /* the threads that run jobs */
     LOCK_CLOCK,      /* clock_running() */
     LOCK_SERVICE,    /* the sleep of one service */
+    LOCK_SECRETS,    /* the spare cells of secret memory */
 
     LOCK_RANKS
 };
