@@ -13,6 +13,7 @@
 
 /* Each test file adds its cases. */
 void add_field_tests(Suite *suite);
+void add_fold_tests(Suite *suite);
 void add_format_tests(Suite *suite);
 void add_recovery_tests(Suite *suite);
 void add_shape_tests(Suite *suite);

@@ -40,6 +40,7 @@ int main(void)
 
     Suite *suite = suite_create("codes");
     add_field_tests(suite);
+    add_fold_tests(suite);
     add_format_tests(suite);
     add_name_tests(suite);
     add_recovery_tests(suite);
