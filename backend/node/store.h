@@ -77,6 +77,13 @@ struct store_ops {
     void (*close)(struct store *store);
 };
 
+/* What `mendfs serve` says of an export. All zero for any other store. */
+struct serving {
+    unsigned protocol;
+    uint64_t host; /* equal for the disks of one run of a server. 0 unless it can take our jobs */
+    unsigned disk;
+};
+
 /* An implementation embeds this, and fills in the fields above `references`. */
 struct store {
     const struct store_ops *ops;
@@ -89,6 +96,7 @@ struct store {
     bool block;   /* a block device, whose IO_CHECK never waits */
     bool elastic; /* a directory: its owner sets `size`, before any I/O outside the labels */
     bool shared;  /* other hosts can reach it, and only the heartbeat keeps them out */
+    struct serving served;
 
     /* For a store that takes its room from a filesystem as it goes: which one, and what is left. */
     uint64_t host, host_size;
