@@ -120,16 +120,23 @@ void builder_store(struct builder *builder, uint32_t symbol, uint32_t value)
     append(builder, step, &(struct term){builder_send(builder, value, node), 1});
 }
 
+void builder_begin_part(struct builder *builder)
+{
+    if (builder->arena.failed)
+        return;
+
+    /* What was sent so far was the bytes of another part. */
+    memset(builder->copies.at, 0, builder->program.symbols * sizeof *builder->copies.at);
+    builder->program.parts += builder->program.step_count > 0;
+}
+
 void builder_add_part(struct builder *builder, const struct program *program, unsigned node)
 {
     uint32_t *results = arena_alloc(&builder->arena, program->step_count, sizeof *results);
     if (!results)
         return;
 
-    /* What was sent so far was the bytes of another part. */
-    memset(builder->copies.at, 0, program->symbols * sizeof *builder->copies.at);
-    builder->program.parts += builder->program.step_count > 0;
-
+    builder_begin_part(builder);
     for (uint32_t i = 0; i < program->step_count; i++) {
         const struct step *step = &program->steps[i];
         for (uint32_t t = 0; t < step->count; t++) {

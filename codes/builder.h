@@ -43,5 +43,8 @@ uint32_t builder_send(struct builder *builder, uint32_t value, unsigned node);
 
 void builder_store(struct builder *builder, uint32_t symbol, uint32_t value);
 
+/* What is written from here on is for the next part of the bytes. */
+void builder_begin_part(struct builder *builder);
+
 /* Appends `program` as a part of its own, with all of the computing moved to `node`. */
 void builder_add_part(struct builder *builder, const struct program *program, unsigned node);

@@ -33,6 +33,41 @@ static unsigned count_in_column(const struct code *code, const uint64_t *set, un
     return set ? count_in_range(set, column * alpha, (column + 1) * alpha) : 0;
 }
 
+/* Of the columns that are whole: how many share this one's label, and which comes first. */
+static unsigned company(const struct situation *s, const uint8_t *labels, unsigned column,
+                        unsigned start)
+{
+    unsigned columns = s->code->shape.columns, count = 0, first = columns - 1;
+    FOR_COLUMNS (other, columns_below(columns) & ~s->damaged) {
+        if (labels[other] == labels[column]) {
+            count++;
+            first = MIN(first, (other + columns - start) % columns);
+        }
+    }
+    return (CODE_MAX_COLUMNS - count) * CODE_MAX_COLUMNS + first;
+}
+
+/*
+ * Lower is better: a replacement's own host, then its domain, and last what has to be relayed.
+ * Helpers that are together combine, so they are taken together, and the largest groups first.
+ */
+static uint64_t distance(const struct situation *s, unsigned column, unsigned start)
+{
+    const struct network *network = s->request->network;
+    uint64_t hops = 2;
+
+    FOR_COLUMNS (wanted, s->wanted) {
+        if (network->hosts[wanted] == network->hosts[column])
+            hops = 0;
+        else if (s->domains[wanted] == s->domains[column])
+            hops = MIN(hops, 1);
+    }
+    if (columns_have(network->relayed, column))
+        hops = 3;
+    return hops << 28 | company(s, s->domains, column, start) << 14 |
+           company(s, network->hosts, column, start);
+}
+
 /* Lower is better. */
 static unsigned reluctance(const struct situation *s, unsigned column, unsigned lost_symbols)
 {
@@ -49,7 +84,8 @@ static unsigned reluctance(const struct situation *s, unsigned column, unsigned 
  */
 static void order_columns(struct situation *s, const unsigned *lost_symbols, unsigned turn)
 {
-    unsigned columns = s->code->shape.columns, ranks[CODE_MAX_COLUMNS];
+    unsigned columns = s->code->shape.columns;
+    uint64_t ranks[CODE_MAX_COLUMNS];
     unsigned damaged = columns_count(s->damaged), start = 0;
     if (s->rebuild && damaged < s->code->shape.tolerates) {
         start = columns_first(~s->damaged);
@@ -59,7 +95,9 @@ static void order_columns(struct situation *s, const unsigned *lost_symbols, uns
 
     for (unsigned i = 0; i < columns; i++) {
         unsigned column = (start + i) % columns, at = i;
-        unsigned rank = reluctance(s, column, lost_symbols[column]);
+        uint64_t rank = reluctance(s, column, lost_symbols[column]);
+        if (s->request->network)
+            rank = (rank / 2 << 31 | distance(s, column, start)) << 1 | rank % 2;
         for (; at && ranks[at - 1] > rank; at--) {
             ranks[at] = ranks[at - 1];
             s->order[at] = s->order[at - 1];
@@ -355,7 +393,8 @@ static int offer_repairs(const struct situation *s, struct cache *cache, struct 
     int status = offer_repair(s, s->damaged, false, cache, out);
     if (!status && needed != s->damaged)
         status = offer_repair(s, needed, false, cache, out);
-    if (!status && (objective == MINIMISE_LINK || objective == MINIMISE_CROSS_RACK))
+    if (!status && (objective == MINIMISE_LINK || objective == MINIMISE_CROSS_RACK ||
+                    (objective == MINIMISE_TIME && s->request->network)))
         status = offer_repair(s, s->damaged, true, cache, out);
     return status;
 }

@@ -9,6 +9,8 @@
 #include "base/util.h"
 #include "codes/candidates.h"
 #include "codes/columns.h"
+#include "codes/condense.h"
+#include "codes/route.h"
 
 /* Each of the two caches has this much room, or more if a few programs would not fit. */
 #define CACHE_BYTES (16 * MIB)
@@ -92,6 +94,40 @@ static struct price price_of(const struct situation *s, const struct candidate *
     return price;
 }
 
+/* A disk passes over the gap between two runs, where that is quicker than a seek. */
+static double disk_seconds(const struct situation *s, const uint64_t *reads, unsigned column)
+{
+    const struct plan_request *request = s->request;
+    bool rotating = columns_have(request->rotating, column);
+    unsigned alpha = s->code->shape.alpha;
+    double size = (double)MAX(request->symbol_bytes, 1), bytes = 0, gap = PLAN_SEEK_BYTES;
+
+    for (unsigned symbol = column * alpha; symbol < (column + 1) * alpha; symbol++) {
+        bool used = bitset_has(reads, symbol) || bitset_has(request->wanted, symbol);
+        if (used)
+            bytes += size + (rotating ? MIN(gap, PLAN_SEEK_BYTES) : 0);
+        gap = used ? 0 : gap + size;
+    }
+    if (request->network->rates.disk)
+        return bytes / (double)request->network->rates.disk;
+    return bytes / (rotating ? USUAL_ROTATING_RATE : USUAL_FLASH_RATE);
+}
+
+static int price_on_hosts(const struct situation *s, const struct candidate *candidate,
+                          struct price *price)
+{
+    *price = price_of(s, candidate);
+    int status = route_price(candidate->program, s->request->network, s->domains, candidate->reads,
+                             &price->cost, &price->time);
+
+    price->time *= (double)MAX(s->request->symbol_bytes, 1);
+    for (unsigned column = 0; column < s->code->shape.columns; column++) {
+        double seconds = disk_seconds(s, candidate->reads, column);
+        price->time = MAX(price->time, seconds);
+    }
+    return status;
+}
+
 static double objective_value(const struct price *price, enum objective objective)
 {
     switch (objective) {
@@ -106,10 +142,15 @@ static double objective_value(const struct price *price, enum objective objectiv
     }
 }
 
-static bool cheaper(const struct price *a, const struct price *b, enum objective objective)
+/* Of two plans that take as long, the one that leaves more of the network to others wins. */
+static bool cheaper(const struct situation *s, const struct price *a, const struct price *b,
+                    enum objective objective)
 {
+    bool spare_links = s->request->network && objective == MINIMISE_TIME;
     const double criteria[][2] = {
         {objective_value(a, objective), objective_value(b, objective)},
+        {spare_links * a->cost.cross_rack, spare_links * b->cost.cross_rack},
+        {spare_links * a->cost.link, spare_links * b->cost.link},
         {a->cost.disk, b->cost.disk},
         {a->cost.seeks, b->cost.seeks},
         {a->cost.link, b->cost.link},
@@ -122,9 +163,52 @@ static bool cheaper(const struct price *a, const struct price *b, enum objective
     return false;
 }
 
-static enum method choose_method(const struct contest *contest,
-                                 const struct plan_preference *preference)
+/* Takes over `program`, a condensed form of the candidate or NULL, and keeps the cheaper one. */
+static int keep_cheaper(const struct situation *s, struct program *program,
+                        struct candidate *candidate, struct price *price)
 {
+    if (!program)
+        return 0;
+
+    size_t words = BITSET_WORDS(code_symbol_count(s->code));
+    struct candidate rival = {candidate->method, program, calloc(words, sizeof *rival.reads)};
+    struct price rival_price;
+    if (rival.reads)
+        program_reads(program, rival.reads);
+    int status = rival.reads ? price_on_hosts(s, &rival, &rival_price) : -ENOMEM;
+    if (!status && cheaper(s, &rival_price, price, s->request->preference.objective)) {
+        struct candidate loser = *candidate;
+        *candidate = rival;
+        *price = rival_price;
+        rival = loser;
+    }
+    free(rival.program);
+    free(rival.reads);
+    return status;
+}
+
+static int fit_to_hosts(const struct situation *s, struct candidate *candidate, struct price *price)
+{
+    const struct network *network = s->request->network;
+    const struct code_shape *shape = &s->code->shape;
+    struct program *program;
+
+    int status = price_on_hosts(s, candidate, price);
+    if (status || (status = condense_hosts(candidate->program, shape, network, &program)) ||
+        (status = keep_cheaper(s, program, candidate, price)) || price->cost.cross_rack == 0 ||
+        (status = condense_domains(candidate->program, shape, network, s->domains, &program)))
+        return status;
+    return keep_cheaper(s, program, candidate, price);
+}
+
+static bool is_disk_time(const struct situation *s)
+{
+    return s->request->preference.objective == MINIMISE_TIME && !s->request->network;
+}
+
+static enum method choose_method(const struct situation *s, const struct contest *contest)
+{
+    const struct plan_preference *preference = &s->request->preference;
     if (preference->force_method && contest->best[preference->method] >= 0)
         return preference->method;
 
@@ -135,9 +219,9 @@ static enum method choose_method(const struct contest *contest,
             continue;
         const struct price *price = &contest->prices[contest->best[method]];
         /* Seeks are only a model, so saving them never justifies reading more than a decode. */
-        if (preference->objective == MINIMISE_TIME && price->cost.disk > decode->cost.disk)
+        if (is_disk_time(s) && price->cost.disk > decode->cost.disk)
             continue;
-        if (cheaper(price, best, preference->objective)) {
+        if (cheaper(s, price, best, preference->objective)) {
             chosen = method;
             best = price;
         }
@@ -157,13 +241,18 @@ static int hold_contest(struct planner *planner, const struct situation *s, stru
     for (unsigned i = 0; i < contest->candidates.count; i++) {
         enum method method = contest->candidates.at[i].method;
         enum objective measure =
-            method == METHOD_DECODE && objective == MINIMISE_TIME ? MINIMISE_DISK : objective;
+            method == METHOD_DECODE && is_disk_time(s) ? MINIMISE_DISK : objective;
         int *best = &contest->best[method];
-        contest->prices[i] = price_of(s, &contest->candidates.at[i]);
-        if (*best < 0 || cheaper(&contest->prices[i], &contest->prices[*best], measure))
+        if (!s->request->network) {
+            contest->prices[i] = price_of(s, &contest->candidates.at[i]);
+        } else if ((status = fit_to_hosts(s, &contest->candidates.at[i], &contest->prices[i]))) {
+            candidates_free(&contest->candidates);
+            return status;
+        }
+        if (*best < 0 || cheaper(s, &contest->prices[i], &contest->prices[*best], measure))
             *best = (int)i;
     }
-    contest->chosen = choose_method(contest, &s->request->preference);
+    contest->chosen = choose_method(s, contest);
     return 0;
 }
 
@@ -208,10 +297,12 @@ static uint64_t *request_key(const struct situation *s, size_t *count)
         request->symbol_bytes,
         request->preference.objective,
         request->preference.force_method ? request->preference.method : METHOD_COUNT,
+        s->held != 0,
     };
+    size_t network_bytes = request->network ? sizeof *request->network : 0;
     size_t set_bytes = BITSET_WORDS(code_symbol_count(s->code)) * sizeof(uint64_t);
-    size_t bytes =
-        sizeof numbers + sizeof s->domains + sizeof s->order + (s->held ? 3 : 2) * set_bytes;
+    size_t bytes = sizeof numbers + sizeof s->domains + sizeof s->order + network_bytes +
+                   (s->held ? 3 : 2) * set_bytes;
     uint64_t *key = malloc(bytes);
     if (!key)
         return NULL;
@@ -219,6 +310,8 @@ static uint64_t *request_key(const struct situation *s, size_t *count)
     void *end = mempcpy(key, numbers, sizeof numbers);
     end = mempcpy(end, s->domains, sizeof s->domains);
     end = mempcpy(end, s->order, sizeof s->order);
+    if (request->network)
+        end = mempcpy(end, request->network, network_bytes);
     end = mempcpy(end, request->lost, set_bytes);
     end = mempcpy(end, request->wanted, set_bytes);
     if (s->held)

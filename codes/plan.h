@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "codes/code.h"
+#include "codes/network.h"
 
 enum method {
     METHOD_DECODE,
@@ -17,7 +17,7 @@ enum method {
 };
 
 enum objective {
-    MINIMISE_TIME, /* bytes read, plus seeks on rotating nodes */
+    MINIMISE_TIME, /* of the disks, seeks included; over a network, of disks and links */
     MINIMISE_DISK,
     MINIMISE_LINK,
     MINIMISE_CROSS_RACK,
@@ -39,6 +39,9 @@ struct plan_request {
     size_t symbol_bytes;    /* how much of each symbol will be read: weighs seeks against bytes */
     unsigned turn;          /* any number that differs between stripes: spreads equal plans */
     struct plan_preference preference;
+
+    /* NULL if one process runs the plan. Link costs are then as if each node were a host. */
+    const struct network *network;
 };
 
 /* In symbols, counted from the program. */
@@ -49,6 +52,7 @@ struct plan_cost {
     double gather;   /* the part of `link` from helper to helper, before the download */
     double exchange; /* the part of `link` between replacements, after it */
     double busiest;  /* the most that one node sends and receives */
+    double here;     /* the part of `link` that the mounting host sends or receives */
     double work;     /* symbols multiplied and added */
 };
 
@@ -72,7 +76,10 @@ int planner_compare(struct planner *planner, const struct plan_request *request,
 /* What one seek of a rotating disk is charged, in bytes that could have been read meanwhile. */
 #define PLAN_SEEK_BYTES (1 << 20)
 
-/* What MINIMISE_TIME minimises, in bytes. */
+/*
+ * What MINIMISE_TIME minimises. Without a network, that is in bytes read. With one it is the
+ * seconds for which the stripe keeps its busiest disk or link, since they all work at once.
+ */
 double plan_time(const struct plan *plan);
 
 /* The steps that plan_run() performs: see program.h and verify.h. */

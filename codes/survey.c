@@ -21,6 +21,7 @@ static bool make_request(const struct code *code, const struct scenario *scenari
         .rotating = scenario->rotating ? columns_below(code->shape.columns) : 0,
         .symbol_bytes = scenario->column_bytes / code->shape.alpha,
         .preference = scenario->preference,
+        .network = scenario->network,
     };
     return !arena->failed;
 }

@@ -9,6 +9,7 @@ struct scenario {
     bool rotating; /* all nodes, or none */
     size_t column_bytes;
     struct plan_preference preference;
+    const struct network *network; /* may be NULL */
 };
 
 /* As planner_compare(). `planner` must be for `code`. */

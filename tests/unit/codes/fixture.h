@@ -19,6 +19,7 @@ void add_recovery_tests(Suite *suite);
 void add_shape_tests(Suite *suite);
 void add_figure_tests(Suite *suite);
 void add_planner_tests(Suite *suite);
+void add_network_tests(Suite *suite);
 void add_verifier_tests(Suite *suite);
 void add_name_tests(Suite *suite);
 void add_memory_tests(Suite *suite);

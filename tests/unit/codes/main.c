@@ -47,6 +47,7 @@ int main(void)
     add_shape_tests(suite);
     add_figure_tests(suite);
     add_planner_tests(suite);
+    add_network_tests(suite);
     add_verifier_tests(suite);
     add_memory_tests(suite);
 

@@ -126,7 +126,12 @@ START_TEST(planning_survives_any_failed_allocation)
     fixture_lose(f, 0x3, 0x3);
     fail_each_allocation(plan_and_run, f);
 
+    struct network network = network_of_hosts(2, (struct rates){0});
     fixture_lose(f, 0x1, 0x1);
+    f->request.network = &network;
+    fail_each_allocation(plan_and_run, f);
+    f->request.network = NULL;
+
     for (unsigned column = 1; f->shape.alpha > 2 && column <= f->shape.tolerates; column++)
         bitset_add(f->lost, column * f->shape.alpha + column % f->shape.alpha);
     struct plan *plan;
