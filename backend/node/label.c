@@ -109,24 +109,50 @@ int label_decode(const uint8_t block[BLOCK_BYTES], struct label *label, struct e
     return 0;
 }
 
-static int read_range(struct store *store, uint64_t offset, size_t length, uint64_t patience,
-                      struct buffer **out)
+/* One of several reads that go out together, so that a distant store is waited for only once. */
+struct range {
+    uint64_t offset;
+    size_t length;         /* 0 leaves it as it is */
+    struct buffer *buffer; /* the caller's to release. NULL after an error */
+    int result;
+};
+
+static void read_ranges(struct store *store, struct range *ranges, size_t count, uint64_t patience)
 {
-    if (!store_holds(store, offset, length))
-        return -ENODATA;
-
-    struct buffer *buffer = buffer_new(length);
-    if (!buffer)
-        return -ENOMEM;
-
     struct batch *batch = batch_new();
-    batch_add(batch, store, &(struct io){IO_READ, offset, length, buffer, buffer->data, 0});
-    int result = batch_finish(batch, patience);
-    if (result < 0)
-        buffer_release(buffer);
-    else
-        *out = buffer;
-    return result;
+
+    for (size_t i = 0; i < count; i++) {
+        struct range *range = &ranges[i];
+        if (range->length == 0)
+            continue;
+        bool held = store_holds(store, range->offset, range->length);
+        buffer_release(range->buffer);
+        range->buffer = held ? buffer_new(range->length) : NULL;
+        range->result = held ? -ENOMEM : -ENODATA;
+        if (range->buffer)
+            batch_add(batch, store,
+                      &(struct io){IO_READ, range->offset, range->length, range->buffer,
+                                   range->buffer->data, i});
+    }
+    bool ran = batch_run(batch, patience) == 0;
+    for (size_t i = 0; ran && i < batch_count(batch); i++) {
+        int result = batch_result(batch, i);
+        ranges[batch_io(batch, i)->tag].result = result == -EINPROGRESS ? -ETIMEDOUT : result;
+    }
+    batch_free(batch);
+    for (size_t i = 0; i < count; i++) {
+        if (ranges[i].result < 0) {
+            buffer_release(ranges[i].buffer);
+            ranges[i].buffer = NULL;
+        }
+    }
+}
+
+static struct range read_block(struct store *store, uint64_t offset, uint64_t patience)
+{
+    struct range block = {.offset = offset, .length = BLOCK_BYTES};
+    read_ranges(store, &block, 1, patience);
+    return block;
 }
 
 /* Errors after which it is pointless, or wrong, to try the next copy. */
@@ -135,25 +161,19 @@ static bool is_final(int result)
     return result == -ENOMEM || result == -ETIMEDOUT || result == -EPROTO;
 }
 
-static int read_header(struct store *store, uint64_t offset, uint64_t patience, struct label *label,
-                       struct error *error)
+static int take_header(const struct range *block, struct label *label, struct error *error)
 {
-    struct buffer *block;
-    int result = read_range(store, offset, BLOCK_BYTES, patience, &block);
-    if (result == -ENODATA)
-        return fail(error, result, "it has no mendfs label");
-    if (result < 0)
-        return fail(error, result, "its label cannot be read: %s", strerror(-result));
-
-    result = label_decode(block->data, label, error);
-    buffer_release(block);
-    return result;
+    if (block->result == -ENODATA)
+        return fail(error, -ENODATA, "it has no mendfs label");
+    if (!block->buffer)
+        return fail(error, block->result, "its label cannot be read: %s", strerror(-block->result));
+    return label_decode(block->buffer->data, label, error);
 }
 
-static int read_headers(struct store *store, uint64_t patience, struct labels *out,
-                        struct error *error)
+static int read_headers(struct store *store, const struct range *first, uint64_t patience,
+                        struct labels *out, struct error *error)
 {
-    int front = read_header(store, 0, patience, &out->label, error);
+    int front = take_header(first, &out->label, error);
     if (is_final(front))
         return front;
     if (front == 0 && store->elastic && store->size != out->label.size)
@@ -168,7 +188,9 @@ static int read_headers(struct store *store, uint64_t patience, struct labels *o
     struct label other;
     struct error other_error;
     uint64_t size = store->node_size ? store->node_size : store->size;
-    int back = read_header(store, end_offset(size, 1), patience, &other, &other_error);
+    struct range last = read_block(store, end_offset(size, 1), patience);
+    int back = take_header(&last, &other, &other_error);
+    buffer_release(last.buffer);
     if (is_final(back))
         return fail(error, back, "%s", other_error.text);
     if (front == 0) {
@@ -190,14 +212,12 @@ static int read_headers(struct store *store, uint64_t patience, struct labels *o
     return 0;
 }
 
-int beat_read(struct store *store, const struct label *label, uint64_t patience, struct beat *out)
+static int take_beat(const struct range *range, const struct label *label, struct beat *out)
 {
-    struct buffer *block;
+    const struct buffer *block = range->buffer;
     struct beat beat = *out = (struct beat){0};
-
-    int result = read_range(store, BEAT_OFFSET, BLOCK_BYTES, patience, &block);
-    if (result < 0)
-        return is_final(result) || result == -ENODEV ? result : 0;
+    if (!block)
+        return is_final(range->result) || range->result == -ENODEV ? range->result : 0;
 
     struct wire wire = wire_over(block->data + 16, BLOCK_BYTES - 16);
     beat.pulse = wire_get(&wire, 8);
@@ -210,8 +230,16 @@ int beat_read(struct store *store, const struct label *label, uint64_t patience,
         load64(block->data + 8) ==
             sum_after_prefix(block->data, BLOCK_BYTES, label_pool_seed(label)))
         *out = beat;
-    buffer_release(block);
     return 0;
+}
+
+int beat_read(struct store *store, const struct label *label, uint64_t patience, struct beat *out)
+{
+    struct range block = read_block(store, BEAT_OFFSET, patience);
+    int result = take_beat(&block, label, out);
+
+    buffer_release(block.buffer);
+    return result;
 }
 
 static void beat_encode(const struct beat *beat, const struct label *label,
@@ -249,32 +277,48 @@ static size_t envelope_bytes(const struct envelope *envelope)
     return round_up(ROOT_ENVELOPE_BYTES + envelope->body_length, BLOCK_BYTES);
 }
 
-static int read_root(struct store *store, const struct label *label, uint64_t offset,
-                     uint64_t patience, struct envelope *root)
+/* From its first block. False if that is not a root's. */
+static bool open_envelope(const struct range *range, struct envelope *root)
 {
-    int result = read_range(store, offset, BLOCK_BYTES, patience, &root->buffer);
-    if (result < 0)
-        return result;
+    *root = (struct envelope){.buffer = range->buffer};
+    if (!range->buffer)
+        return false;
 
     struct wire wire = wire_over(root->buffer->data + 16, 16);
     root->generation = wire_get(&wire, 8);
     root->promise = wire_get(&wire, 4);
     root->body_length = wire_get(&wire, 4);
-    if (memcmp(root->buffer->data, ROOT_MAGIC, 8) != 0 || root->body_length > ROOT_MAX_BODY)
-        return -ENODATA;
+    return memcmp(root->buffer->data, ROOT_MAGIC, 8) == 0 && root->body_length <= ROOT_MAX_BODY;
+}
 
-    size_t length = envelope_bytes(root);
-    if (length > BLOCK_BYTES) {
-        struct buffer *whole;
-        if ((result = read_range(store, offset, length, patience, &whole)) < 0)
-            return result;
-        buffer_release(root->buffer);
-        root->buffer = whole;
+/* Reads the first block of each, and then all of those that are longer. */
+static void read_places(struct store *store, const struct label *label, uint64_t patience,
+                        struct range *places)
+{
+    bool hangs = false;
+
+    for (unsigned i = 0; i < ENDS * PLACES; i++)
+        places[i] = (struct range){.offset = place_offset(label->size, i / PLACES, i % PLACES),
+                                   .length = BLOCK_BYTES};
+    read_ranges(store, places, ENDS * PLACES, patience);
+    for (unsigned i = 0; i < ENDS * PLACES; i++) {
+        struct envelope root;
+        bool longer = open_envelope(&places[i], &root) && envelope_bytes(&root) > BLOCK_BYTES;
+        places[i].length = longer ? envelope_bytes(&root) : 0;
+        hangs |= is_final(places[i].result);
     }
-    const uint8_t *bytes = root->buffer->data;
-    bool sound = load64(bytes + 8) == sum_after_prefix(bytes, length, label_pool_seed(label)) &&
-                 load64(bytes + 16) == root->generation;
-    return sound ? 0 : -ENODATA;
+    if (!hangs)
+        read_ranges(store, places, ENDS * PLACES, patience);
+}
+
+/* The root takes over the buffer, even if it is not sound. */
+static bool take_root(const struct range *place, const struct label *label, struct envelope *root)
+{
+    size_t length = MAX(place->length, BLOCK_BYTES);
+
+    return open_envelope(place, root) && envelope_bytes(root) == length &&
+           load64(root->buffer->data + 8) ==
+               sum_after_prefix(root->buffer->data, length, label_pool_seed(label));
 }
 
 static int compare_roots(const struct envelope *a, const struct envelope *b)
@@ -292,16 +336,25 @@ static void note_own(struct signature_area *area, uint64_t offset, uint64_t leng
 static int read_roots(struct store *store, uint64_t patience, struct labels *out,
                       struct signature_area *area)
 {
+    struct range places[ENDS * PLACES];
     unsigned copies = 0;
 
+    read_places(store, &out->label, patience, places);
     for (unsigned i = 0; i < ENDS * PLACES; i++) {
-        struct envelope root = {0};
-        uint64_t offset = place_offset(out->label.size, i / PLACES, i % PLACES);
-        int result = read_root(store, &out->label, offset, patience, &root);
-        int order = result < 0 ? -1 : out->newest.buffer ? compare_roots(&root, &out->newest) : 1;
+        if (!is_final(places[i].result))
+            continue;
+        for (unsigned other = 0; other < ENDS * PLACES; other++)
+            buffer_release(places[other].buffer);
+        return places[i].result;
+    }
 
-        if (result == 0 && offset < LABEL_BYTES)
-            note_own(area, offset, envelope_bytes(&root));
+    for (unsigned i = 0; i < ENDS * PLACES; i++) {
+        struct envelope root;
+        bool sound = take_root(&places[i], &out->label, &root);
+        int order = !sound ? -1 : out->newest.buffer ? compare_roots(&root, &out->newest) : 1;
+
+        if (sound && places[i].offset < LABEL_BYTES)
+            note_own(area, places[i].offset, envelope_bytes(&root));
         if (order > 0) {
             buffer_release(out->newest.buffer);
             out->newest = root;
@@ -311,8 +364,6 @@ static int read_roots(struct store *store, uint64_t patience, struct labels *out
         }
         copies += order == 0;
         buffer_release(root.buffer);
-        if (is_final(result))
-            return result;
     }
 
     bool back_fits = store_holds(store, place_offset(out->label.size, 1, out->place),
@@ -349,13 +400,18 @@ static int read_labels(struct store *store, bool with_foreign, uint64_t patience
     if (store->size < 2 * LABEL_BYTES)
         return fail(error, -ENODATA, "it has no mendfs label");
 
-    int result = read_headers(store, patience, out, error);
-    if (result < 0)
-        return result;
+    /* The beat comes before the roots: if its writer had let go by then, they are its last. */
+    struct range start[] = {{.length = BLOCK_BYTES},
+                            {.offset = BEAT_OFFSET, .length = BLOCK_BYTES}};
+    read_ranges(store, start, LENGTH(start), patience);
+    int headers = read_headers(store, &start[0], patience, out, error);
+    int result = headers < 0 ? headers : take_beat(&start[1], &out->label, &out->beat);
+    buffer_release(start[0].buffer);
+    buffer_release(start[1].buffer);
+    if (headers < 0)
+        return headers;
 
-    /* The beat comes first: if its writer had let go by then, the roots are its last. */
     struct signature_area area = {0};
-    result = beat_read(store, &out->label, patience, &out->beat);
     if (result == 0)
         result = read_roots(store, patience, out, &area);
     if (result == 0 && with_foreign)

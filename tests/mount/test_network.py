@@ -8,7 +8,7 @@ import subprocess
 import pytest
 from load import await_more, writing
 from rig import (
-    KIB, MENDFS, MIB, fill, is_mounted, mendfs, require_root, run, snapshot, wait_until,
+    KIB, LONG, MENDFS, MIB, fill, is_mounted, mendfs, require_root, run, snapshot, wait_until,
     write_random,
 )
 from servers import on_host, write_key
@@ -285,6 +285,19 @@ def test_a_host_that_was_cut_off_does_not_take_its_nodes_back(rig, serve):
     mendfs("unmount", first.path, status=None)
     second.fsck("--data")
     assert (second.mount("ro").path / "file").read_bytes() == contents
+
+
+@pytest.mark.skipif(not LONG, reason="it waits for a minute")
+def test_a_node_whose_reads_take_600_ms_keeps_its_lease(rig, serve):
+    servers = [serve() for _ in range(3)]
+    pool = rig.create(servers, "rs:2+1")
+    servers[0].stop()
+    servers[0].arguments = "--filter=delay", "rdelay=600ms", "wdelay=600ms"
+    servers[0].start()
+    write_random(pool.mount().path / "file", MIB, 1)
+    pool.sync()
+    assert pool.status()["state"] == "healthy"
+    assert pool.node_states()[0] in ("online", "slow")
 
 
 def test_of_two_mounts_at_once_at_most_one_succeeds(rig, serve):
