@@ -7,6 +7,7 @@ backend_sources = files(
   'node/ballast.c', 'node/batch.c', 'node/census.c',
   'node/checksum.c', 'node/device.c', 'node/devices.c',
   'node/directory.c', 'node/file.c', 'node/health.c', 'node/heartbeat.c', 'node/host.c',
+  'node/keyring.c',
   'node/label.c', 'node/probe.c', 'node/ring.c', 'node/rooms.c', 'node/roster.c',
   'node/signature.c', 'node/slots.c', 'node/slowness.c', 'node/store.c', 'node/strain.c',
   'node/turns.c', 'node/uri.c',
@@ -25,6 +26,7 @@ backend_sources = files(
   'pool/overdraft.c', 'pool/pool.c', 'pool/redundancy.c', 'pool/rejoin.c', 'pool/rollback.c',
   'pool/search.c', 'pool/spare.c', 'pool/stall.c',
   'pool/throttle.c', 'pool/timer.c', 'pool/unfit.c', 'pool/watch.c',
+  'pool/assemble_keys.c', 'pool/unlock.c',
   'repair/balance.c', 'repair/flights.c', 'repair/pace.c', 'repair/parity.c',
   'repair/rebuild.c', 'repair/refill.c', 'repair/repairer.c', 'repair/room.c',
   'repair/scrub.c', 'repair/sweep.c', 'repair/targets.c', 'repair/totals.c')

@@ -130,6 +130,19 @@ enum role roster_role(struct roster *roster, unsigned index)
     return role;
 }
 
+const struct key *roster_key(const struct roster *roster)
+{
+    return roster->master;
+}
+
+struct keyring roster_keyring(struct roster *roster)
+{
+    lock_take(&roster->lock);
+    struct keyring ring = roster->keys;
+    lock_release(&roster->lock);
+    return ring;
+}
+
 struct label roster_label(struct roster *roster, unsigned index)
 {
     const struct node *node = &roster->nodes[index];
@@ -139,6 +152,7 @@ struct label roster_label(struct roster *roster, unsigned index)
     memcpy(label.node, node->member.uuid, UUID_BYTES);
     label.size = node->member.size;
     label.features |= node->features;
+    label.keys = roster->keys;
     lock_release(&roster->lock);
     return label;
 }

@@ -44,9 +44,11 @@ struct roster {
     bool writable;
     struct listener listener;
     struct heartbeat *heartbeat;
+    struct key *master;
 
     struct lock lock;
     enum media media;
+    struct keyring keys;
     struct node nodes[MAX_NODES];
     atomic_uint count;
     atomic_uint version;

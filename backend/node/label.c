@@ -9,7 +9,8 @@
 #define ROOT_MAGIC "MENDROOT"
 #define BEAT_MAGIC "MENDBEAT"
 #define BEAT_OFFSET BLOCK_BYTES
-#define KNOWN_FEATURES FEATURE_LEDGER
+#define KEYRING_OFFSET 256
+#define KNOWN_FEATURES (FEATURE_LEDGER | FEATURE_ENCRYPTED)
 
 /* A store may lack this much of its node, or this share if that is more. */
 #define TOLERATED_LOSS (4 * MIB)
@@ -76,6 +77,9 @@ static void label_encode(const struct label *label, uint8_t block[BLOCK_BYTES])
     wire_put_bytes(&wire, label->pool, UUID_BYTES);
     wire_put_bytes(&wire, label->node, UUID_BYTES);
     wire_put_text(&wire, label->name);
+
+    wire = wire_over(block + KEYRING_OFFSET, BLOCK_BYTES - KEYRING_OFFSET);
+    keyring_encode(&label->keys, &wire);
     store64(block + 8, sum_after_prefix(block, BLOCK_BYTES, 0));
 }
 
@@ -106,6 +110,11 @@ int label_decode(const uint8_t block[BLOCK_BYTES], struct label *label, struct e
         label->size > INT64_MAX || label->column_bytes % BLOCK_BYTES ||
         label->column_bytes < 2 * BLOCK_BYTES || label->column_bytes > LARGEST_COLUMN)
         return fail(error, -EBADMSG, "its mendfs label is damaged");
+
+    wire = wire_over(block + KEYRING_OFFSET, BLOCK_BYTES - KEYRING_OFFSET);
+    if (label->features & FEATURE_ENCRYPTED && !keyring_decode(&wire, &label->keys))
+        return fail(error, -EBADMSG,
+                    "the key slots in its label are damaged, or ask for too much time or memory");
     return 0;
 }
 
@@ -194,8 +203,9 @@ static int read_headers(struct store *store, const struct range *first, uint64_t
     if (is_final(back))
         return fail(error, back, "%s", other_error.text);
     if (front == 0) {
-        out->flaws += store_holds(store, end_offset(size, 1), BLOCK_BYTES) &&
-                      (back < 0 || memcmp(other.node, out->label.node, UUID_BYTES) != 0);
+        bool paired = back == 0 && memcmp(other.node, out->label.node, UUID_BYTES) == 0;
+        out->flaws += !paired && store_holds(store, end_offset(size, 1), BLOCK_BYTES);
+        out->back_keys = paired ? other.keys : out->label.keys;
         return 0;
     }
 
@@ -205,6 +215,7 @@ static int read_headers(struct store *store, const struct range *first, uint64_t
     if (back < 0 || (!store->elastic && other.size != size))
         return front;
     out->label = other;
+    out->back_keys = other.keys;
     out->flaws++;
     out->front_lost = true;
     if (store->elastic && store->size != other.size)

@@ -8,6 +8,7 @@
 
 #include "backend/node/batch.h"
 #include "backend/node/checksum.h"
+#include "backend/node/keyring.h"
 #include "backend/node/signature.h"
 #include "base/clock.h"
 
@@ -17,6 +18,7 @@
 
 /* Bits in a header. A release that does not know one leaves the whole pool alone. */
 #define FEATURE_LEDGER UINT64_C(1)
+#define FEATURE_ENCRYPTED UINT64_C(2)
 
 #define ROOT_PLACE_BYTES ((LABEL_BYTES - 2 * BLOCK_BYTES) / 2)
 #define ROOT_ENVELOPE_BYTES 32
@@ -28,6 +30,7 @@ struct label {
     uint64_t size;         /* of the node; the back label ends here */
     uint32_t column_bytes; /* what a slot holds, besides its checksum table */
     uint64_t features;
+    struct keyring keys; /* with FEATURE_ENCRYPTED */
 };
 
 /* A root as labels see it. Of two roots, the later has the greater generation, then promise. */
@@ -59,10 +62,11 @@ struct beat {
 struct labels {
     struct label label;
     struct beat beat;
-    struct envelope newest; /* the caller releases its buffer */
-    unsigned place;         /* where `newest` is */
-    unsigned flaws;         /* headers, and copies of the newest root, that are not as written */
-    bool front_lost;        /* the header is the back label's */
+    struct envelope newest;   /* the caller releases its buffer */
+    unsigned place;           /* where `newest` is */
+    unsigned flaws;           /* headers, and copies of the newest root, that are not as written */
+    bool front_lost;          /* the header is the back label's */
+    struct keyring back_keys; /* those of the back header, or of the front if there is no other */
 
     /* What another program has put on the store, or "". If so, only labels_reclaim() may write. */
     char foreign[SIGNATURE_MAX_TEXT];

@@ -19,14 +19,18 @@ struct roster *roster_new(const struct roster_terms *terms)
         return NULL;
 
     roster->label = terms->label;
+    roster->label.keys = (struct keyring){0};
+    roster->keys = terms->label.keys;
     roster->seed = label_pool_seed(&terms->label);
     roster->slot_bytes = slot_bytes_for(terms->label.column_bytes);
     roster->deadline = terms->deadline;
     roster->writable = terms->writable;
     roster->listener = terms->listener;
     lock_init(&roster->lock, LOCK_ROSTER);
-    if (!terms->writable || (roster->heartbeat = heartbeat_new(roster)))
+    if ((!terms->master || (roster->master = key_new(terms->master))) &&
+        (!terms->writable || (roster->heartbeat = heartbeat_new(roster))))
         return roster;
+    key_free(roster->master);
     free(roster);
     return NULL;
 }
@@ -38,7 +42,15 @@ void roster_free(struct roster *roster)
         store_release(roster->nodes[i].store);
         free(roster->nodes[i].taken);
     }
+    key_free(roster->master);
     free(roster);
+}
+
+void roster_set_keyring(struct roster *roster, const struct keyring *ring)
+{
+    lock_take(&roster->lock);
+    roster->keys = *ring;
+    lock_release(&roster->lock);
 }
 
 void roster_announce(struct roster *roster, const char *name, bool alarming, int node,

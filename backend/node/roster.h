@@ -124,6 +124,7 @@ struct roster_terms {
     uint64_t deadline;  /* a node that makes no progress for this long has failed */
     bool writable;
     struct listener listener;
+    const struct key *master; /* NULL unless the pool is encrypted. It is copied */
 };
 
 /* NULL if memory is short. */
@@ -131,13 +132,18 @@ struct roster *roster_new(const struct roster_terms *terms);
 void roster_free(struct roster *roster);
 
 /* These never change. */
-const struct label *roster_pool_label(const struct roster *roster);
+const struct label *roster_pool_label(const struct roster *roster); /* without its keys */
+const struct key *roster_key(const struct roster *roster); /* the master key; NULL if none */
 uint32_t roster_column_bytes(const struct roster *roster);
 uint64_t roster_slot_bytes(const struct roster *roster);
 uint64_t roster_seed(const struct roster *roster);
 uint64_t roster_deadline(const struct roster *roster);
 bool roster_is_writable(const struct roster *roster);
 struct heartbeat *roster_heartbeat(const struct roster *roster); /* NULL unless writable */
+
+/* The ring that every header should have. */
+struct keyring roster_keyring(struct roster *roster);
+void roster_set_keyring(struct roster *roster, const struct keyring *ring);
 
 /* No index from here on is in use. */
 unsigned roster_count(const struct roster *roster);

@@ -8,10 +8,11 @@
 #include "backend/pool/unfit.h"
 #include "base/text.h"
 
-#define MOST_PATHS (2 * MAX_NODES)
-
 /* After a plain umount the daemon is still making its last commit, and may wait for a hung node. */
 #define LOCK_PATIENCE (3 * DEFAULT_DEADLINE)
+
+/* What was read from the nodes is read again if getting the key took this long. */
+#define STALE_AFTER (2 * SECOND)
 
 /* How much of all the paths is searched for a label, unless the user asks for more. */
 #define BRIEF_SEARCH GIB
@@ -150,40 +151,6 @@ static const struct candidate *find_locked_by_others(const struct assembly *asse
     return NULL;
 }
 
-static int lock_nodes(struct assembly *assembly, const struct pool_options *options,
-                      struct error *error)
-{
-    enum store_mode mode = options->read_only ? STORE_READ : STORE_WRITE;
-    uint64_t start = clock_now();
-
-    for (unsigned round = 0;; round++) {
-        candidates_probe(assembly->candidates, assembly->count, mode, options);
-        int result = candidates_check_distinct(assembly->candidates, assembly->count, error);
-        if (result == 0)
-            find_resized_nodes(assembly, options);
-
-        const struct candidate *busy = find_locked_by_others(assembly);
-        if (result == 0 && !busy && (busy = find_beating(assembly, options)) &&
-            !beat_is_from_here(&busy->found.labels.beat))
-            return fail(error, -EBUSY, "%s; nothing was written. Unmount the pool there first",
-                        busy->found.error.text);
-        if (result == 0 && busy && options->check_busy)
-            result = options->check_busy(label_of(busy)->pool, error);
-        if (result < 0 || !busy)
-            return result;
-        if (clock_now() - start > LOCK_PATIENCE)
-            return fail(error, -EBUSY, "%s is in use by another program", busy->path);
-        if (round == 12)
-            tell(options, "waiting", "the pool is in use; waiting for it");
-
-        /* Holding some locks while waiting for the rest could stall whoever has those. */
-        for (size_t i = 0; i < assembly->count; i++)
-            probe_result_clear(&assembly->candidates[i].found);
-        clock_sleep(MIN(MILLISECOND << MIN(round, 8), 200 * MILLISECOND) +
-                    random_id() % MILLISECOND);
-    }
-}
-
 static bool same_pool(const struct candidate *a, const struct candidate *b)
 {
     return is_node(a) && is_node(b) &&
@@ -260,7 +227,7 @@ static int choose_pool(struct assembly *assembly, const struct pool_options *opt
         return -ENODATA;
     }
     disregard_leftovers(assembly, best);
-    assembly->label = label_of(best);
+    assembly->label = *label_of(best);
 
     for (const struct candidate *a = first; a < end; a++) {
         if (is_node(a) && !same_pool(a, best))
@@ -277,6 +244,66 @@ static int choose_pool(struct assembly *assembly, const struct pool_options *opt
                             b->path, a->path);
     }
     return 0;
+}
+
+/* Roots cannot be read without the key. -EAGAIN if the nodes may have changed while a user typed.
+ */
+static int unlock_early(struct assembly *assembly, const struct pool_options *options,
+                        struct error *error)
+{
+    uint64_t start = clock_now();
+
+    if (assembly->master || !assembly_is_encrypted(assembly))
+        return 0;
+    int result = choose_pool(assembly, options, error);
+    if (result == 0)
+        result = assembly_unlock(assembly, options, error);
+    if (result < 0)
+        return result;
+    if (clock_now() - start > STALE_AFTER)
+        return -EAGAIN;
+    find_resized_nodes(assembly, options);
+    return 0;
+}
+
+static int lock_nodes(struct assembly *assembly, const struct pool_options *options,
+                      struct error *error)
+{
+    enum store_mode mode = options->read_only ? STORE_READ : STORE_WRITE;
+    uint64_t start = clock_now();
+
+    for (unsigned round = 0;; round++) {
+        candidates_probe(assembly->candidates, assembly->count, mode, options);
+        int result = candidates_check_distinct(assembly->candidates, assembly->count, error);
+        if (result == 0)
+            find_resized_nodes(assembly, options);
+        if (result == 0 && !find_locked_by_others(assembly))
+            result = unlock_early(assembly, options, error);
+        if (result == -EAGAIN) {
+            start = clock_now();
+            continue;
+        }
+
+        const struct candidate *busy = find_locked_by_others(assembly);
+        if (result == 0 && !busy && (busy = find_beating(assembly, options)) &&
+            !beat_is_from_here(&busy->found.labels.beat))
+            return fail(error, -EBUSY, "%s; nothing was written. Unmount the pool there first",
+                        busy->found.error.text);
+        if (result == 0 && busy && options->check_busy)
+            result = options->check_busy(label_of(busy)->pool, error);
+        if (result < 0 || !busy)
+            return result;
+        if (clock_now() - start > LOCK_PATIENCE)
+            return fail(error, -EBUSY, "%s is in use by another program", busy->path);
+        if (round == 12)
+            tell(options, "waiting", "the pool is in use; waiting for it");
+
+        /* Holding some locks while waiting for the rest could stall whoever has those. */
+        for (size_t i = 0; i < assembly->count; i++)
+            probe_result_clear(&assembly->candidates[i].found);
+        clock_sleep(MIN(MILLISECOND << MIN(round, 8), 200 * MILLISECOND) +
+                    random_id() % MILLISECOND);
+    }
 }
 
 static int choose_root(struct assembly *assembly, struct error *error)
@@ -297,7 +324,7 @@ static int choose_root(struct assembly *assembly, struct error *error)
                     "no node has a readable root; if `create` was interrupted, run it again with "
                     "--force");
 
-    int result = root_decode(newest, assembly->label, &assembly->root);
+    int result = root_decode(newest, &assembly->label, &assembly->root);
     return result < 0 ? fail(error, result, "the pool's root cannot be used: %s", strerror(-result))
                       : 0;
 }
@@ -382,6 +409,8 @@ int assemble(const char *const *paths, size_t count, const struct pool_options *
         result = lock_nodes(out, options, error);
     if (result == 0)
         result = choose_pool(out, options, error);
+    if (result == 0)
+        result = assembly_unlock(out, options, error);
 
     for (size_t i = 0; result == 0 && i < count; i++) {
         struct error warning;

@@ -147,6 +147,30 @@ static int make_catalog(struct pool *pool, struct layout *layout, struct error *
     return result < 0 ? result : pool_open_data_path(pool);
 }
 
+static int make_keyring(struct label *label, const struct new_key *key, const struct key *master)
+{
+    label->features |= FEATURE_ENCRYPTED;
+    label->keys.revision = 1;
+    int result = key ? key_slot_wrap(&label->keys.slots[0], label->pool, &key->recipe,
+                                     key->stretched, master)
+                     : 0;
+    return result < 0 ? result : keyring_sign(&label->keys, label->pool, master);
+}
+
+/* NULL if memory is short. */
+static struct pool *new_encrypted_pool(const struct new_key *key,
+                                       const struct pool_options *options, struct label *label)
+{
+    struct key *master = key_new(options->master);
+    struct pool *pool = NULL;
+
+    if (master && (options->master || crypto_random(master, KEY_BYTES) == 0) &&
+        make_keyring(label, key, master) == 0)
+        pool = pool_new(options, label, master);
+    key_free(master);
+    return pool;
+}
+
 static int build(const struct pool_spec *spec, const struct pool_options *options,
                  const struct handover *handover, struct layout *layout, struct pool **out,
                  struct error *error)
@@ -156,7 +180,9 @@ static int build(const struct pool_spec *spec, const struct pool_options *option
 
     random_uuid(label.pool);
     text_copy(label.name, sizeof label.name, spec->name ? spec->name : "");
-    struct pool *pool = pool_new(options, &label);
+    struct pool *pool = spec->key || options->master
+                            ? new_encrypted_pool(spec->key, options, &label)
+                            : pool_new(options, &label, NULL);
 
     int result = pool ? label_nodes(pool, handover, spec->size, &cause) : -ENOMEM;
     if (result == 0)

@@ -192,7 +192,7 @@ static int check_no_alias(const struct handover *handover, size_t index, uint64_
                 before->store->path);
 }
 
-int handover_label(const struct handover *handover, size_t index, const struct roster *roster,
+int handover_label(const struct handover *handover, size_t index, struct roster *roster,
                    const struct member *member, struct error *error)
 {
     struct store *store = handover->candidates[index].found.store;
@@ -203,6 +203,7 @@ int handover_label(const struct handover *handover, size_t index, const struct r
     if (result < 0)
         return result;
 
+    label.keys = roster_keyring(roster);
     memcpy(label.node, member->uuid, UUID_BYTES);
     store->size = label.size = member->size;
     store->node_size = 0;

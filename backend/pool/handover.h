@@ -35,5 +35,5 @@ uint64_t handover_size(const struct handover *handover, size_t index, uint64_t c
 struct member handover_member(const struct handover *handover, size_t index, uint64_t cap);
 
 /* The first write: erases the store and labels it. */
-int handover_label(const struct handover *handover, size_t index, const struct roster *roster,
+int handover_label(const struct handover *handover, size_t index, struct roster *roster,
                    const struct member *member, struct error *error);

@@ -86,7 +86,8 @@ struct pool {
 };
 
 /* pool.c */
-struct pool *pool_new(const struct pool_options *options, const struct label *label);
+struct pool *pool_new(const struct pool_options *options, const struct label *label,
+                      const struct key *master);
 int pool_open_catalog(struct pool *pool);
 int pool_open_data_path(struct pool *pool);
 void pool_call_hook(struct pool *pool);

@@ -303,8 +303,10 @@ static int try_open(const char *const *paths, size_t count, const struct pool_op
     struct pool *pool = NULL;
 
     int result = assemble(paths, count, options, &assembly, &cause);
-    if (result == 0)
-        result = (pool = pool_new(options, assembly.label)) ? enrol(pool, &assembly) : -ENOMEM;
+    if (result == 0) {
+        pool = pool_new(options, &assembly.label, assembly.master);
+        result = pool ? enrol(pool, &assembly) : -ENOMEM;
+    }
     if (result == 0)
         result = open_pages(pool, assembly.root, &cause);
     if (result == 0)

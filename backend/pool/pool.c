@@ -5,15 +5,18 @@ uint64_t options_deadline(const struct pool_options *options)
     return options->deadline ? options->deadline : DEFAULT_DEADLINE;
 }
 
-struct pool *pool_new(const struct pool_options *options, const struct label *label)
+struct pool *pool_new(const struct pool_options *options, const struct label *label,
+                      const struct key *master)
 {
     struct pool *pool = calloc(1, sizeof *pool);
     if (!pool)
         return NULL;
 
     pool->options = *options;
-    pool->roster = roster_new(&(struct roster_terms){*label, options_deadline(options),
-                                                     !options->read_only, options->listener});
+    pool->options.unlocker = NULL;
+    pool->options.master = NULL;
+    pool->roster = roster_new(&(struct roster_terms){
+        *label, options_deadline(options), !options->read_only, options->listener, master});
     pool->needs_checkpoint = true;
     lock_init(&pool->commit_lock, LOCK_COMMIT);
     lock_init(&pool->assess_lock, LOCK_ASSESS);

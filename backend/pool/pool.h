@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "backend/pool/unlock.h"
 #include "backend/stripe/reader.h"
 #include "backend/stripe/writer.h"
 #include "base/clock.h"
@@ -27,6 +28,10 @@ struct pool_options {
     store_opener *opener; /* NULL for store_open() */
     struct listener listener;
 
+    /* An encrypted pool needs one of these, during the call that opens it. */
+    struct unlocker *unlocker;
+    const struct key *master; /* for tests. pool_create() then encrypts with it */
+
     /* Asked while the nodes are locked by someone else. Fails if waiting for them is pointless. */
     int (*check_busy)(const uint8_t uuid[UUID_BYTES], struct error *error);
 
@@ -48,7 +53,8 @@ struct pool_spec {
     const char *name; /* may be NULL */
     uint64_t size;    /* the most that a directory may take, or 0 */
     enum media media;
-    unsigned spare_space; /* the rebuilds to hold back room for */
+    unsigned spare_space;      /* the rebuilds to hold back room for */
+    const struct new_key *key; /* for the first slot of an encrypted pool, or NULL */
     bool force;
 };
 

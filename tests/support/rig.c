@@ -9,10 +9,20 @@ static void print_event(void *context, const struct event *event)
     printf("  %s: %s\n", event->name, event->text);
 }
 
+static bool encrypting;
+
+void rig_encrypt(bool on)
+{
+    encrypting = on;
+}
+
 struct fs_options rig_options(void)
 {
+    static const struct key MASTER = {"the master key of simulated pool"};
+
     return (struct fs_options){
         .pool = {.opener = rack_open,
+                 .master = setting("MENDFS_ENCRYPT", encrypting) ? &MASTER : NULL,
                  .listener.hear = setting("MENDFS_EVENTS", 0) ? print_event : NULL},
         .repair.delay = DEFAULT_REPAIR_DELAY,
     };

@@ -10,6 +10,9 @@
 /* The defaults, on simulated disks. With MENDFS_EVENTS=1, events are printed. */
 struct fs_options rig_options(void);
 
+/* From now on those options have a master key, or none. MENDFS_ENCRYPT=0 or 1 overrules this. */
+void rig_encrypt(bool on);
+
 /* A rack with a closed, empty pool on its first `disks` bays. */
 struct rack *rig_create(const char *code, unsigned disks, uint64_t size);
 
