@@ -205,6 +205,9 @@ static int set_xattr_of(struct fs *fs, uint64_t id, const char *name, const void
 int fs_setxattr(struct fs *fs, uint64_t id, const char *name, const void *value, size_t length,
                 unsigned flags)
 {
+    if (strcmp(name, COMPRESSION_XATTR) == 0)
+        return compression_set_xattr(fs, id, value, length, flags);
+
     int result = length > XATTR_SIZE_MAX ? -E2BIG : check_xattr_name(name);
     if (result < 0)
         return result;
@@ -232,8 +235,8 @@ int fs_removexattr(struct fs *fs, uint64_t id, const char *name)
 
 int fs_getxattr(struct fs *fs, uint64_t id, const char *name, void *out, size_t size)
 {
-    if (strcmp(name, POLICY_XATTR) == 0)
-        return policy_get_xattr(fs, id, out, size);
+    if (strcmp(name, POLICY_XATTR) == 0 || strcmp(name, COMPRESSION_XATTR) == 0)
+        return policy_get_xattr(fs, id, name, out, size);
 
     int result = check_xattr_name(name);
     if (result < 0)

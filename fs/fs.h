@@ -137,10 +137,10 @@ int64_t fs_seek(struct fs *fs, uint64_t id, uint64_t offset, int whence);
 /* A hole is made from its start upwards, in a transaction for each batch of extents. */
 int fs_fallocate(struct fs *fs, uint64_t id, int mode, uint64_t offset, uint64_t length);
 
-/* Keeps holes, and shares the bytes if the files have the same code. May be short. */
+/* Keeps holes, and shares the bytes if the files have the same policy. May be short. */
 ssize_t fs_copy_range(struct fs *fs, uint64_t from, uint64_t from_offset, uint64_t to,
                       uint64_t to_offset, size_t length);
 
-/* The first part of that: one transaction's worth or, between codes, one write's. */
+/* The first part of that: one transaction's worth or, between policies, one write's. */
 ssize_t fs_copy_part(struct fs *fs, uint64_t from, uint64_t from_offset, uint64_t to,
                      uint64_t to_offset, size_t length);

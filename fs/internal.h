@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/lock.h"
+#include "fs/compression.h"
 #include "fs/data/ahead.h"
 #include "fs/data/cleaner.h"
 #include "fs/data/defragger.h"
@@ -88,8 +89,8 @@ int64_t file_seek(struct fs *fs, uint64_t id, uint64_t offset, int whence, uint6
 /* data/write.c. The code that a file is written in. */
 const struct codec *file_codec(struct fs *fs, const struct inode *inode);
 
-/* policy.c. With the lock held: the `code` of a new file in this directory. */
-int policy_resolve(struct fs *fs, const struct inode *directory, uint32_t *code);
+/* policy.c. With the lock held: gives a file the `code` and `compression` of a directory. */
+int policy_resolve(struct fs *fs, const struct inode *directory, struct inode *file);
 
 /* snapshot/snapshot.c. Comes before any use of a pool that has been opened. */
 int snapshots_open(struct fs *fs);

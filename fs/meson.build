@@ -1,6 +1,6 @@
 fs_sources = files(
-  'acl.c', 'attributes.c', 'defrag.c', 'deletion.c', 'fs.c', 'holds.c', 'names.c', 'policy.c',
-  'rename.c', 'walk.c',
+  'acl.c', 'attributes.c', 'compression.c', 'defrag.c', 'deletion.c', 'fs.c', 'holds.c', 'names.c',
+  'policy.c', 'rename.c', 'walk.c',
   'data/cargo.c', 'data/defragger.c', 'data/packer.c', 'data/rewrite.c',
   'data/cleaner.c', 'data/extent.c', 'data/mover.c', 'data/read.c', 'data/victims.c',
   'data/write.c',
@@ -13,7 +13,8 @@ fs_sources = files(
   'check/audit.c', 'check/check.c', 'check/damaged.c', 'check/findings.c', 'check/history.c',
   'check/indexes.c', 'check/rules.c', 'check/union.c',
   'control/admin.c', 'control/call.c', 'control/channel.c', 'control/json.c', 'control/server.c',
-  'control/defrag.c', 'control/changes.c', 'control/snapshots.c', 'control/status.c')
+  'control/defrag.c', 'control/changes.c', 'control/policy.c', 'control/snapshots.c',
+  'control/status.c')
 
 fs = declare_dependency(
   link_with: static_library('fs', fs_sources, dependencies: [backend, jansson]),

@@ -141,7 +141,7 @@ static int make(struct fs *fs, struct inode *parent, const char *name,
                       : permissions_inherit(fs, parent, inode, creation->umask);
     if (result == 0 && S_ISREG(inode->mode)) {
         packer_note_file(fs->packer, inode->id, parent->id);
-        result = policy_resolve(fs, parent, &inode->code);
+        result = policy_resolve(fs, parent, inode);
     }
     if (result == 0)
         result = inode_insert(fs->catalog, inode);

@@ -9,63 +9,75 @@
 #include "fs/tables/snapshot.h"
 #include "fs/walk.h"
 
-int policy_resolve(struct fs *fs, const struct inode *directory, uint32_t *code)
+int policy_resolve(struct fs *fs, const struct inode *directory, struct inode *file)
 {
-    bool has_choice = stripes_have_several_codes(fs->stripes);
+    bool seeks_code = stripes_have_several_codes(fs->stripes);
     uint64_t left = catalog_peek(fs->catalog, COUNTER_INODES);
-    struct inode inode = *directory;
-    int result = 0;
+    struct inode above = *directory;
 
-    while (result == 0 && has_choice && !inode.code && id_inode(inode.id) != ROOT_INODE)
-        result = left-- ? inode_get(fs->catalog, inode.parent, &inode) : -EUCLEAN;
-    *code = inode.code ? inode.code : stripes_default_codec(fs->stripes)->id + 1;
-    return result;
+    file->code = above.code;
+    file->compression = above.compression;
+    while (id_inode(above.id) != ROOT_INODE &&
+           ((seeks_code && !file->code) || !file->compression)) {
+        int result = left-- ? inode_get(fs->catalog, above.parent, &above) : -EUCLEAN;
+        if (result < 0)
+            return result;
+        file->code = file->code ?: above.code;
+        file->compression = file->compression ?: above.compression;
+    }
+    file->code = file->code ?: stripes_default_codec(fs->stripes)->id + 1;
+    file->compression = file_compression(file);
+    return 0;
 }
 
 static int get_resolved(struct fs *fs, uint64_t id, struct inode *out)
 {
     int result = inode_get(fs->catalog, id, out);
-    return result == 0 && S_ISDIR(out->mode) ? policy_resolve(fs, out, &out->code) : result;
+    return result == 0 && S_ISDIR(out->mode) ? policy_resolve(fs, out, out) : result;
 }
 
-int policy_get(struct fs *fs, uint64_t id, const struct codec **out)
+int policy_get(struct fs *fs, uint64_t id, struct policy *out)
 {
     struct inode inode;
     int result = CATALOG_LOCKED(fs->catalog, get_resolved(fs, id, &inode));
 
     if (result == 0)
-        *out = file_codec(fs, &inode);
+        *out = (struct policy){file_codec(fs, &inode), file_compression(&inode)};
     return result;
 }
 
 static int update_code(struct fs *fs, uint64_t id, const struct codec *codec)
 {
+    uint32_t code = codec ? codec->id + 1 : 0;
     struct inode inode;
     int result = inode_get(fs->catalog, id, &inode);
-    if (result < 0 || inode.code == codec->id + 1)
+    if (result < 0 || inode.code == code)
         return result;
 
-    inode.code = codec->id + 1;
+    inode.code = code;
     return inode_update(fs->catalog, &inode);
 }
 
-static int set_code(struct fs *fs, uint64_t id, const struct codec *codec)
+int policy_set_known(struct fs *fs, uint64_t id, const struct codec *codec)
 {
     return FS_CHANGE(fs, INTENT_ALTER, update_code(fs, id, codec));
 }
 
-int policy_get_xattr(struct fs *fs, uint64_t id, void *out, size_t size)
+int policy_get_xattr(struct fs *fs, uint64_t id, const char *name, void *out, size_t size)
 {
-    const struct codec *codec;
-    int result = policy_get(fs, id, &codec);
+    struct policy policy;
+    int result = policy_get(fs, id, &policy);
     if (result != 0)
         return result;
 
-    size_t length = strlen(code_name(codec->code));
+    struct level_name level = compression_name(policy.level);
+    const char *value =
+        strcmp(name, POLICY_XATTR) == 0 ? code_name(policy.codec->code) : level.text;
+    size_t length = strlen(value);
     if (size && size < length)
         return -ERANGE;
     if (size)
-        memcpy(out, code_name(codec->code), length);
+        memcpy(out, value, length);
     return (int)length;
 }
 
@@ -95,8 +107,8 @@ int policy_set(struct fs *fs, uint64_t id, const char *name, struct error *error
     lock_take(&fs->policy_lock);
     int added = pool_add_code(fs->pool, choice.code, &codec, error);
     if (added == 0)
-        result =
-            id == ROOT_INODE ? pool_set_default_code(fs->pool, codec) : set_code(fs, id, codec);
+        result = id == ROOT_INODE ? pool_set_default_code(fs->pool, codec)
+                                  : policy_set_known(fs, id, codec);
     lock_release(&fs->policy_lock);
     if (added < 0)
         return added;
@@ -144,28 +156,32 @@ int policy_review(struct fs *fs, const struct codec **widest)
 struct conversion {
     struct rewrite rewrite;
     uint64_t directory; /* of the last file, or 0 for a file on its own */
-    const struct codec *codec;
+    struct policy policy;
 };
 
-static int assign_code(void *context, uint64_t directory, uint64_t file)
+static int assign_policy(void *context, uint64_t directory, uint64_t file)
 {
     struct conversion *conversion = context;
     struct fs *fs = conversion->rewrite.fs;
 
     int result =
-        directory == conversion->directory ? 0 : policy_get(fs, directory, &conversion->codec);
+        directory == conversion->directory ? 0 : policy_get(fs, directory, &conversion->policy);
     if (result < 0)
         return result;
     conversion->directory = directory;
 
-    return set_code(fs, file, conversion->codec);
+    result = policy_set_known(fs, file, conversion->policy.codec);
+    if (result < 0)
+        return result;
+    return compression_set(fs, file, conversion->policy.level);
 }
 
 static int convert_file(void *context, uint64_t directory, uint64_t file)
 {
     struct conversion *conversion = context;
-    int result = assign_code(conversion, directory, file);
-    return result < 0 ? result : rewrite_recode(&conversion->rewrite, file, conversion->codec);
+    int result = assign_policy(conversion, directory, file);
+    return result < 0 ? result
+                      : rewrite_recode(&conversion->rewrite, file, conversion->policy.codec);
 }
 
 /* Snapshots alone must not keep a code in use, or no node could be removed until they are gone. */
@@ -185,7 +201,7 @@ static int convert_tree(struct conversion *conversion, uint64_t top)
     struct fs *fs = conversion->rewrite.fs;
 
     /* Files that share bytes hold each other to their codes, so all get their new ones first. */
-    int result = shares_exist(fs->catalog) ? walk_files(fs, top, assign_code, conversion) : 0;
+    int result = shares_exist(fs->catalog) ? walk_files(fs, top, assign_policy, conversion) : 0;
     if (result < 0 || (result = walk_files(fs, top, convert_file, conversion)) < 0)
         return result;
     return top == ROOT_INODE ? convert_history(&conversion->rewrite) : 0;
@@ -194,17 +210,17 @@ static int convert_tree(struct conversion *conversion, uint64_t top)
 int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
                    struct rewrite_report *report)
 {
-    const struct codec *codec;
+    struct policy policy;
     struct inode inode;
     int result = fs_getattr(fs, id, &inode);
-    if (result != 0 || (result = policy_get(fs, id, &codec)) != 0)
+    if (result != 0 || (result = policy_get(fs, id, &policy)) != 0)
         return result;
 
     /* For a directory, the total is the most that there can be. */
-    uint64_t elsewhere = excess(space_for(fs->stripes, codec).used,
-                                catalog_peek(fs->catalog, COUNTER_LIVE_BYTES + codec->id));
+    uint64_t elsewhere = excess(space_for(fs->stripes, policy.codec).used,
+                                catalog_peek(fs->catalog, COUNTER_LIVE_BYTES + policy.codec->id));
     uint64_t total = S_ISDIR(inode.mode) ? elsewhere : inode.mapped;
-    struct conversion conversion = {{fs, report, progress, .total = total}, .codec = codec};
+    struct conversion conversion = {{fs, report, progress, .total = total}, .policy = policy};
 
     result = S_ISDIR(inode.mode) ? convert_tree(&conversion, id) : convert_file(&conversion, 0, id);
 

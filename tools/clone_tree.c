@@ -14,6 +14,7 @@
 #include "base/table.h"
 #include "base/util.h"
 #include "fs/acl.h"
+#include "fs/compression.h"
 #include "tools/output.h"
 
 #define SECTOR_BYTES 512 /* the unit of st_blocks */
@@ -58,13 +59,26 @@ static int check_unchanged(int file, const struct stat *seen)
     return status.st_dev == seen->st_dev && status.st_ino == seen->st_ino ? 0 : -ESTALE;
 }
 
-static int make_from(int from, const struct stat *status, const char *target)
+/* Files share bytes only under one policy. A daemon that knows no compression has none to copy. */
+static int copy_compression(const char *source, const char *target)
+{
+    struct level_name wanted = {""}, present = {""};
+
+    lgetxattr(source, COMPRESSION_XATTR, wanted.text, sizeof wanted.text - 1);
+    lgetxattr(target, COMPRESSION_XATTR, present.text, sizeof present.text - 1);
+    if (!*wanted.text || strcmp(wanted.text, present.text) == 0)
+        return 0;
+    return outcome_of(lsetxattr(target, COMPRESSION_XATTR, wanted.text, strlen(wanted.text), 0));
+}
+
+static int make_from(int from, const FTSENT *source, const char *target)
 {
     int to = open(target, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, S_IRUSR | S_IWUSR);
     if (to < 0)
         return -errno;
 
-    int result = share_contents(from, to, status);
+    int result =
+        copy_compression(source->fts_path, target) ?: share_contents(from, to, source->fts_statp);
     close(to);
     if (result < 0)
         unlink(target);
@@ -77,8 +91,7 @@ static int make_file(const FTSENT *source, const char *target)
     if (from < 0)
         return -errno;
 
-    int result =
-        check_unchanged(from, source->fts_statp) ?: make_from(from, source->fts_statp, target);
+    int result = check_unchanged(from, source->fts_statp) ?: make_from(from, source, target);
     close(from);
     return result;
 }
@@ -103,7 +116,7 @@ static int make(const FTSENT *source, const char *target)
     case S_IFREG:
         return make_file(source, target);
     case S_IFDIR:
-        return outcome_of(mkdir(target, S_IRWXU));
+        return outcome_of(mkdir(target, S_IRWXU)) ?: copy_compression(source->fts_path, target);
     case S_IFLNK:
         return make_symlink(source, target);
     default:

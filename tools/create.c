@@ -2,6 +2,7 @@
 
 #include "backend/stripe/space.h"
 #include "base/text.h"
+#include "fs/compression.h"
 #include "fs/control/json.h"
 #include "fs/fs.h"
 #include "tools/ask.h"
@@ -18,6 +19,7 @@ static const char HELP[] =
     "URI. Nodes of one DOMAIN, such as a shelf or a host, may fail together.\n"
     "\n"
     "  --code CODE      auto (the default), K+M, or a name from `mendfs codes`\n"
+    "  --compress HOW   none (the default), zstd, or zstd:LEVEL, from 1 to 19\n"
     "  --spare-space N  hold back room to rebuild N nodes without a new disk\n"
     "  --media KIND     disk or flash: what the nodes are, whatever the kernel says\n"
     "  --name NAME      a label for the pool\n"
@@ -95,7 +97,7 @@ static void describe_spare_space(struct pool *pool)
              "a lost node is then rebuilt onto all the others, without waiting for a new disk.");
 }
 
-static void describe(struct pool *pool, const char *reason)
+static void describe(struct pool *pool, const char *reason, unsigned level)
 {
     struct roster *roster = pool_roster(pool);
     const struct codec *codec = stripes_default_codec(pool_stripes(pool));
@@ -109,6 +111,8 @@ static void describe(struct pool *pool, const char *reason)
            codec->shape->tolerates == 1 ? "node" : "nodes");
     if (*reason)
         puts(reason);
+    if (level)
+        printf("Files are compressed with %s.\n", compression_name(level).text);
     describe_domains(roster, codec->code);
     describe_spare_space(pool);
     warn_of_shared_hosts(roster);
@@ -137,7 +141,7 @@ static int run(struct invocation *invocation)
     char name[2 * POOL_MAX_NAME], reason[256];
     const json_t *request = invocation->request;
     enum media media;
-    unsigned spare_space;
+    unsigned spare_space, level = 0;
     struct error error;
     struct fs *fs;
 
@@ -148,6 +152,9 @@ static int run(struct invocation *invocation)
         return complain(EXIT_USAGE, "a pool's name has at most %d bytes", POOL_MAX_NAME - 1);
     if (!parse_media(json_word(request, "media"), &media))
         return complain(EXIT_USAGE, "--media takes disk or flash");
+    if (*json_word(request, "compress") &&
+        compression_parse(json_word(request, "compress"), &level, &error) < 0)
+        return complain(EXIT_USAGE, "%s", error.text);
     if (!parse_spare_space(json_word(request, "spare_space"), &spare_space))
         return complain(
             EXIT_USAGE,
@@ -167,8 +174,9 @@ static int run(struct invocation *invocation)
     if (result < 0)
         return complain(result == -EINVAL ? EXIT_USAGE : EXIT_FAILED, "%s", error.text);
 
-    describe(fs_pool(fs), reason);
-    result = fs_close(fs);
+    if ((result = compression_set(fs, ROOT_INODE, level)) == 0)
+        describe(fs_pool(fs), reason, level);
+    result = fs_close(fs) ?: result;
     return result < 0 ? complain(EXIT_FAILED, "the pool cannot be written: %s", strerror(-result))
                       : EXIT_DONE;
 }
@@ -176,6 +184,7 @@ static int run(struct invocation *invocation)
 int command_create(int argc, char **argv)
 {
     static const struct flag FLAGS[] = {{"code", FLAG_WORD, "code"},
+                                        {"compress", FLAG_WORD, "compress"},
                                         {"media", FLAG_WORD, "media"},
                                         {"name", FLAG_WORD, "name"},
                                         {"size", FLAG_SIZE, "size"},

@@ -29,7 +29,7 @@ static const struct command {
     {"add", command_add, "add a node or a spare"},
     {"remove", command_remove, "drain a node and take it out"},
     {"online", command_online, "let a node back in"},
-    {"policy", command_policy, "show or set the code of a directory"},
+    {"policy", command_policy, "show or set the code and compression of a directory"},
     {"defrag", command_defrag, "put scattered files in order"},
     {"clone", command_clone, "copy a file or a tree without taking space"},
     {"codes", command_codes, "compare the codes that fit a number of nodes"},

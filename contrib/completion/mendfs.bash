@@ -16,7 +16,8 @@ _mendfs_mount_options() {
 _mendfs() {
     local cur prev words cword split
     _init_completion -s || return
-    local program=${words[0]/#\~/$HOME} command=${words[1]}
+    local program=${words[0]/#\~/$HOME} command=${words[1]} inherit=
+    [[ $command != policy ]] || inherit=inherit
 
     if ((cword == 1)) || [[ $command == help ]]; then
         _mendfs_words "$("$program" --help | sed -n '/^Example/q; s/^  \([a-z]\+\) .*/\1/p')
@@ -30,9 +31,10 @@ _mendfs() {
     case $prev in
     --minimi[sz]e) _mendfs_words "disk link cross-rack" ;;
     --media) _mendfs_words "disk flash" ;;
+    --compress) _mendfs_words "none zstd $inherit" ;;
     --method) _mendfs_words "decode array cooperative twin" ;;
     --code)
-        _mendfs_words "auto rs rdp evenodd star xcode clay less miser hadamard mbcr twin rack"
+        _mendfs_words "auto rs rdp evenodd star xcode clay less miser hadamard mbcr twin rack $inherit"
         compopt -o nospace
         ;;
     --keep)

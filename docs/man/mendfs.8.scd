@@ -49,6 +49,10 @@ _CODE_
 	are *rs*, *rdp*, *evenodd*, *star*, *xcode*, *clay*, *less*, *miser*,
 	*hadamard*, *mbcr*, *twin* and *rack*.
 
+_HOW_
+	*none*, *zstd*, or *zstd:*_LEVEL_ with a level from 1 to 19. *zstd* is level
+	1. Higher levels save a little more, and write much more slowly.
+
 _PLAN_
 	*--minimise* *disk*|*link*|*cross-rack* chooses what a repair saves; by
 	default, disk time. *--minimize* is the same. *--method*
@@ -61,12 +65,14 @@ _SIZE_, _TIME_
 
 *--json* prints a command's result as JSON.
 
-## create [--code CODE] [--spare-space N] [--media disk|flash] [--name NAME] [--size SIZE] [--force] NODE[@DOMAIN]...
+## create [--code CODE] [--compress HOW] [--spare-space N] [--media disk|flash] [--name NAME] [--size SIZE] [--force] NODE[@DOMAIN]...
 
 Makes a pool, and any directory that does not exist yet. Nodes get ids from 0,
 in order. *--name* is for *LABEL=* and *df*(1). *--size* is the most that each
 directory may take. A node that holds anything is refused without *--force*, and
 one that is in use always.
+
+*--compress* sets the *policy* of the top directory.
 
 *--spare-space* holds back room to rebuild N nodes onto the others, so that even
 a full pool can lose that many, one after another, and become healthy each time
@@ -205,10 +211,16 @@ A node on which a filesystem, partition table or the like has been put stays
 out, and is not written. *--force* erases that on the nodes that are named, and
 then scrubs the pool. A pool that needs such nodes can be mounted with *-o ro*.
 
-## policy [--code CODE] [--rewrite] [--json] PATH
+## policy [--code CODE|inherit] [--compress HOW|inherit] [--rewrite] [--json] PATH
 
-Shows or sets the code of a directory or file. A new file takes the code of the
-nearest directory above it that has one. *--rewrite* converts existing files.
+Shows or sets the code and the compression of a directory or file. A new file
+takes each from the nearest directory above it that has one. *inherit* has a
+directory follow the one above it again, and gives a file what its directory has
+now. *--rewrite* converts existing files, and what they share stays shared.
+
+Releases that cannot compress refuse a pool once anything in it has been set to
+*zstd*. The owner of a file or directory can also set the extended attribute
+*system.mendfs.compress* to HOW.
 
 ## defrag [--json] PATH
 
@@ -222,8 +234,8 @@ interrupted, and goes on from there when it is run again.
 Copies a file or a tree within a mounted pool as *cp -a* would, with the caller's
 permissions, but shares the data, even of sparse files. SOURCE may be in a
 snapshot. TARGET must not exist, and its directory must have the code of every
-file that has data. A path that cannot be copied is reported and passed over, and
-the exit status is then 1.
+file that has data. The copies keep their compression. A path that cannot be
+copied is reported and passed over, and the exit status is then 1.
 
 ## codes --nodes N [--tolerate M] [--racks R] [--svg FILE] [--json]
 

@@ -8,6 +8,7 @@
 #include "fs/control/call.h"
 #include "fs/control/defrag.h"
 #include "fs/control/json.h"
+#include "fs/control/policy.h"
 #include "fs/control/snapshots.h"
 #include "fs/control/status.h"
 #include "fs/data/cleaner.h"
@@ -423,36 +424,6 @@ static int run_online(struct call *call)
         result = scrub_whole(call);
     json_object_set_new(call->result, "nodes", done);
     return result;
-}
-
-static int run_policy(struct call *call)
-{
-    uint64_t id = json_count(call->request, "inode");
-    const char *code = json_word(call->request, "code");
-    struct rewrite_report report = {0};
-    const struct codec *codec;
-
-    int result = *code ? policy_set(call->fs, id, code, &call->error) : 0;
-    call->usage = result == -EINVAL;
-    if (result == 0 && json_flag(call->request, "rewrite") &&
-        (result = policy_rewrite(call->fs, id, call->progress, &report)) < 0)
-        fail(&call->error, result,
-             "not every file was converted: %s. Nothing is lost, and the same command goes on from "
-             "there",
-             cause_of(call, result));
-    if (result == 0 && (*code || json_flag(call->request, "rewrite")))
-        result = policy_review(call->fs, &codec);
-    if (result < 0 || (result = policy_get(call->fs, id, &codec)) < 0)
-        return result;
-
-    call->result =
-        json_pack("{ss si}", "code", code_name(codec->code), "tolerates", codec->shape->tolerates);
-    json_set_count(call->result, "rewritten_files", report.files);
-    json_set_count(call->result, "rewritten_bytes", report.moved_bytes);
-    return report.unreadable_bytes
-               ? fail(&call->error, -EIO, "%s could not be read; `mendfs status` lists the files",
-                      size_text(report.unreadable_bytes).text)
-               : 0;
 }
 
 static int dispatch(struct call *call)

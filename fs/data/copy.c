@@ -1,5 +1,5 @@
-/* Copying between files. Those that have the same code share the bytes, and the others get their
- * own. */
+/* Copying between files. Those that have one policy share the bytes, and the others get their own.
+ */
 #include <unistd.h>
 
 #include "fs/data/shares.h"
@@ -18,7 +18,7 @@ struct copy {
 
     /* What the last step found. */
     struct inode source;
-    bool same_code;
+    bool same_policy;
 };
 
 /*
@@ -57,7 +57,7 @@ static int share(const struct copy *copy, struct inode *target, uint64_t *done,
 static int share_batch(const struct copy *copy, struct inode *target, uint64_t end)
 {
     struct catalog *catalog = copy->fs->catalog;
-    bool may_share = copy->same_code && shares_exist(catalog);
+    bool may_share = copy->same_policy && shares_exist(catalog);
     size_t most = may_share ? MAX(SHARE_BATCH >> MIN(catalog_misses(catalog), 8), 1) : 1;
     size_t budget = STEP_BUDGET;
     extent_list list = {0};
@@ -93,7 +93,8 @@ static int share_step(struct copy *copy)
     if (copy->from_offset >= source->size)
         return 0;
 
-    copy->same_code = file_codec(fs, source) == file_codec(fs, &target);
+    copy->same_policy = file_codec(fs, source) == file_codec(fs, &target) &&
+                        file_compression(source) == file_compression(&target);
     int done = share_batch(copy, &target, MIN(copy->from_offset + copy->length, source->size));
     if (done <= 0)
         return done;
@@ -133,7 +134,7 @@ static ssize_t copy_step(struct copy *copy)
         int result = FILE_CHANGE(fs, INTENT_GROW, copy->to, share_step(copy));
         if (result != 0 || copy->from_offset >= copy->source.size)
             return result;
-        if (!copy->same_code)
+        if (!copy->same_policy)
             return copy_bytes(copy);
         if ((result = FS_CHANGE(fs, INTENT_GROW, shares_create(fs->catalog))) < 0)
             return result;

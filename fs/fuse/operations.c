@@ -3,6 +3,7 @@
 #include <sys/xattr.h>
 
 #include "fs/acl.h"
+#include "fs/compression.h"
 #include "fs/fuse/caller.h"
 #include "fs/fuse/holes.h"
 #include "fs/fuse/reply.h"
@@ -364,9 +365,22 @@ static void on_statfs(fuse_req_t request, fuse_ino_t id)
     fuse_reply_statfs(request, &space);
 }
 
+static bool is_owner(fuse_req_t request, fuse_ino_t id)
+{
+    uid_t caller = fuse_req_ctx(request)->uid;
+    struct inode inode;
+
+    return caller == 0 || (fs_getattr(fs_of(request), id, &inode) == 0 && inode.uid == caller);
+}
+
 static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
                         size_t size, int flags)
 {
+    /* The kernel checks no permission for a system attribute that it does not know. */
+    if (strcmp(name, COMPRESSION_XATTR) == 0 && !is_owner(request, id)) {
+        reply_result(request, -EPERM);
+        return;
+    }
     flags &= XATTR_CREATE | XATTR_REPLACE;
     if (strcmp(name, ACL_ACCESS) == 0 && is_outsider(request, id))
         flags |= XATTR_OUTSIDER;

@@ -5,6 +5,7 @@
 #include "fs/tables/history.h"
 
 #define SCAN_BATCH 4096
+#define COMPRESSION_SHIFT 8 /* it is stored as the second byte of `flags` */
 
 const char INODE_SCHEMA[] =
     "CREATE TABLE inode (id INTEGER PRIMARY KEY, generation, mode, uid, gid, links, flags, code,"
@@ -22,12 +23,17 @@ const char INODE_SCHEMA[] =
     " WHERE id = ?1 AND born <= ?2 AND died =" \
     " (SELECT died FROM inode_history WHERE id = ?1 AND died > ?2 ORDER BY died LIMIT 1)"
 
-#define INODE_ARGS(inode)                                                                 \
-    ARGS((inode)->id, (inode)->generation, (inode)->mode, (inode)->uid, (inode)->gid,     \
-         (inode)->links, (inode)->flags, (inode)->code, (inode)->size, (inode)->mapped,   \
-         (inode)->parent, (inode)->device, (inode)->atime.tv_sec, (inode)->atime.tv_nsec, \
-         (inode)->mtime.tv_sec, (inode)->mtime.tv_nsec, (inode)->ctime.tv_sec,            \
+#define INODE_ARGS(inode)                                                                    \
+    ARGS((inode)->id, (inode)->generation, (inode)->mode, (inode)->uid, (inode)->gid,        \
+         (inode)->links, stored_flags(inode), (inode)->code, (inode)->size, (inode)->mapped, \
+         (inode)->parent, (inode)->device, (inode)->atime.tv_sec, (inode)->atime.tv_nsec,    \
+         (inode)->mtime.tv_sec, (inode)->mtime.tv_nsec, (inode)->ctime.tv_sec,               \
          (inode)->ctime.tv_nsec)
+
+static uint32_t stored_flags(const struct inode *inode)
+{
+    return inode->flags | inode->compression << COMPRESSION_SHIFT;
+}
 
 struct timespec inode_now(void)
 {
@@ -55,7 +61,8 @@ static int read_inode(struct catalog *catalog, const char *sql, struct arguments
                           .uid = row[2],
                           .gid = row[3],
                           .links = row[4],
-                          .flags = row[5],
+                          .flags = row[5] & ~(UINT8_MAX << COMPRESSION_SHIFT),
+                          .compression = (uint8_t)((uint64_t)row[5] >> COMPRESSION_SHIFT),
                           .code = row[6],
                           .size = row[7],
                           .mapped = row[8],

@@ -17,13 +17,17 @@ enum inode_flags {
     INODE_XATTRS = 2,   /* it may have some */
 };
 
+/* The `compression` of a directory that has none, whatever its parent has. */
+#define INODE_UNCOMPRESSED 255
+
 struct inode {
     uint64_t id; /* never reused once committed */
     uint32_t generation;
     uint32_t mode, uid, gid;
     uint32_t links;
     uint32_t flags;
-    uint32_t code; /* 1 + the codec's id. A directory with 0 follows its parent */
+    uint32_t code;        /* 1 + the codec's id. A directory with 0 follows its parent */
+    uint32_t compression; /* a level. With 0, a directory follows its parent and a file has none */
     uint64_t size;
     uint64_t mapped; /* the bytes that its extents cover */
     uint64_t parent; /* of another file, only a hint of where to look for its name */
