@@ -2,14 +2,6 @@
 
 #include "backend/repair/rebuild.h"
 
-static bool has_all_data(const struct image *image)
-{
-    uint32_t length = image->symbol_bytes * image->codec->shape->data;
-    bool good = false;
-
-    return image_run(image, 0, length, &good) == length && good;
-}
-
 static uint8_t *stored_symbol(const struct image *image, unsigned symbol)
 {
     unsigned alpha = image->codec->shape->alpha;
@@ -79,7 +71,7 @@ static bool column_is_wrong(const struct image *image, const struct encoding *en
 int parity_is_wrong(const struct image *image)
 {
     struct encoding encoding;
-    if (image->miscomputed || !has_all_data(image))
+    if (image->miscomputed || !image_has_data(image))
         return image->miscomputed;
 
     int result = encode(image, &encoding);
@@ -151,7 +143,7 @@ int parity_heal(struct stripes *stripes, const struct image *image)
     unsigned columns = image->codec->shape->columns;
     struct place places[CODE_MAX_COLUMNS];
     struct encoding encoding;
-    if (!has_all_data(image))
+    if (!image_has_data(image))
         return -EIO;
 
     for (unsigned column = 0; column < columns; column++)

@@ -1,6 +1,7 @@
 /*
  * Parity that was miscomputed when it was written, and so passes its checksums. The data's own
- * checksums were taken before that, so the data is believed, and the parity made again.
+ * checksums were taken before that, so the data is believed, and the parity made again. In an
+ * encrypted pool the image has checked the data's tags, so forged data never spoils true parity.
  *
  * Both take an obtained image of whole columns.
  */

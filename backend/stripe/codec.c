@@ -1,5 +1,6 @@
 #include "backend/stripe/codec.h"
 
+#include "backend/stripe/capsule.h"
 #include "backend/stripe/sums.h"
 #include "base/text.h"
 
@@ -59,20 +60,35 @@ int codec_check_fit(const struct code *code, uint32_t column_bytes, struct error
     return 0;
 }
 
+uint32_t codec_encoded_bytes(const struct codec *codec, uint32_t stored)
+{
+    return codec->keys ? divide_up(stored, CAPSULE_LOAD) * CAPSULE_BYTES : stored;
+}
+
+static uint32_t capacity_of(const struct codec *codec, bool encrypted)
+{
+    if (encrypted)
+        return round_down(codec->data_bytes / CAPSULE_BYTES * CAPSULE_LOAD, BLOCK_BYTES);
+    return codec->granule == BLOCK_BYTES ? sums_capacity(codec->data_bytes) : codec->data_bytes;
+}
+
 static void codec_free(struct codec *codec)
 {
     if (!codec)
         return;
     if (codec->planner)
         planner_free(codec->planner);
+    stripe_keys_free(codec->keys);
     code_free(codec->code);
     free(codec);
 }
 
 /* Takes over `code`. */
-static int codec_new(struct code *code, unsigned id, uint32_t column_bytes, struct codec **out,
-                     struct error *error)
+static int codec_new(struct code *code, unsigned id, const struct roster *roster,
+                     struct codec **out, struct error *error)
 {
+    uint32_t column_bytes = roster_column_bytes(roster);
+    const struct key *master = roster_key(roster);
     struct codec *codec = calloc(1, sizeof *codec);
     if (!codec) {
         code_free(code);
@@ -83,12 +99,12 @@ static int codec_new(struct code *code, unsigned id, uint32_t column_bytes, stru
     codec->shape = code_shape(code);
     codec->granule = granule_for(codec->shape, column_bytes);
     codec->symbol_bytes = round_down(column_bytes / codec->shape->alpha, codec->granule);
-    codec->capacity = codec->data_bytes = codec->symbol_bytes * codec->shape->data;
-    if (codec->granule == BLOCK_BYTES)
-        codec->capacity = sums_capacity(codec->data_bytes);
+    codec->data_bytes = codec->symbol_bytes * codec->shape->data;
+    codec->capacity = capacity_of(codec, master);
+    codec->keys = master ? stripe_keys_new(master) : NULL;
 
     int result = codec_check_fit(code, column_bytes, error);
-    if (result == 0 && !(codec->planner = planner_new(code)))
+    if (result == 0 && (!(codec->planner = planner_new(code)) || (master && !codec->keys)))
         result = fail(error, -ENOMEM, "out of memory");
     if (result < 0)
         codec_free(codec);
@@ -97,7 +113,7 @@ static int codec_new(struct code *code, unsigned id, uint32_t column_bytes, stru
     return result;
 }
 
-static int load_row(struct codecs *codecs, struct query *query, uint32_t column_bytes,
+static int load_row(struct codecs *codecs, struct query *query, const struct roster *roster,
                     struct error *error)
 {
     uint64_t id = query_number(query, 0);
@@ -115,18 +131,18 @@ static int load_row(struct codecs *codecs, struct query *query, uint32_t column_
     struct codec *codec = NULL;
     int result = code_load(name, coefficients, length, &code, error);
     if (result == 0)
-        result = codec_new(code, id, column_bytes, &codec, error);
+        result = codec_new(code, id, roster, &codec, error);
     codecs->all[id] = codec;
     return result;
 }
 
-int codecs_load(struct codecs *codecs, struct catalog *catalog, uint32_t column_bytes,
+int codecs_load(struct codecs *codecs, struct catalog *catalog, const struct roster *roster,
                 struct error *error)
 {
     catalog_lock(catalog);
     struct query query = query_start(catalog, "SELECT id, name, coefficients FROM code", NO_ARGS);
     while (query_next(&query))
-        query.result = load_row(codecs, &query, column_bytes, error);
+        query.result = load_row(codecs, &query, roster, error);
     int result = query_end(&query);
     catalog_unlock(catalog);
     return result;
@@ -145,7 +161,7 @@ static int insert_row(struct catalog *catalog, const struct codec *codec)
     return query_run(&query);
 }
 
-int codecs_add(struct codecs *codecs, struct catalog *catalog, uint32_t column_bytes,
+int codecs_add(struct codecs *codecs, struct catalog *catalog, const struct roster *roster,
                struct code *code, const struct codec **out, struct error *error)
 {
     unsigned id = 0;
@@ -159,7 +175,7 @@ int codecs_add(struct codecs *codecs, struct catalog *catalog, uint32_t column_b
     }
 
     struct codec *codec = NULL;
-    int result = codec_new(code, id, column_bytes, &codec, error);
+    int result = codec_new(code, id, roster, &codec, error);
     if (result < 0)
         return result;
     result = CATALOG_CHANGE(catalog, insert_row(catalog, codec));

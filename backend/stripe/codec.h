@@ -14,7 +14,9 @@ struct codec {
     uint32_t granule;      /* symbol sizes are multiples of this, which keeps columns in blocks */
     uint32_t symbol_bytes; /* of a full stripe */
     uint32_t data_bytes;   /* of its data symbols: no stripe is longer */
-    uint32_t capacity;     /* how many of those a new stripe gives to files, beside its sums */
+    uint32_t capacity;     /* how many of those a new stripe gives to files, beside sums or tags */
+
+    struct stripe_keys *keys; /* NULL unless the pool is encrypted: see capsule.h */
 };
 
 /* In a stripe, parity included. */
@@ -25,6 +27,9 @@ static inline unsigned codec_symbols(const struct codec *codec)
     assert(count > 0);
     return count;
 }
+
+/* How much of the data symbols so many stored bytes fill, without any sums. */
+uint32_t codec_encoded_bytes(const struct codec *codec, uint32_t stored);
 
 /* Codes are added under the commit lock and never removed, so looking one up needs no lock. */
 struct codecs {
@@ -40,9 +45,9 @@ uint32_t codec_column_bytes(const struct code *code, uint32_t wanted, uint32_t l
 int codec_check_fit(const struct code *code, uint32_t column_bytes, struct error *error);
 
 /* Each takes the catalog's lock. The second takes over `code`, and finds it if it is known. */
-int codecs_load(struct codecs *codecs, struct catalog *catalog, uint32_t column_bytes,
+int codecs_load(struct codecs *codecs, struct catalog *catalog, const struct roster *roster,
                 struct error *error);
-int codecs_add(struct codecs *codecs, struct catalog *catalog, uint32_t column_bytes,
+int codecs_add(struct codecs *codecs, struct catalog *catalog, const struct roster *roster,
                struct code *code, const struct codec **out, struct error *error);
 
 void codecs_destroy(struct codecs *codecs);

@@ -8,8 +8,10 @@
  *   3. the stripe's sums;
  *   4. that hash again, by computing all of the column.
  *
- * A block that fails is computed again without some of the parity, until none is left to try.
+ * A block that fails is computed again without some of the parity, until none is left to try. In an
+ * encrypted pool the tags stand in for the last two, and any column may be the one to do without.
  */
+#include "backend/stripe/decrypt.h"
 #include "backend/stripe/recover.h"
 #include "backend/stripe/sums.h"
 #include "base/wire.h"
@@ -232,7 +234,7 @@ static int check_column(struct image *image, unsigned column)
     check_by_table(image, column, pane->table, false);
     if (result == 0 && any_unchecked(image, column))
         result = check_by_sums(image, column);
-    if (result == 0 && any_unchecked(image, column) && !pane->disproved &&
+    if (result == 0 && any_unchecked(image, column) && !pane->disproved && !image->codec->keys &&
         !wants_column(image, column)) {
         result = compute_whole_column(image, column);
         check_by_table(image, column, recorded->table, true);
@@ -264,9 +266,24 @@ static bool lacks_any(const struct image *image)
     return false;
 }
 
+/* Every round but the last finds another block to be bad. */
+static int recover_authentic(struct image *image)
+{
+    for (;;) {
+        int result = recover_wanted(image);
+        if (result == -ENOMEM || !image->codec->keys || !image->checks_tags)
+            return result;
+
+        int rejected = reject_forgeries(image);
+        if (rejected <= 0)
+            return rejected ?: result;
+        drop_unchecked(image);
+    }
+}
+
 static int recover_and_check(struct image *image)
 {
-    int result = recover_wanted(image);
+    int result = recover_authentic(image);
     if (!image->costs.computed)
         return result;
 
@@ -278,8 +295,8 @@ static int recover_and_check(struct image *image)
     return result == 0 && lacks_any(image) ? -EIO : result;
 }
 
-/* The columns that hold any symbol which is not plain data. */
-static uint64_t parity_columns(const struct codec *codec)
+/* The columns that may be wrong and yet pass their checksums: parity, or any that can be forged. */
+static uint64_t suspect_columns(const struct codec *codec)
 {
     unsigned data_rows[CODE_MAX_COLUMNS] = {0};
     uint64_t columns = 0;
@@ -287,7 +304,7 @@ static uint64_t parity_columns(const struct codec *codec)
     for (unsigned i = 0; i < codec->shape->data; i++)
         data_rows[code_data_symbol(codec->code, i) / codec->shape->alpha]++;
     for (unsigned i = 0; i < codec->shape->columns; i++)
-        columns |= (uint64_t)(data_rows[i] < codec->shape->alpha) << i;
+        columns |= (uint64_t)(codec->keys || data_rows[i] < codec->shape->alpha) << i;
     return columns;
 }
 
@@ -325,7 +342,7 @@ int image_obtain(struct image *image)
 
     for (unsigned i = 0; i < image->codec->shape->columns; i++)
         retry.gone |= (uint64_t)image->panes[i].gone << i;
-    uint64_t suspects = parity_columns(image->codec) & ~retry.gone;
+    uint64_t suspects = suspect_columns(image->codec) & ~retry.gone;
     for (unsigned count = 1; result == -EIO && count <= image->codec->shape->tolerates; count++)
         result = retry_without(image, 0, suspects, count, &retry);
     return result;

@@ -122,7 +122,7 @@ static int request_pane(struct image *image, struct batch *batch, unsigned colum
     return 0;
 }
 
-static void note_trouble(struct image *image, unsigned column, uint64_t wrong_blocks)
+void fetch_note_trouble(struct image *image, unsigned column, uint64_t wrong_blocks)
 {
     const struct column *recorded = &image->stripe->columns[column];
     if (recorded->missing)
@@ -146,7 +146,7 @@ static void accept_table(struct image *image, unsigned column, struct buffer *ta
     pane->table_bad = column_hash_table(image->stripe, column, table->data) != recorded->hash;
 
     if (pane->table_bad)
-        note_trouble(image, column, result == 0);
+        fetch_note_trouble(image, column, result == 0);
     else
         buffer_keep(&recorded->table, table);
 }
@@ -170,7 +170,7 @@ static bool verify_run(struct image *image, unsigned column, uint32_t first, uin
         bad += !good;
     }
     if (bad)
-        note_trouble(image, column, result == 0 && !pane->table_bad ? bad : 0);
+        fetch_note_trouble(image, column, result == 0 && !pane->table_bad ? bad : 0);
     return bad == 0;
 }
 

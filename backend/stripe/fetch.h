@@ -40,6 +40,11 @@ static inline uint8_t *pane_block(const struct pane *pane, uint32_t block)
     return pane->bytes->data + (size_t)(pane->places ? pane->places[block] : block) * BLOCK_BYTES;
 }
 
+static inline bool pane_has(const struct pane *pane, uint32_t block)
+{
+    return pane->states && pane->states[block] & BLOCK_GOOD;
+}
+
 /* Whether a block is in memory, or worth reading. */
 static inline bool pane_offers(const struct pane *pane, uint32_t block)
 {
@@ -51,6 +56,9 @@ static inline bool pane_offers(const struct pane *pane, uint32_t block)
  * Reads the queued blocks of all panes together. 1 if any did not turn out good, and 0 if all did.
  */
 int fetch_queued(struct image *image);
+
+/* Blames a column's node for wrong blocks, unless the column is known to be missing. */
+void fetch_note_trouble(struct image *image, unsigned column, uint64_t wrong_blocks);
 
 /* For when the blocks that are on offer do not suffice: offers more. 0 if there are none left. */
 int fetch_try_harder(struct image *image);

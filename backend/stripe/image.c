@@ -1,6 +1,8 @@
 #include "backend/stripe/image.h"
 
-#include "backend/stripe/fetch.h"
+#include "backend/stripe/capsule.h"
+#include "backend/stripe/data.h"
+#include "backend/stripe/decrypt.h"
 #include "backend/stripe/sums.h"
 
 /* A plan that needs less than this does not queue behind large ones for the quota. */
@@ -22,6 +24,8 @@ static int image_new(struct stripe *stripe, uint32_t offset, uint32_t width, boo
 
     image->stripe = stripe;
     image->codec = stripe->codec;
+    image->stripe_id = stripe->id;
+    image->salt = stripe->salt;
     image->symbol_bytes = stripe->symbol_bytes;
     image->offset = offset;
     image->width = width;
@@ -38,7 +42,10 @@ static int image_new(struct stripe *stripe, uint32_t offset, uint32_t width, boo
 
 int image_of_columns(struct stripe *stripe, struct image **out)
 {
-    return image_new(stripe, 0, stripe->symbol_bytes, true, out);
+    int result = image_new(stripe, 0, stripe->symbol_bytes, true, out);
+    if (result == 0)
+        (*out)->checks_tags = true;
+    return result;
 }
 
 bool image_would_compute(const struct stripe *stripe)
@@ -57,18 +64,25 @@ bool image_would_compute(const struct stripe *stripe)
     return false;
 }
 
+/* What it takes of the data symbols to have these stored bytes. */
+static struct stripe_range encoded_range(const struct codec *codec, uint32_t start, uint32_t end)
+{
+    return (struct stripe_range){codec->keys ? start / CAPSULE_LOAD * CAPSULE_BYTES : start,
+                                 codec_encoded_bytes(codec, end)};
+}
+
 static int want_ranges(struct image *image, const struct stripe_range *ranges, size_t count)
 {
     const struct stripe *stripe = image->stripe;
 
     for (const struct stripe_range *range = ranges; range < ranges + count; range++) {
-        uint32_t end = range->end;
+        struct stripe_range wanted = encoded_range(stripe->codec, range->start, range->end);
 
         /* The sums follow the bytes on disk, and a plan for whole symbols computes them anyway. */
-        if (image->width == image->symbol_bytes && end == stripe->stored && sums_fit(stripe) &&
-            stripe_lost_columns(stripe))
-            end = sums_end(stripe->codec, stripe->stored);
-        if (image_want_range(image, range->start, end - range->start) < 0)
+        if (image->width == image->symbol_bytes && range->end == stripe->stored &&
+            sums_fit(stripe) && stripe_lost_columns(stripe))
+            wanted.end = sums_end(stripe->codec, stripe->stored);
+        if (image_want_range(image, wanted.start, wanted.end - wanted.start) < 0)
             return -ENOMEM;
     }
     for (unsigned column = 0; column < image->codec->shape->columns; column++)
@@ -80,8 +94,9 @@ static int want_ranges(struct image *image, const struct stripe_range *ranges, s
 int image_of_ranges(struct stripe *stripe, const struct stripe_range *ranges, size_t count,
                     struct image **out)
 {
-    uint32_t size = stripe->symbol_bytes, start = ranges->start % size;
-    uint32_t end = start + (ranges[count - 1].end - ranges->start);
+    struct stripe_range all = encoded_range(stripe->codec, ranges->start, ranges[count - 1].end);
+    uint32_t size = stripe->symbol_bytes, start = all.start % size;
+    uint32_t end = start + (all.end - all.start);
     bool narrow = size % BLOCK_BYTES == 0 && end <= size;
     uint32_t offset = narrow ? round_down(start, BLOCK_BYTES) : 0;
 
@@ -150,16 +165,6 @@ void image_free(struct image *image)
     free(image);
 }
 
-static struct span locate_data(const struct image *image, uint32_t position, uint32_t length)
-{
-    unsigned alpha = image->codec->shape->alpha;
-    unsigned symbol = code_data_symbol(image->codec->code, position / image->symbol_bytes);
-    uint32_t within = position % image->symbol_bytes;
-
-    return (struct span){symbol / alpha, symbol % alpha * image->width + within - image->offset,
-                         MIN(length, image->symbol_bytes - within)};
-}
-
 static int want(struct image *image, struct span span)
 {
     int result = pane_prepare(image, span.column);
@@ -179,7 +184,7 @@ int image_want_range(struct image *image, uint32_t position, uint32_t length)
     int result = 0;
 
     for (struct span span; result == 0 && length; position += span.length, length -= span.length) {
-        span = locate_data(image, position, length);
+        span = data_locate(image, position, length);
         result = want(image, span);
     }
     return result;
@@ -214,25 +219,17 @@ void image_trim(struct image *image)
     repay(image);
 }
 
-static bool is_good(const struct image *image, unsigned column, uint32_t block)
-{
-    const uint8_t *states = image->panes[column].states;
-    return states && states[block] & BLOCK_GOOD;
-}
-
+/* A capsule is good only as a whole. */
 uint32_t image_run(const struct image *image, uint32_t position, uint32_t length, bool *good)
 {
-    uint32_t done = 0;
+    if (!image->codec->keys || length == 0)
+        return data_run(image, position, length, good);
 
-    for (struct span span; done < length; done += span.length) {
-        span = locate_data(image, position + done, length - done);
-        if (done == 0)
-            *good = is_good(image, span.column, first_block(span));
-        for (uint32_t block = first_block(span); block < end_block(span); block++)
-            if (is_good(image, span.column, block) != *good)
-                return done + excess((uint64_t)block * BLOCK_BYTES, span.offset);
-    }
-    return done;
+    struct stripe_range range = encoded_range(image->codec, position, position + length);
+    uint32_t run = data_run(image, range.start, range.end - range.start, good);
+    *good &= run >= CAPSULE_BYTES;
+    uint32_t capsules = *good ? run / CAPSULE_BYTES : divide_up(run, CAPSULE_BYTES);
+    return MIN(length, capsules * CAPSULE_LOAD - position % CAPSULE_LOAD);
 }
 
 int image_copy(const struct image *image, uint32_t position, uint32_t length, uint8_t *out)
@@ -241,18 +238,21 @@ int image_copy(const struct image *image, uint32_t position, uint32_t length, ui
     if (image_run(image, position, length, &good) < length || !good)
         return -EIO;
 
-    for (struct span span; length; position += span.length, length -= span.length) {
-        span = locate_data(image, position, length);
-        const uint8_t *block = pane_block(&image->panes[span.column], first_block(span));
-        out = mempcpy(out, block + span.offset % BLOCK_BYTES, span.length);
-    }
+    if (image->codec->keys)
+        return decrypt_range(image, position, length, out);
+    data_copy(image, position, length, out);
     return 0;
+}
+
+bool image_has_data(const struct image *image)
+{
+    return data_is_good(image, 0, image->symbol_bytes * image->codec->shape->data);
 }
 
 bool image_has_column(const struct image *image, unsigned column)
 {
     for (uint32_t block = 0; block < image->blocks; block++)
-        if (!is_good(image, column, block))
+        if (!pane_has(&image->panes[column], block))
             return false;
     return true;
 }

@@ -52,12 +52,14 @@ struct image_costs {
 struct image {
     struct stripe *stripe; /* borrowed, and needed only until image_obtain() returns */
     const struct codec *codec;
+    uint64_t stripe_id, salt;
     uint32_t symbol_bytes;
     uint32_t offset, width; /* the window */
     uint32_t blocks;        /* in a pane */
 
     bool patient;        /* wait for slow nodes rather than go around them */
     bool rereads_tables; /* rather than trust the ones in memory */
+    bool checks_tags;    /* goes around forged blocks, rather than leave them to image_copy() */
     struct plan_preference preference;
 
     bool packed;
@@ -79,12 +81,14 @@ int image_of_ranges(struct stripe *stripe, const struct stripe_range *ranges, si
 /* Whether an image that is not patient would compute some of the stripe's data, not read it. */
 bool image_would_compute(const struct stripe *stripe);
 
-/* An image of whole columns, with nothing wanted yet. It is patient. */
+/* An image of whole columns, with nothing wanted yet. It is patient, and checks tags. */
 int image_of_columns(struct stripe *stripe, struct image **out);
 
 void image_free(struct image *image);
 
 int image_want_column(struct image *image, unsigned column);
+
+/* Of the data symbols: see data.h. */
 int image_want_range(struct image *image, uint32_t position, uint32_t length);
 
 /* Makes every wanted block good that can be. -EIO if some cannot. */
@@ -103,16 +107,21 @@ int image_unpack(struct image *image);
 /* Frees all that image_copy() does not need for the wanted ranges. */
 void image_trim(struct image *image);
 
-/* Copies a range of the stripe's data. -EIO if any of it is not good. */
+/*
+ * Copies a range of the stored bytes. -EIO if any of it is not good, and -EBADMSG if any is forged:
+ * an image that checks tags may then still get it.
+ */
 int image_copy(const struct image *image, uint32_t position, uint32_t length, uint8_t *out);
 
-/* How far from `position` on, within `length`, the data is all good or all not. */
+/* How far from `position` on, within `length`, the stored bytes are all good or all not. */
 uint32_t image_run(const struct image *image, uint32_t position, uint32_t length, bool *good);
 
-/* Whether the window has this byte of the stripe's data. */
+/* Whether the window has this byte of the data symbols. */
 bool image_covers(const struct image *image, uint32_t position);
 
 /* Where a pane's block is in its column. */
 uint32_t image_column_block(const struct image *image, uint32_t block);
 
+/* Whether all the data symbols are good, and whether all of one column is. */
+bool image_has_data(const struct image *image);
 bool image_has_column(const struct image *image, unsigned column);

@@ -1,8 +1,10 @@
 #include "backend/stripe/stripe.h"
 
+#include "backend/stripe/capsule.h"
+
 static size_t most_blocks_of_sums(const struct codec *codec)
 {
-    return (codec->data_bytes - codec->capacity) / BLOCK_BYTES;
+    return codec->keys ? 0 : (codec->data_bytes - codec->capacity) / BLOCK_BYTES;
 }
 
 struct stripe *stripe_new(struct roster *roster, const struct codec *codec, uint64_t id)
@@ -34,14 +36,14 @@ void stripe_free(struct stripe *stripe)
 
 uint32_t stripe_encoded_at(const struct stripe *stripe, uint32_t stored)
 {
-    (void)stripe;
-    return stored;
+    return stripe->codec->keys ? stored + stored / CAPSULE_LOAD * TAG_BYTES : stored;
 }
 
 uint32_t stripe_stored_at(const struct stripe *stripe, uint32_t encoded)
 {
-    (void)stripe;
-    return encoded;
+    if (!stripe->codec->keys)
+        return encoded;
+    return encoded / CAPSULE_BYTES * CAPSULE_LOAD + MIN(encoded % CAPSULE_BYTES, CAPSULE_LOAD);
 }
 
 uint64_t stripe_lost_columns(const struct stripe *stripe)

@@ -73,8 +73,7 @@ bool stripes_have_several_codes(const struct stripes *stripes)
 int stripes_add_code(struct stripes *stripes, struct code *code, const struct codec **out,
                      struct error *error)
 {
-    return codecs_add(&stripes->codecs, stripes->catalog, roster_column_bytes(stripes->roster),
-                      code, out, error);
+    return codecs_add(&stripes->codecs, stripes->catalog, stripes->roster, code, out, error);
 }
 
 void stripes_note_use(struct stripes *stripes)
@@ -90,8 +89,7 @@ uint64_t stripes_last_use(const struct stripes *stripes)
 int stripes_load(struct stripes *stripes, struct error *error)
 {
     struct catalog *catalog = stripes->catalog;
-    int result =
-        codecs_load(&stripes->codecs, catalog, roster_column_bytes(stripes->roster), error);
+    int result = codecs_load(&stripes->codecs, catalog, stripes->roster, error);
     if (result < 0)
         return result;
     if (!stripes_default_codec(stripes))

@@ -14,7 +14,7 @@ uint32_t sums_start(uint32_t length)
 
 uint32_t sums_end(const struct codec *codec, uint32_t length)
 {
-    if (codec->granule != BLOCK_BYTES || length > codec->capacity)
+    if (codec->keys || codec->granule != BLOCK_BYTES || length > codec->capacity)
         return length;
     return sums_start(length) +
            divide_up(sums_start(length) / BLOCK_BYTES, SUMS_PER_BLOCK) * BLOCK_BYTES;

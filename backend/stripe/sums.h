@@ -7,7 +7,8 @@
  *     | the stripe's bytes | zeros to a block | sums | zeros to the end of the last data symbol |
  *
  * A stripe may have none: if its symbols are not whole blocks, or an earlier release wrote it. Each
- * block of sums vouches for itself, so nothing else has to say which stripes do.
+ * block of sums vouches for itself, so nothing else has to say which stripes do. An encrypted
+ * stripe has none, since its tags do that job.
  */
 #pragma once
 
