@@ -15,6 +15,7 @@ backend_sources = files(
   'catalog/lineage.c', 'catalog/loads.c', 'catalog/mirror_list.c', 'catalog/mirrors.c',
   'catalog/overlay.c', 'catalog/page_cache.c', 'catalog/pages.c', 'catalog/pages_copies.c',
   'catalog/record.c', 'catalog/root.c', 'catalog/scatter.c', 'catalog/tree.c',
+  'catalog/journal_block.c', 'catalog/page_cipher.c', 'catalog/unit.c',
   'catalog/tree_mend.c', 'catalog/vfs.c',
   'stripe/codec.c', 'stripe/columns.c', 'stripe/confirm.c', 'stripe/damage.c', 'stripe/fetch.c',
   'stripe/capsule.c', 'stripe/data.c', 'stripe/decrypt.c', 'stripe/encode.c',

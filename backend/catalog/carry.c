@@ -38,7 +38,8 @@ static int make_room(struct carry *carry, struct journal *journal, const struct 
     size_t bytes = 0;
 
     for (size_t i = 0; i < carry->tails.count; i++)
-        bytes += journal_bytes_for(record_bytes(&(struct overlay){0}, &carry->tails.items[i], 1));
+        bytes += journal_bytes_for(journal,
+                                   record_bytes(&(struct overlay){0}, &carry->tails.items[i], 1));
     size_t carried = divide_up(bytes, column_bytes);
     size_t extra = 2 * carried > terms->usual ? divide_up(carry->capacity, column_bytes) : 0;
     carry->wanted = MIN(terms->usual + extra, terms->most);

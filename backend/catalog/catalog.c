@@ -77,6 +77,8 @@ int catalog_script(struct catalog *catalog, const char *sql)
 
 int catalog_allow_spilling(struct catalog *catalog, bool allowed)
 {
+    /* A temporary file would have rows of an encrypted catalog in the clear. */
+    allowed &= !pages_reserved_bytes(catalog->pages);
     catalog->spilling = allowed;
     return catalog_script(catalog,
                           allowed ? "PRAGMA temp_store = FILE" : "PRAGMA temp_store = MEMORY");
@@ -85,6 +87,15 @@ int catalog_allow_spilling(struct catalog *catalog, bool allowed)
 void catalog_heed(struct catalog *catalog, int (*should_stop)(void *context), void *context)
 {
     sqlite3_progress_handler(catalog->database, STEPS_BETWEEN_ASKING, should_stop, context);
+}
+
+static int format_database(struct catalog *catalog)
+{
+    int reserved = pages_reserved_bytes(catalog->pages);
+
+    if (reserved)
+        sqlite3_file_control(catalog->database, "main", SQLITE_FCNTL_RESERVE_BYTES, &reserved);
+    return catalog_script(catalog, FORMAT);
 }
 
 static int connect_database(struct catalog *catalog)
@@ -106,7 +117,7 @@ static int connect_database(struct catalog *catalog)
     catalog_lock(catalog);
     result = catalog_script(catalog, SETTINGS);
     if (result == 0 && empty)
-        result = catalog_script(catalog, FORMAT);
+        result = format_database(catalog);
     catalog_unlock(catalog);
     return result;
 }

@@ -1,10 +1,17 @@
 #include "backend/catalog/journal.h"
 
+#include "backend/catalog/journal_block.h"
 #include "base/wire.h"
 
-/* A block starts with its checksum, and its record's first block and length. */
-#define HEADER_BYTES 16
-#define PAYLOAD_BYTES (BLOCK_BYTES - HEADER_BYTES)
+static size_t payload_bytes(const struct journal *journal)
+{
+    return journal_payload_bytes(journal->row.roster);
+}
+
+static size_t blocks_for(const struct journal *journal, size_t length)
+{
+    return divide_up(length, payload_bytes(journal));
+}
 
 static uint32_t blocks_per_mirror(const struct journal *journal)
 {
@@ -18,42 +25,45 @@ static uint32_t total_blocks(struct journal *journal)
 
 size_t journal_room(struct journal *journal)
 {
-    return (size_t)(total_blocks(journal) - journal->next) * PAYLOAD_BYTES;
+    return (size_t)(total_blocks(journal) - journal->next) * payload_bytes(journal);
 }
 
-size_t journal_bytes_for(size_t length)
+size_t journal_bytes_for(const struct journal *journal, size_t length)
 {
-    return divide_up(length, PAYLOAD_BYTES) * BLOCK_BYTES;
+    return blocks_for(journal, length) * BLOCK_BYTES;
 }
 
-static uint64_t block_sum(const struct journal *journal, uint64_t id, uint32_t number,
-                          const uint8_t *block)
+/* Each block's header has its record's first block and length. */
+static int frame(const struct journal *journal, const struct journal_end *end,
+                 const uint8_t *record, size_t length, uint8_t *blocks)
 {
-    return checksum(block + 8, BLOCK_BYTES - 8,
-                    checksum_seed(roster_seed(journal->row.roster), id, number));
-}
+    size_t payload = payload_bytes(journal);
+    uint8_t *out = blocks;
+    struct journal_key key;
 
-static void frame(const struct journal *journal, const struct journal_end *end,
-                  const uint8_t *record, size_t length, uint8_t *out)
-{
-    for (size_t done = 0, i = 0; done < length; done += PAYLOAD_BYTES, i++, out += BLOCK_BYTES) {
-        size_t part = MIN(PAYLOAD_BYTES, length - done);
+    for (size_t done = 0; done < length; done += payload, out += BLOCK_BYTES) {
+        size_t part = MIN(payload, length - done);
 
-        store64(out + 8, end->next | (uint64_t)length << 32);
-        memcpy(out + HEADER_BYTES, record + done, part);
-        memset(out + HEADER_BYTES + part, 0, PAYLOAD_BYTES - part);
-        store64(out, block_sum(journal, end->id, end->next + i, out));
+        store64(out + JOURNAL_HEADER_OFFSET, end->next | (uint64_t)length << 32);
+        memset(mempcpy(out + JOURNAL_PAYLOAD_OFFSET, record + done, part), 0, payload - part);
     }
+    int result = journal_key_init(&key, journal->row.roster, end->id);
+    if (result == 0)
+        result = journal_blocks_close(&key, end->next, blocks_for(journal, length), blocks);
+    journal_key_clear(&key);
+    return result;
 }
 
 int journal_write(struct journal *journal, struct journal_end *end, const uint8_t *record,
                   size_t length, struct node_set *nodes)
 {
-    uint32_t count = divide_up(length, PAYLOAD_BYTES), per_mirror = blocks_per_mirror(journal);
+    uint32_t count = blocks_for(journal, length), per_mirror = blocks_per_mirror(journal);
     struct buffer *blocks = buffer_new((size_t)count * BLOCK_BYTES);
-    if (!blocks)
-        return -ENOMEM;
-    frame(journal, end, record, length, blocks->data);
+    int result = blocks ? frame(journal, end, record, length, blocks->data) : -ENOMEM;
+    if (result < 0) {
+        buffer_release(blocks);
+        return result;
+    }
 
     struct batch *batch = batch_new();
     for (uint32_t done = 0, part; done < count; done += part) {
@@ -66,7 +76,7 @@ int journal_write(struct journal *journal, struct journal_end *end, const uint8_
     }
     end->next += count;
 
-    int result = nodes_run(journal->row.roster, batch, PATIENT);
+    result = nodes_run(journal->row.roster, batch, PATIENT);
     batch_free(batch);
     buffer_release(blocks);
     return result;
@@ -89,8 +99,10 @@ int journal_append(struct journal *journal, const uint8_t *record, size_t length
 struct scan {
     struct journal *journal;
     uint32_t end;
-    struct buffer *memory; /* the journal up to `end`, valid blocks only */
+    struct journal_key key;
+    struct buffer *memory; /* the journal up to `end` as it is on disk, valid blocks only */
     struct found {
+        uint64_t header;
         uint32_t copies; /* a bit for each in which the block is valid */
         bool readable;   /* in any copy, valid or not */
     } * found;
@@ -99,6 +111,21 @@ struct scan {
 static uint8_t *block_of(const struct scan *scan, uint32_t block)
 {
     return scan->memory->data + (size_t)block * BLOCK_BYTES;
+}
+
+static void take_block(struct scan *scan, unsigned copy, uint32_t number, const uint8_t *block)
+{
+    struct found *found = &scan->found[number];
+    uint8_t opened[BLOCK_BYTES];
+
+    found->readable = true;
+    if (!journal_block_open(&scan->key, number, block, opened))
+        return;
+    if (!found->copies) {
+        found->header = load64(opened + JOURNAL_HEADER_OFFSET);
+        memcpy(block_of(scan, number), block, BLOCK_BYTES);
+    }
+    found->copies |= UINT32_C(1) << copy;
 }
 
 /* Takes what is valid from part of one copy. A read that fails is split, to find the bad sector. */
@@ -113,15 +140,8 @@ static int scan_range(struct scan *scan, const struct mirror *mirror, unsigned c
     uint64_t offset = (uint64_t)(first % blocks_per_mirror(scan->journal)) * BLOCK_BYTES;
     struct io io = {IO_READ, offset, (uint64_t)count * BLOCK_BYTES, bytes, bytes->data, 0};
     int result = slot_read(roster, mirror->places[copy], io, PATIENT);
-    for (uint32_t i = 0; result == 0 && i < count; i++) {
-        const uint8_t *block = bytes->data + (size_t)i * BLOCK_BYTES;
-        struct found *found = &scan->found[first + i];
-        bool valid = load64(block) == block_sum(scan->journal, scan->journal->id, first + i, block);
-        if (valid && !found->copies)
-            memcpy(block_of(scan, first + i), block, BLOCK_BYTES);
-        found->copies |= (uint32_t)valid << copy;
-        found->readable = true;
-    }
+    for (uint32_t i = 0; result == 0 && i < count; i++)
+        take_block(scan, copy, first + i, bytes->data + (size_t)i * BLOCK_BYTES);
     buffer_release(bytes);
 
     if (result == 0 || result == -ENOMEM)
@@ -133,14 +153,25 @@ static int scan_range(struct scan *scan, const struct mirror *mirror, unsigned c
                       : scan_range(scan, mirror, copy, first + count / 2, count - count / 2);
 }
 
-/* The caller frees `found` and releases `memory`, whatever the result. */
+static void scan_end(struct scan *scan)
+{
+    journal_key_clear(&scan->key);
+    free(scan->found);
+}
+
+/* The caller ends the scan and releases `memory`, whatever the result. */
 static int scan_blocks(struct scan *scan, struct journal *journal, uint32_t first, uint32_t end)
 {
     uint32_t per_mirror = blocks_per_mirror(journal);
 
-    *scan = (struct scan){journal, end, buffer_new((size_t)end * BLOCK_BYTES),
+    *scan = (struct scan){journal,
+                          end,
+                          {0},
+                          buffer_new((size_t)end * BLOCK_BYTES),
                           calloc(end + 1, sizeof *scan->found)};
-    int result = scan->memory && scan->found ? 0 : -ENOMEM;
+    int result = scan->memory && scan->found
+                     ? journal_key_init(&scan->key, journal->row.roster, journal->id)
+                     : -ENOMEM;
     for (uint32_t count; result == 0 && first < end; first += count) {
         struct mirror mirror = mirrors_get(&journal->row, first / per_mirror);
         count = MIN(end - first, per_mirror - first % per_mirror);
@@ -150,24 +181,33 @@ static int scan_blocks(struct scan *scan, struct journal *journal, uint32_t firs
     return result;
 }
 
-static uint64_t header_of(const struct scan *scan, uint32_t block)
-{
-    return load64(block_of(scan, block) + 8);
-}
-
 /* The length of the record at `first`; 0 if it is not whole, or -EIO if nobody can tell. */
 static int64_t whole_record(const struct scan *scan, uint32_t first)
 {
     if (!scan->found[first].copies)
         return scan->found[first].readable ? 0 : -EIO;
 
-    uint64_t header = header_of(scan, first), count = divide_up(header >> 32, PAYLOAD_BYTES);
+    uint64_t header = scan->found[first].header, count = blocks_for(scan->journal, header >> 32);
     if ((uint32_t)header != first || count > scan->end - first)
         return 0;
     for (uint32_t block = first; block < first + count; block++)
-        if (!scan->found[block].copies || header_of(scan, block) != header)
+        if (!scan->found[block].copies || scan->found[block].header != header)
             return scan->found[block].readable ? 0 : -EIO;
     return (int64_t)(header >> 32);
+}
+
+/* Leaves a record where its first block was. */
+static int join_payloads(struct scan *scan, uint32_t first, size_t count)
+{
+    size_t payload = payload_bytes(scan->journal);
+
+    for (size_t i = 0; i < count; i++) {
+        uint8_t *block = block_of(scan, first + i);
+        if (!journal_block_open(&scan->key, first + i, block, block))
+            return -EIO;
+        memmove(block_of(scan, first) + i * payload, block + JOURNAL_PAYLOAD_OFFSET, payload);
+    }
+    return 0;
 }
 
 static int apply_all(struct scan *scan, int (*apply)(void *, const uint8_t *, size_t),
@@ -177,13 +217,11 @@ static int apply_all(struct scan *scan, int (*apply)(void *, const uint8_t *, si
     int64_t length = 0;
 
     while (journal->next < scan->end && (length = whole_record(scan, journal->next)) > 0) {
-        uint8_t *record = block_of(scan, journal->next);
-        size_t count = divide_up(length, PAYLOAD_BYTES);
+        size_t count = blocks_for(journal, length);
 
-        for (size_t i = 0; i < count; i++)
-            memmove(record + i * PAYLOAD_BYTES, record + i * BLOCK_BYTES + HEADER_BYTES,
-                    PAYLOAD_BYTES);
-        int result = apply(context, record, length);
+        int result = join_payloads(scan, journal->next, count);
+        if (result == 0)
+            result = apply(context, block_of(scan, journal->next), length);
         if (result < 0)
             return result;
         journal->last = journal->next;
@@ -192,7 +230,7 @@ static int apply_all(struct scan *scan, int (*apply)(void *, const uint8_t *, si
 
     /* A record is begun only once the one before is durable, so only the last can be torn. */
     for (uint32_t block = journal->next; block < scan->end; block++)
-        if (scan->found[block].copies && (uint32_t)header_of(scan, block) != journal->next)
+        if (scan->found[block].copies && (uint32_t)scan->found[block].header != journal->next)
             return -EUCLEAN;
     return (int)MIN(length, 0);
 }
@@ -206,7 +244,7 @@ int journal_replay(struct journal *journal, uint32_t end,
 
     if (result == 0)
         result = apply_all(&scan, apply, context);
-    free(scan.found);
+    scan_end(&scan);
     *memory = scan.memory;
     return result == 0 && end != JOURNAL_OPEN && journal->next != end ? -EUCLEAN : result;
 }
@@ -252,6 +290,6 @@ int journal_settle(struct journal *journal)
 
     batch_free(batch);
     buffer_release(scan.memory);
-    free(scan.found);
+    scan_end(&scan);
     return result;
 }

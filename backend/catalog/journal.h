@@ -2,7 +2,7 @@
  * The journal: a run of records in a row of mirrors. What a record says is not its business.
  *
  * Every checkpoint starts it afresh under a new random id, and no block is written twice under one
- * id. Each block carries its own checksum, seeded with the id and its position, so a record can be
+ * id. Each block vouches for itself, with the id and its position, so a record can be
  * pieced together from the good blocks of any copies. The pool's commit lock guards it.
  *
  * After a crash the last record may be on only some copies, and a mount may or may not see it.
@@ -26,7 +26,7 @@ struct journal {
 size_t journal_room(struct journal *journal);
 
 /* What a record of this length takes. */
-size_t journal_bytes_for(size_t length);
+size_t journal_bytes_for(const struct journal *journal, size_t length);
 
 /* Where the next record goes, in this journal or in one that is being prepared behind it. */
 struct journal_end {

@@ -7,14 +7,14 @@
  */
 #define BLOCKS_PER_TREE 512
 
-static size_t mirrors_per_block(unsigned width)
+static size_t mirrors_per_block(const struct ledger *ledger, unsigned width)
 {
-    return BLOCK_BYTES / mirror_bytes(width);
+    return tree_page_bytes(ledger->shape) / mirror_bytes(width);
 }
 
-static uint32_t blocks_for(size_t mirrors, unsigned width)
+static uint32_t blocks_for(const struct ledger *ledger, size_t mirrors, unsigned width)
 {
-    return divide_up(mirrors, mirrors_per_block(width));
+    return divide_up(mirrors, mirrors_per_block(ledger, width));
 }
 
 /* The inverse of tree_mirrors_for(). */
@@ -43,12 +43,13 @@ static unsigned width_of(const struct ledger *ledger)
     return ledger->listed->list.width;
 }
 
-static int read_block(struct tree *tree, const struct ledger_top *top, uint32_t number,
+static int read_block(const struct ledger *ledger, struct tree *tree, uint32_t number,
                       struct mirror_list *list)
 {
+    const struct ledger_top *top = &ledger->top;
     uint8_t block[BLOCK_BYTES];
     size_t length = mirror_bytes(top->width);
-    size_t count = MIN(mirrors_per_block(top->width), top->mirrors - list->count);
+    size_t count = MIN(mirrors_per_block(ledger, top->width), top->mirrors - list->count);
 
     int result = tree_read(tree, tree_locate(&top->tree, number), block);
     bool lost = result == -EIO;
@@ -72,7 +73,7 @@ static int read_list(struct ledger *ledger, struct mirror_list *list)
     struct tree *tree = NULL;
     int result = 0;
 
-    if (top->tree.pages < blocks_for(top->mirrors, top->width) ||
+    if (top->tree.pages < blocks_for(ledger, top->mirrors, top->width) ||
         tree_mirrors_for(ledger->shape, top->tree.pages) > mirrors_count(&ledger->own) ||
         top->mirrors > tree_mirrors_for(ledger->shape, TREE_MAX_PAGES))
         return -EUCLEAN;
@@ -82,7 +83,7 @@ static int read_list(struct ledger *ledger, struct mirror_list *list)
             tree_free(tree);
             tree = tree_new(&ledger->own);
         }
-        result = tree ? read_block(tree, top, number, list) : -ENOMEM;
+        result = tree ? read_block(ledger, tree, number, list) : -ENOMEM;
     }
     tree_free(tree);
     return result;
@@ -133,7 +134,7 @@ uint32_t ledger_most_pages(const struct ledger *ledger, unsigned copies)
     lock_take(&ledger->listed->lock);
     unsigned width = MAX(width_of(ledger), 2 * copies);
     lock_release(&ledger->listed->lock);
-    return pages_in(ledger, blocks * mirrors_per_block(width));
+    return pages_in(ledger, blocks * mirrors_per_block(ledger, width));
 }
 
 static bool needs_ledger(const struct ledger *ledger, size_t mirrors, unsigned copies)
@@ -156,7 +157,7 @@ static unsigned width_for(const struct ledger *ledger, unsigned copies)
 static int prepare(struct ledger *ledger, size_t mirrors, unsigned copies)
 {
     unsigned width = width_for(ledger, copies);
-    size_t needed = tree_mirrors_for(ledger->shape, blocks_for(mirrors, width));
+    size_t needed = tree_mirrors_for(ledger->shape, blocks_for(ledger, mirrors, width));
 
     if (needed > room_in_root(ledger, copies))
         return -ENOSPC;
@@ -185,7 +186,7 @@ void ledger_shrink(struct ledger *ledger, uint32_t pages)
     publish_capacity(ledger);
 
     size_t mirrors = mirrors_count(ledger->listed);
-    uint32_t blocks = width_of(ledger) ? blocks_for(mirrors, width_of(ledger)) : 0;
+    uint32_t blocks = width_of(ledger) ? blocks_for(ledger, mirrors, width_of(ledger)) : 0;
     ledger->top.mirrors = MIN(ledger->top.mirrors, mirrors);
     mirrors_shrink(&ledger->own,
                    tree_mirrors_for(ledger->shape, MAX(blocks, ledger->top.tree.pages)));
@@ -216,10 +217,10 @@ bool ledger_is_new(const struct ledger *ledger)
 static size_t find_changed(struct ledger *ledger, const struct ledger_top *next,
                            struct page_image *images)
 {
-    size_t per_block = mirrors_per_block(next->width);
+    size_t per_block = mirrors_per_block(ledger, next->width);
     size_t count = 0;
 
-    for (uint32_t number = 0; number < blocks_for(next->mirrors, next->width); number++)
+    for (uint32_t number = 0; number < blocks_for(ledger, next->mirrors, next->width); number++)
         if (next->width != ledger->top.width ||
             mirrors_have_changed(ledger->listed, number * per_block, per_block, ledger->stamp))
             images[count++].number = number;
@@ -228,8 +229,9 @@ static size_t find_changed(struct ledger *ledger, const struct ledger_top *next,
 
 static void encode_block(struct ledger *ledger, unsigned width, uint32_t number, uint8_t *block)
 {
-    for (size_t i = 0; i < mirrors_per_block(width); i++) {
-        struct mirror mirror = mirrors_get(ledger->listed, number * mirrors_per_block(width) + i);
+    for (size_t i = 0; i < mirrors_per_block(ledger, width); i++) {
+        struct mirror mirror =
+            mirrors_get(ledger->listed, number * mirrors_per_block(ledger, width) + i);
         struct wire entry = wire_over(block + i * mirror_bytes(width), mirror_bytes(width));
         mirror_encode(&mirror, &entry);
     }
@@ -247,8 +249,8 @@ static int write_blocks(struct ledger *ledger, struct ledger_top *next, struct p
         images[i].bytes = blocks->data + i * BLOCK_BYTES;
     }
     if (result == 0)
-        result =
-            tree_write(tree, &next->tree, blocks_for(next->mirrors, next->width), images, count);
+        result = tree_write(tree, &next->tree, blocks_for(ledger, next->mirrors, next->width),
+                            images, count);
     tree_free(tree);
     buffer_release(blocks);
     return result;
@@ -265,7 +267,7 @@ int ledger_write(struct ledger *ledger)
     next->width = width_of(ledger);
     next->mirrors = mirrors_count(ledger->listed);
 
-    uint32_t blocks = blocks_for(next->mirrors, next->width);
+    uint32_t blocks = blocks_for(ledger, next->mirrors, next->width);
     struct page_image *images = calloc(blocks + 1, sizeof *images);
     if (!images)
         return -ENOMEM;

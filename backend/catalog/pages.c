@@ -199,6 +199,11 @@ struct counters *pages_counters(struct pages *pages)
     return &pages->counters;
 }
 
+int pages_reserved_bytes(const struct pages *pages)
+{
+    return (int)(BLOCK_BYTES - tree_page_bytes(pages->tree));
+}
+
 uint32_t pages_count(const struct pages *pages)
 {
     return pages->page_count;

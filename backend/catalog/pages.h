@@ -66,6 +66,9 @@ int pages_write(struct pages *pages, uint32_t number, const uint8_t *bytes); /* 
 void pages_truncate(struct pages *pages, uint32_t count);                    /* (L) */
 struct counters *pages_counters(struct pages *pages);                        /* (L) */
 
+/* At the end of each page, which are not kept. Only an encrypted pool has any. */
+int pages_reserved_bytes(const struct pages *pages);
+
 uint32_t pages_count(const struct pages *pages);
 size_t pages_held_bytes(const struct pages *pages); /* the memory that a checkpoint would free */
 

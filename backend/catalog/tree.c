@@ -4,14 +4,10 @@
 #include "backend/catalog/tree_units.h"
 #include "base/wire.h"
 
-#define FANOUT 512
-#define LEAF_UNITS (1 + FANOUT)
-#define BRANCH_UNITS (1 + FANOUT * LEAF_UNITS)
 #define BRANCH_PAGES (FANOUT * FANOUT)
 #define SCAN_PAGES (FANOUT / 2) /* read at once for a scan; no leaf lies between them */
 #define LONGEST_PAD 16          /* blocks of zeros that are written to save a seek */
 #define MOST_PADDING 2048       /* in one checkpoint */
-#define SEED_PAGES UINT64_MAX   /* in place of a stripe's id */
 
 struct tree *tree_new(struct mirrors *row)
 {
@@ -62,22 +58,14 @@ unsigned tree_branches_for(uint32_t pages)
     return divide_up(pages, BRANCH_PAGES);
 }
 
+size_t tree_page_bytes(const struct tree *tree)
+{
+    return BLOCK_BYTES - (roster_key(tree->roster) ? PAGE_TRAILER_BYTES : 0);
+}
+
 size_t tree_mirrors_for(const struct tree *tree, uint32_t pages)
 {
     return pages ? page_unit(pages - 1) / tree->units_per_mirror + 1 : 0;
-}
-
-/* Bit 0 is the home. Bit 1 is always set, so that 0 can mean "never written". */
-static uint64_t entry_for(const struct tree *tree, uint32_t unit, const uint8_t *bytes,
-                          unsigned home)
-{
-    uint64_t seed = checksum_seed(roster_seed(tree->roster), SEED_PAGES, unit);
-    return (checksum(bytes, BLOCK_BYTES, seed) & ~UINT64_C(3)) | 2 | home;
-}
-
-bool unit_matches(const struct tree *tree, uint32_t unit, uint64_t entry, const uint8_t *bytes)
-{
-    return entry == entry_for(tree, unit, bytes, entry & 1);
 }
 
 uint32_t unit_home(const struct tree *tree, uint32_t unit, uint64_t entry)
@@ -103,8 +91,22 @@ static bool is_promising(const struct tree *tree, const struct mirror *mirror, u
            !node_is_slow(tree->roster, node);
 }
 
+static int open_one(const struct tree *tree, uint32_t unit, uint64_t entry, const uint8_t *block,
+                    uint8_t *contents)
+{
+    struct unit_opener opener;
+
+    unit_opener_init(&opener, tree);
+    int result = unit_open(&opener, unit, entry, block);
+    if (result == 0 && contents)
+        memcpy(contents, opener.contents, BLOCK_BYTES);
+    unit_opener_clear(&opener);
+    return result;
+}
+
 /* Tries the promising copies briefly, and then the rest for as long as it takes. */
-int unit_read(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **out)
+int unit_read(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **out,
+              uint8_t *contents)
 {
     size_t index = unit / tree->units_per_mirror;
     struct mirror mirror = mirrors_get(tree->row, index);
@@ -124,7 +126,8 @@ int unit_read(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **
                         BLOCK_BYTES, block,
                         block->data, 0};
         int result = slot_read(tree->roster, place, io, patient ? PATIENT : IMPATIENT);
-        if (result == 0 && unit_matches(tree, unit, entry, block->data)) {
+        bool was_read = result == 0;
+        if (was_read && (result = open_one(tree, unit, entry, block->data, contents)) == 0) {
             *out = block;
             return 0;
         }
@@ -133,7 +136,7 @@ int unit_read(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **
             return result;
         if (result != -EINPROGRESS) {
             tried |= 1U << copy;
-            tree_note_bad_copy(tree, index, &mirror, copy, result == 0);
+            tree_note_bad_copy(tree, index, &mirror, copy, was_read);
         }
     }
     return -EIO;
@@ -172,7 +175,7 @@ static int read_parent(struct tree *tree, uint32_t unit, uint64_t entry, struct 
     if (*out || !entry)
         return 0;
 
-    int result = unit_read(tree, unit, entry, out);
+    int result = unit_read(tree, unit, entry, out, NULL);
     if (result == 0)
         remember(tree, unit, entry, *out);
     return result;
@@ -208,6 +211,26 @@ int unit_entry(struct tree *tree, uint64_t branch, uint32_t unit, uint64_t *entr
     return result < 0 || page == 0 ? result : descend(tree, unit - page, page - 1, entry);
 }
 
+/* Returns how many of the blocks are wrong. */
+static unsigned cache_run(struct tree *tree, uint32_t first, const uint64_t *entries,
+                          uint32_t count, const uint8_t *block)
+{
+    struct unit_opener opener;
+    unsigned wrong = 0;
+
+    unit_opener_init(&opener, tree);
+    for (uint32_t i = 0; i < count; i++, block += BLOCK_BYTES) {
+        if (!entries[i])
+            continue;
+        int result = unit_open(&opener, page_unit(first) + i, entries[i], block);
+        if (result == 0)
+            page_cache_put(tree->pages, first + i, entries[i], opener.contents);
+        wrong += result == -EBADMSG;
+    }
+    unit_opener_clear(&opener);
+    return wrong;
+}
+
 /* Caches the pages from `first` on whose `entries` are not 0. They share a mirror and a home. */
 static void read_run(struct tree *tree, uint32_t first, const uint64_t *entries, uint32_t count)
 {
@@ -226,13 +249,8 @@ static void read_run(struct tree *tree, uint32_t first, const uint64_t *entries,
     uint64_t offset = (uint64_t)unit_home(tree, unit, entries[0]) * BLOCK_BYTES;
     struct io io = {IO_READ, offset, (uint64_t)count * BLOCK_BYTES, run, run->data, 0};
     int result = slot_read(tree->roster, mirror.places[copy], io, IMPATIENT);
-    for (uint32_t i = 0; result == 0 && i < count; i++) {
-        const uint8_t *bytes = run->data + (size_t)i * BLOCK_BYTES;
-        if (entries[i] && unit_matches(tree, unit + i, entries[i], bytes))
-            page_cache_put(tree->pages, first + i, entries[i], bytes);
-        else
-            wrong += entries[i] != 0;
-    }
+    if (result == 0)
+        wrong = cache_run(tree, first, entries, count, run->data);
     buffer_release(run);
     if (wrong || (result < 0 && result != -ENOMEM && result != -EINPROGRESS))
         tree_note_bad_copy(tree, index, &mirror, copy, wrong);
@@ -296,13 +314,10 @@ int tree_read(struct tree *tree, struct tree_spot spot, uint8_t *out)
     if (page_cache_get(tree->pages, spot.page, entry, out))
         return 0;
 
-    struct buffer *block;
-    result = unit_read(tree, page_unit(spot.page), entry, &block);
-    if (result < 0)
-        return result;
-    memcpy(out, block->data, BLOCK_BYTES);
+    struct buffer *block = NULL;
+    result = unit_read(tree, page_unit(spot.page), entry, &block, out);
     buffer_release(block);
-    return 0;
+    return result;
 }
 
 /* As descend(), but false if the parent is not in memory. */
@@ -338,6 +353,9 @@ struct update {
     bool shrinking;
     size_t padding;
     ARRAY(struct scattered) placed;
+
+    struct page_cipher cipher;
+    struct buffer *encrypted; /* a block for each page, the last first. NULL if the pool is plain */
 };
 
 /* Gives a unit its other home, and updates its entry. Takes `owned`. */
@@ -346,8 +364,9 @@ static int place(struct update *update, uint32_t unit, uint64_t *entry, const ui
 {
     struct tree *tree = update->tree;
 
-    *entry = entry_for(tree, unit, bytes, *entry ? !(*entry & 1) : 0);
-    int result = array_push(&update->placed,
+    int result = unit_make_entry(tree, unit, bytes, *entry ? !(*entry & 1) : 0, entry);
+    if (result == 0)
+        result = array_push(&update->placed,
                             (struct scattered){unit / tree->units_per_mirror,
                                                unit_home(tree, unit, *entry), bytes, owned});
     if (result < 0)
@@ -360,9 +379,18 @@ static int place(struct update *update, uint32_t unit, uint64_t *entry, const ui
 static int place_page(struct update *update, uint64_t *entry)
 {
     const struct page_image *image = update->next++;
-    int result = place(update, page_unit(image->number), entry, image->bytes, NULL);
+    const uint8_t *bytes = image->bytes;
+    uint32_t unit = page_unit(image->number);
 
-    if (page_cache_admit(update->tree->pages, image->number))
+    if (update->encrypted) {
+        uint8_t *block = update->encrypted->data + (update->end - update->next) * BLOCK_BYTES;
+        int result = page_encrypt(&update->cipher, unit, image->bytes, block);
+        if (result < 0)
+            return result;
+        bytes = block;
+    }
+    int result = place(update, unit, entry, bytes, NULL);
+    if (result == 0 && page_cache_admit(update->tree->pages, image->number))
         page_cache_put(update->tree->pages, image->number, *entry, image->bytes);
     return result;
 }
@@ -440,9 +468,12 @@ static int rewrite(struct update *update, uint32_t first, uint32_t span, uint64_
 int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
                const struct page_image *images, size_t count)
 {
-    struct update update = {tree, images, images + count, pages, pages < top->pages, 0, {0}};
+    struct update update = {
+        tree, images, images + count, pages, pages < top->pages, .cipher = unit_cipher(tree)};
     int result = 0;
 
+    if (update.cipher.master && count && !(update.encrypted = buffer_new(count * BLOCK_BYTES)))
+        result = -ENOMEM;
     for (unsigned i = 0; result == 0 && i < TREE_MAX_BRANCHES; i++)
         result = rewrite(&update, i * BRANCH_PAGES, BRANCH_PAGES, &top->branches[i]);
     top->pages = pages;
@@ -453,6 +484,8 @@ int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
     for (size_t i = 0; i < update.placed.count; i++)
         buffer_release(update.placed.items[i].owned);
     free(update.placed.items);
+    buffer_release(update.encrypted);
+    page_cipher_clear(&update.cipher);
     return result;
 }
 

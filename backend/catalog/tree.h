@@ -43,6 +43,9 @@ void tree_free(struct tree *tree);
 /* As page_cache_limit(). */
 void tree_limit_cache(struct tree *tree, uint64_t bytes);
 
+/* How much of a page is kept. Encryption takes the rest. */
+size_t tree_page_bytes(const struct tree *tree);
+
 unsigned tree_branches_for(uint32_t pages);
 size_t tree_mirrors_for(const struct tree *tree, uint32_t pages);
 

@@ -13,6 +13,7 @@ struct mending {
     bool *found;
     struct buffer *good;
     struct mend_report *report;
+    struct unit_opener *opener;
 };
 
 static uint32_t unit_at(const struct mending *mending, uint32_t block)
@@ -51,6 +52,19 @@ static uint32_t next_run(const struct mending *mending, uint32_t *start, bool fo
     return end - *start;
 }
 
+/* Keeps a block if it is good. `bytes` is NULL if it could not be read. */
+static int collect(struct mending *mending, uint32_t block, const uint8_t *bytes)
+{
+    uint64_t entry = mending->entries[block];
+    int result = bytes ? unit_open(mending->opener, unit_at(mending, block), entry, bytes) : -EIO;
+    if (result < 0)
+        return result;
+
+    memcpy(mending->good->data + (size_t)block * BLOCK_BYTES, bytes, BLOCK_BYTES);
+    mending->found[block] = true;
+    return 0;
+}
+
 /* Collects a copy's good blocks. Returns how many are bad, or -ENOMEM. */
 static int read_copy(struct mending *mending, struct place place)
 {
@@ -66,16 +80,11 @@ static int read_copy(struct mending *mending, struct place place)
         int result = slot_read(mending->tree->roster, place, io, PATIENT);
         mending->report->read_bytes += result == 0 ? io.length : 0;
 
-        for (uint32_t block = start; block < start + count; block++) {
-            const uint8_t *bytes = run->data + (size_t)(block - start) * BLOCK_BYTES;
-            uint64_t entry = mending->entries[block];
-            if (entry && result == 0 &&
-                unit_matches(mending->tree, unit_at(mending, block), entry, bytes)) {
-                memcpy(mending->good->data + (size_t)block * BLOCK_BYTES, bytes, BLOCK_BYTES);
-                mending->found[block] = true;
-            } else {
-                bad += entry != 0;
-            }
+        for (uint32_t i = 0; result != -ENOMEM && i < count; i++) {
+            const uint8_t *bytes = result == 0 ? run->data + (size_t)i * BLOCK_BYTES : NULL;
+            int collected = mending->entries[start + i] ? collect(mending, start + i, bytes) : 0;
+            bad += collected < 0;
+            result = collected == -ENOMEM ? collected : result;
         }
         buffer_release(run);
         if (result == -ENOMEM)
@@ -94,7 +103,7 @@ static int read_remaining(struct mending *mending)
         if (!mending->entries[block] || mending->found[block])
             continue;
         int result =
-            unit_read(mending->tree, unit_at(mending, block), mending->entries[block], &one);
+            unit_read(mending->tree, unit_at(mending, block), mending->entries[block], &one, NULL);
         if (result == -ENOMEM)
             return result;
         lost += result < 0;
@@ -178,16 +187,20 @@ int tree_mend(struct tree *tree, const struct tree_top *top, size_t mirror, bool
               struct mend_report *report)
 {
     uint32_t blocks = 2 * tree->units_per_mirror;
+    struct unit_opener opener;
     struct mending mending = {tree,
                               mirror,
                               blocks,
                               calloc(blocks, sizeof *mending.entries),
                               calloc(blocks, sizeof *mending.found),
                               buffer_zeroed((size_t)blocks * BLOCK_BYTES),
-                              report};
+                              report,
+                              &opener};
 
+    unit_opener_init(&opener, tree);
     bool allocated = mending.entries && mending.found && mending.good;
     int result = allocated ? mend(&mending, top, thorough) : -ENOMEM;
+    unit_opener_clear(&opener);
     free(mending.entries);
     free(mending.found);
     buffer_release(mending.good);

@@ -1,9 +1,13 @@
-/* What tree.c shares with tree_mend.c: finding, reading and checking single units. */
+/* What tree.c shares with tree_mend.c and unit.c: finding, reading and checking single units. */
 #pragma once
 
+#include "backend/catalog/page_cipher.h"
 #include "backend/catalog/tree.h"
 #include "base/lock.h"
 
+#define FANOUT 512
+#define LEAF_UNITS (1 + FANOUT)
+#define BRANCH_UNITS (1 + FANOUT * LEAF_UNITS)
 #define CACHED_UNITS 1024
 
 struct tree {
@@ -31,10 +35,33 @@ int unit_entry(struct tree *tree, uint64_t branch, uint32_t unit, uint64_t *entr
 /* The block, within its mirror, that a unit with this entry lies in. */
 uint32_t unit_home(const struct tree *tree, uint32_t unit, uint64_t entry);
 
-bool unit_matches(const struct tree *tree, uint32_t unit, uint64_t entry, const uint8_t *bytes);
+/* Its `master` is NULL if the pool is plain. */
+struct page_cipher unit_cipher(const struct tree *tree);
 
-/* From any copy that has it, past the caches. -EIO if none has. */
-int unit_read(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **out);
+/* For a block as it is on disk. */
+int unit_make_entry(const struct tree *tree, uint32_t unit, const uint8_t *block, unsigned home,
+                    uint64_t *entry);
+
+/* For one thread, and as many units as it likes: neighbours often share a key. */
+struct unit_opener {
+    const struct tree *tree;
+    struct page_cipher cipher;
+    const uint8_t *contents; /* of the last unit that was opened: its block, or `page` */
+    uint8_t page[BLOCK_BYTES];
+};
+
+void unit_opener_init(struct unit_opener *opener, const struct tree *tree);
+void unit_opener_clear(struct unit_opener *opener);
+
+/* -EBADMSG unless the block is the one that the entry names. */
+int unit_open(struct unit_opener *opener, uint32_t unit, uint64_t entry, const uint8_t *block);
+
+/*
+ * Gives the block from any copy that has it, past the caches, and its `contents` unless that is
+ * NULL. -EIO if no copy has it.
+ */
+int unit_read(struct tree *tree, uint32_t unit, uint64_t entry, struct buffer **out,
+              uint8_t *contents);
 
 /* Blames the copy's node and marks the copy stale, unless it was known not to be relied on. */
 void tree_note_bad_copy(struct tree *tree, size_t index, const struct mirror *mirror, unsigned copy,

@@ -47,10 +47,17 @@ static int file_read(sqlite3_file *file, void *out, int length, sqlite3_int64 of
     return SQLITE_OK;
 }
 
+/* Byte 20 says how much of each page SQLite leaves alone. With too little, rows would be lost. */
+static bool may_write(const struct vfs *vfs, const uint8_t *page, int length, sqlite3_int64 offset)
+{
+    return length == BLOCK_BYTES && offset % BLOCK_BYTES == 0 &&
+           (offset != 0 || page[20] >= pages_reserved_bytes(vfs->pages));
+}
+
 static int file_write(sqlite3_file *file, const void *bytes, int length, sqlite3_int64 offset)
 {
     struct vfs *vfs = vfs_of(file);
-    int result = length == BLOCK_BYTES && offset % BLOCK_BYTES == 0
+    int result = may_write(vfs, bytes, length, offset)
                      ? pages_write(vfs->pages, offset / BLOCK_BYTES, bytes)
                      : -EUCLEAN;
     vfs->writes++;
