@@ -10,7 +10,7 @@ backend_sources = files(
   'node/keyring.c',
   'node/label.c', 'node/probe.c', 'node/ring.c', 'node/rooms.c', 'node/roster.c',
   'node/signature.c', 'node/slots.c', 'node/slowness.c', 'node/store.c', 'node/strain.c',
-  'node/turns.c', 'node/uri.c',
+  'node/root_cipher.c', 'node/turns.c', 'node/uri.c',
   'catalog/carry.c', 'catalog/catalog.c', 'catalog/journal.c', 'catalog/ledger.c',
   'catalog/lineage.c', 'catalog/loads.c', 'catalog/mirror_list.c', 'catalog/mirrors.c',
   'catalog/overlay.c', 'catalog/page_cache.c', 'catalog/pages.c', 'catalog/pages_copies.c',

@@ -316,7 +316,7 @@ int ledger_encode_root(struct ledger *ledger, struct root *root, struct envelope
     lock_take(&row->lock);
     root->pages = row->list;
     root->journal = ledger->journal->list;
-    int result = root_encode(root, roster_pool_label(row->roster), out);
+    int result = root_encode(root, roster_pool_label(row->roster), roster_key(row->roster), out);
     lock_release(&row->lock);
     return result;
 }

@@ -1,5 +1,7 @@
 #include "backend/catalog/root.h"
 
+#include "backend/node/root_cipher.h"
+
 #define FLAG_CLEAN 1
 #define FLAG_LEDGER 2
 
@@ -74,6 +76,26 @@ static void decode_member(struct member *member, struct wire *wire)
     wire->overrun |= member->size < 2 * LABEL_BYTES || member->size > INT64_MAX;
 }
 
+static void encode_members(const struct root *root, struct wire *wire)
+{
+    unsigned count = MAX_NODES;
+
+    while (count && root->members[count - 1].role == ROLE_VACANT)
+        count--;
+    wire_put(wire, 1, count);
+    for (unsigned i = 0; i < count; i++)
+        encode_member(&root->members[i], wire);
+}
+
+static void decode_members(struct root *root, struct wire *wire)
+{
+    unsigned count = wire_get(wire, 1);
+
+    wire->overrun |= count > MAX_NODES;
+    for (unsigned i = 0; !wire->overrun && i < count; i++)
+        decode_member(&root->members[i], wire);
+}
+
 static void encode_mirrors(const struct mirror_list *list, struct wire *wire)
 {
     wire_put(wire, 4, list->count);
@@ -133,7 +155,33 @@ static void decode_ledger(struct ledger_top *ledger, unsigned copies, struct wir
     decode_top(&ledger->tree, TREE_MAX_PAGES, wire);
 }
 
-int root_encode(const struct root *root, const struct label *label, struct envelope *out)
+/* An encrypted root has its members early, in the clear part, whose length is returned. */
+static size_t encode(const struct root *root, bool encrypted, struct wire *wire)
+{
+    const uint8_t *start = wire->at;
+
+    lineage_encode(&root->lineage, wire);
+    if (encrypted)
+        encode_members(root, wire);
+    size_t clear_length = wire->at - start;
+
+    wire_put(wire, 1, (root->clean ? FLAG_CLEAN : 0) | (root->ledger.width ? FLAG_LEDGER : 0));
+    wire_put(wire, 1, root->copies);
+    wire_put(wire, 8, root->journal_id);
+    wire_put(wire, 4, root->journal_end);
+    counters_encode(&root->counters, wire);
+    encode_top(&root->top, wire);
+    if (!encrypted)
+        encode_members(root, wire);
+    encode_mirrors(&root->journal, wire);
+    encode_mirrors(&root->pages, wire);
+    if (root->ledger.width)
+        encode_ledger(&root->ledger, wire);
+    return clear_length;
+}
+
+int root_encode(const struct root *root, const struct label *label, const struct key *master,
+                struct envelope *out)
 {
     *out = (struct envelope){.generation = lineage_generation(&root->lineage),
                              .promise = root->lineage.promise,
@@ -141,31 +189,18 @@ int root_encode(const struct root *root, const struct label *label, struct envel
     if (!out->buffer)
         return -ENOMEM;
 
-    struct wire wire = wire_over(envelope_body(out), ROOT_MAX_BODY);
-    lineage_encode(&root->lineage, &wire);
-    wire_put(&wire, 1, (root->clean ? FLAG_CLEAN : 0) | (root->ledger.width ? FLAG_LEDGER : 0));
-    wire_put(&wire, 1, root->copies);
-    wire_put(&wire, 8, root->journal_id);
-    wire_put(&wire, 4, root->journal_end);
-    counters_encode(&root->counters, &wire);
-    encode_top(&root->top, &wire);
-
-    unsigned members = MAX_NODES;
-    while (members && root->members[members - 1].role == ROLE_VACANT)
-        members--;
-    wire_put(&wire, 1, members);
-    for (unsigned i = 0; i < members; i++)
-        encode_member(&root->members[i], &wire);
-    encode_mirrors(&root->journal, &wire);
-    encode_mirrors(&root->pages, &wire);
-    if (root->ledger.width)
-        encode_ledger(&root->ledger, &wire);
-
-    if (wire.overrun) {
-        buffer_release(out->buffer);
-        return -ENOSPC;
-    }
+    struct wire wire =
+        wire_over(envelope_body(out), ROOT_MAX_BODY - (master ? ROOT_TRAILER_BYTES : 0));
+    size_t clear_length = encode(root, master, &wire);
     out->body_length = wire.at - envelope_body(out);
+
+    int result = wire.overrun ? -ENOSPC : 0;
+    if (result == 0 && master)
+        result = envelope_encrypt(out, clear_length, master);
+    if (result < 0) {
+        buffer_release(out->buffer);
+        return result;
+    }
     envelope_seal(out, label);
     return 0;
 }
@@ -187,11 +222,14 @@ int root_decode_lineage(const struct envelope *envelope, struct lineage *out)
     return decode_lineage(envelope, &wire, out);
 }
 
-static int decode(const struct envelope *envelope, const struct label *label, struct root *root)
+static int decode(const struct envelope *envelope, const struct label *label, bool encrypted,
+                  struct root *root)
 {
     struct wire wire;
     if (decode_lineage(envelope, &wire, &root->lineage) < 0)
         return -EUCLEAN;
+    if (encrypted)
+        decode_members(root, &wire);
 
     unsigned flags = wire_get(&wire, 1);
     root->clean = flags & FLAG_CLEAN;
@@ -203,12 +241,8 @@ static int decode(const struct envelope *envelope, const struct label *label, st
     if (flags & ~(FLAG_CLEAN | FLAG_LEDGER) || root->copies == 0 ||
         root->copies > MIRROR_MOST_WANTED)
         return -EUCLEAN;
-
-    unsigned members = wire_get(&wire, 1);
-    if (members > MAX_NODES)
-        return -EUCLEAN;
-    for (unsigned i = 0; i < members; i++)
-        decode_member(&root->members[i], &wire);
+    if (!encrypted)
+        decode_members(root, &wire);
 
     int result = decode_mirrors(root, label, &root->journal, &wire);
     if (result == 0)
@@ -221,16 +255,58 @@ static int decode(const struct envelope *envelope, const struct label *label, st
     return result;
 }
 
-int root_decode(const struct envelope *envelope, const struct label *label, struct root **out)
+static int decrypt(const struct envelope *envelope, const struct label *label,
+                   const struct key *master, struct root *root)
 {
-    struct root *root = calloc(1, sizeof *root);
-    int result = root ? decode(envelope, label, root) : -ENOMEM;
+    struct envelope plain;
+    int result = envelope_decrypt(envelope, master, &plain);
+    if (result < 0)
+        return result;
 
+    result = decode(&plain, label, true, root);
+    buffer_release(plain.buffer);
+    return result;
+}
+
+static int decode_clear_part(const struct envelope *envelope, struct root *root)
+{
+    struct wire wire;
+    if (decode_lineage(envelope, &wire, &root->lineage) < 0)
+        return -EUCLEAN;
+
+    decode_members(root, &wire);
+    return wire.overrun ? -EUCLEAN : 0;
+}
+
+static int hand_over(struct root *root, int result, struct root **out)
+{
     if (result < 0)
         root_free(root);
     else
         *out = root;
     return result;
+}
+
+int root_decode(const struct envelope *envelope, const struct label *label,
+                const struct key *master, struct root **out)
+{
+    struct root *root = calloc(1, sizeof *root);
+    if (!root)
+        return -ENOMEM;
+    return hand_over(root,
+                     master ? decrypt(envelope, label, master, root)
+                            : decode(envelope, label, false, root),
+                     out);
+}
+
+int root_decode_members(const struct envelope *envelope, const struct label *label,
+                        struct root **out)
+{
+    if (!(label->features & FEATURE_ENCRYPTED))
+        return root_decode(envelope, label, NULL, out);
+
+    struct root *root = calloc(1, sizeof *root);
+    return root ? hand_over(root, decode_clear_part(envelope, root), out) : -ENOMEM;
 }
 
 void root_free(struct root *root)

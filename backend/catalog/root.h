@@ -79,11 +79,17 @@ struct root {
 /* How many mirrors a root has room for, however many nodes there are. */
 size_t root_most_mirrors(unsigned copies);
 
-/* Gives a sealed envelope, whose buffer the caller releases. */
-int root_encode(const struct root *root, const struct label *label, struct envelope *out);
+/* Gives a sealed envelope, whose buffer the caller releases. A plain pool's `master` is NULL. */
+int root_encode(const struct root *root, const struct label *label, const struct key *master,
+                struct envelope *out);
 
-/* -EUCLEAN if the body makes no sense. */
-int root_decode(const struct envelope *envelope, const struct label *label, struct root **out);
+/* -EUCLEAN if the body makes no sense, and -EBADMSG if it is forged. */
+int root_decode(const struct envelope *envelope, const struct label *label,
+                const struct key *master, struct root **out);
+
+/* These need no key, and so prove nothing. The first gives at least the lineage and the members. */
+int root_decode_members(const struct envelope *envelope, const struct label *label,
+                        struct root **out);
 int root_decode_lineage(const struct envelope *envelope, struct lineage *out);
 
 void root_free(struct root *root);

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "backend/node/root_cipher.h"
 #include "base/text.h"
 #include "base/wire.h"
 
@@ -344,9 +345,19 @@ static void note_own(struct signature_area *area, uint64_t offset, uint64_t leng
     area->own[area->own_count++] = (struct byte_range){offset, length};
 }
 
-static int read_roots(struct store *store, uint64_t patience, struct labels *out,
-                      struct signature_area *area)
+/* Of two that have the same generation. In an encrypted pool, one may be forged. */
+static bool are_alike(const struct label *label, const struct envelope *a, const struct envelope *b)
 {
+    return !(label->features & FEATURE_ENCRYPTED) ||
+           (a->body_length == b->body_length &&
+            memcmp(envelope_body(a), envelope_body(b), a->body_length) == 0);
+}
+
+/* With `master`, only those count that it vouches for. */
+static int read_roots(struct store *store, const struct key *master, uint64_t patience,
+                      struct labels *out, struct signature_area *area)
+{
+    int result = 0;
     struct range places[ENDS * PLACES];
     unsigned copies = 0;
 
@@ -362,7 +373,11 @@ static int read_roots(struct store *store, uint64_t patience, struct labels *out
     for (unsigned i = 0; i < ENDS * PLACES; i++) {
         struct envelope root;
         bool sound = take_root(&places[i], &out->label, &root);
-        int order = !sound ? -1 : out->newest.buffer ? compare_roots(&root, &out->newest) : 1;
+        int verdict = sound && master ? envelope_check(&root, master) : 0;
+        result = verdict == -ENOMEM ? verdict : result;
+        int order = !sound || verdict < 0 ? -1
+                    : out->newest.buffer  ? compare_roots(&root, &out->newest)
+                                          : 1;
 
         if (sound && places[i].offset < LABEL_BYTES)
             note_own(area, places[i].offset, envelope_bytes(&root));
@@ -373,14 +388,14 @@ static int read_roots(struct store *store, uint64_t patience, struct labels *out
             copies = 1;
             continue;
         }
-        copies += order == 0;
+        copies += order == 0 && are_alike(&out->label, &root, &out->newest);
         buffer_release(root.buffer);
     }
 
     bool back_fits = store_holds(store, place_offset(out->label.size, 1, out->place),
                                  envelope_bytes(&out->newest));
     out->flaws += excess(back_fits ? ENDS : 1, copies);
-    return 0;
+    return result;
 }
 
 static uint64_t end_of_slots(const struct label *label)
@@ -424,7 +439,7 @@ static int read_labels(struct store *store, bool with_foreign, uint64_t patience
 
     struct signature_area area = {0};
     if (result == 0)
-        result = read_roots(store, patience, out, &area);
+        result = read_roots(store, NULL, patience, out, &area);
     if (result == 0 && with_foreign)
         result = read_foreign(store, patience, out, &area);
     if (result < 0) {
@@ -443,6 +458,21 @@ int labels_read(struct store *store, uint64_t patience, struct labels *out, stru
 int labels_peek(struct store *store, uint64_t patience, struct labels *out)
 {
     return read_labels(store, false, patience, out, NULL);
+}
+
+int labels_authenticate(struct store *store, const struct key *master, uint64_t patience,
+                        struct labels *labels)
+{
+    int result = master && labels->newest.buffer ? envelope_check(&labels->newest, master) : 0;
+    if (result != -EBADMSG)
+        return result;
+
+    unsigned flaws = labels->flaws;
+    buffer_release(labels->newest.buffer);
+    labels->newest = (struct envelope){0};
+    result = read_roots(store, master, patience, labels, &(struct signature_area){0});
+    labels->flaws = flaws + 1;
+    return result < 0 ? result : 1;
 }
 
 /* Writes as much as the store has room for, and flushes. */

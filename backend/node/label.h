@@ -95,6 +95,13 @@ int labels_read(struct store *store, uint64_t patience, struct labels *out, stru
 /* The same in a few blocks, without looking for what is `foreign`. */
 int labels_peek(struct store *store, uint64_t patience, struct labels *out);
 
+/*
+ * Reading takes no key, so the newest root may be forged. This puts the newest true one in its
+ * place, if there is any, and then returns 1. With a `master` of NULL it does nothing.
+ */
+int labels_authenticate(struct store *store, const struct key *master, uint64_t patience,
+                        struct labels *labels);
+
 /* Writes both headers and flushes. With `fresh`, clears the rest of both labels as well. */
 int labels_write(struct store *store, const struct label *label, bool fresh, uint64_t patience);
 

@@ -133,7 +133,7 @@ static void find_resized_nodes(struct assembly *assembly, const struct pool_opti
         wanted |= search_may_help(&assembly->candidates[i].found);
     const struct candidate *guide = wanted ? find_any_node(assembly, options) : NULL;
     if (!guide || !guide->found.labels.newest.buffer ||
-        root_decode(&guide->found.labels.newest, label_of(guide), &root) < 0)
+        root_decode_members(&guide->found.labels.newest, label_of(guide), &root) < 0)
         return;
     for (size_t i = 0; i < assembly->count; i++)
         search_by_root(&assembly->candidates[i].found, root, options_deadline(options));
@@ -306,6 +306,33 @@ static int lock_nodes(struct assembly *assembly, const struct pool_options *opti
     }
 }
 
+/* No node's root is believed before this. A node that cannot be read again is one no longer. */
+static int drop_forged_roots(struct assembly *assembly, const struct pool_options *options,
+                             struct error *error)
+{
+    for (size_t i = 0; i < assembly->count; i++) {
+        struct probe_result *found = &assembly->candidates[i].found;
+        struct error warning;
+        if (found->result < 0)
+            continue;
+
+        int result = labels_authenticate(found->store, assembly->master, options_deadline(options),
+                                         &found->labels);
+        if (result == -ENOMEM)
+            return fail(error, result, "out of memory");
+        if (result < 0)
+            found->result =
+                fail(&found->error, result, "its label cannot be read: %s", strerror(-result));
+        if (result <= 0)
+            continue;
+        assembly->forged = true;
+        fail(&warning, 0, "%s has a root that was tampered with, which is ignored",
+             assembly->candidates[i].path);
+        tell(options, "forged-root", warning.text);
+    }
+    return 0;
+}
+
 static int choose_root(struct assembly *assembly, struct error *error)
 {
     const struct envelope *newest = NULL;
@@ -319,12 +346,15 @@ static int choose_root(struct assembly *assembly, struct error *error)
             newest = root;
         assembly->promised = MAX(assembly->promised, root->promise);
     }
+    if (!newest && assembly->forged)
+        return fail(error, -EUCLEAN,
+                    "every root of the pool has been tampered with. Nothing was written");
     if (!newest)
         return fail(error, -EUCLEAN,
                     "no node has a readable root; if `create` was interrupted, run it again with "
                     "--force");
 
-    int result = root_decode(newest, &assembly->label, &assembly->root);
+    int result = root_decode(newest, &assembly->label, assembly->master, &assembly->root);
     return result < 0 ? fail(error, result, "the pool's root cannot be used: %s", strerror(-result))
                       : 0;
 }
@@ -411,6 +441,8 @@ int assemble(const char *const *paths, size_t count, const struct pool_options *
         result = choose_pool(out, options, error);
     if (result == 0)
         result = assembly_unlock(out, options, error);
+    if (result == 0)
+        result = drop_forged_roots(out, options, error);
 
     for (size_t i = 0; result == 0 && i < count; i++) {
         struct error warning;

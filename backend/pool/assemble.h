@@ -18,6 +18,7 @@ struct assembly {
     const struct key *master; /* the options' own; NULL unless the pool is encrypted */
     struct root *root;
     uint32_t promised; /* the highest on any node */
+    bool forged;       /* some node's newest root was */
 };
 
 /* Call assembly_clear() whatever the result. */

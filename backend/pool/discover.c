@@ -50,7 +50,7 @@ static void find_resized_nodes(struct scan *scan, const struct labels *guide)
 {
     struct root *root;
     bool lacks = false;
-    if (!guide->newest.buffer || root_decode(&guide->newest, &guide->label, &root) < 0)
+    if (!guide->newest.buffer || root_decode_members(&guide->newest, &guide->label, &root) < 0)
         return;
 
     for (unsigned i = 0; i < MAX_NODES; i++)
@@ -74,7 +74,7 @@ static void count_nodes(const struct scan *scan, const struct envelope *newest,
                         struct found_pool *pool)
 {
     struct root *root;
-    if (!newest || root_decode(newest, &pool->label, &root) < 0)
+    if (!newest || root_decode_members(newest, &pool->label, &root) < 0)
         return;
 
     for (const struct member *member = root->members; member < root->members + MAX_NODES;

@@ -42,6 +42,9 @@ static int count_flaws(struct pool *pool, unsigned index, struct store *store)
     struct labels labels;
 
     int result = labels_read(store, roster_deadline(pool->roster), &labels, NULL);
+    if (result == 0)
+        result = labels_authenticate(store, roster_key(pool->roster), roster_deadline(pool->roster),
+                                     &labels);
     buffer_release(labels.newest.buffer);
     if (result == -ENOMEM)
         return result;

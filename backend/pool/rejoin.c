@@ -114,10 +114,21 @@ static int check_unclaimed(struct pool *pool, struct probe_result *found, uint64
     return result == -EBUSY ? -ESTALE : result;
 }
 
+static int drop_forged_root(struct pool *pool, struct probe_result *found, struct error *error)
+{
+    int result = labels_authenticate(found->store, roster_key(pool->roster),
+                                     roster_deadline(pool->roster), &found->labels);
+    return result < 0 ? fail(error, result, "the label of %s cannot be read: %s",
+                             found->store->path, strerror(-result))
+                      : 0;
+}
+
 int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, bool force,
                  struct error *error)
 {
     int result = check_unclaimed(pool, found, since, error);
+    if (result == 0)
+        result = drop_forged_root(pool, found, error);
     if (result < 0)
         return result;
 

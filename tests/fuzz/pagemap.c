@@ -83,7 +83,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     for (unsigned i = 0; i < tree_branches_for(tree->pages); i++)
         tree->branches[i] = load64(top + 8 + 8 * i);
 
-    must(root_encode(&root, &specimen->label, &envelope));
+    must(root_encode(&root, &specimen->label, NULL, &envelope));
     specimen_plant_root(patching.rack, &envelope);
     buffer_release(envelope.buffer);
     specimen_exercise(patching.rack, patching.input);

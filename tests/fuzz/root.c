@@ -15,9 +15,9 @@ static void check_round_trip(const struct root *root, const struct label *label)
     struct envelope first, second;
     struct root *again;
 
-    must(root_encode(root, label, &first));
-    must(root_decode(&first, label, &again));
-    must(root_encode(again, label, &second));
+    must(root_encode(root, label, NULL, &first));
+    must(root_decode(&first, label, NULL, &again));
+    must(root_encode(again, label, NULL, &second));
     expect(first.body_length == second.body_length &&
                memcmp(envelope_body(&first), envelope_body(&second), first.body_length) == 0,
            "a root changes when it is written and read");
@@ -42,7 +42,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     input_patch(input, envelope.body_length, 0, envelope_body(&envelope), envelope.body_length);
     envelope_seal(&envelope, &specimen->label);
 
-    if (root_decode(&envelope, &specimen->label, &root) == 0)
+    if (root_decode(&envelope, &specimen->label, NULL, &root) == 0)
         check_round_trip(root, &specimen->label);
     if (root && input.choices & OPEN_THE_POOL) {
         struct rack *rack = rack_copy(specimen->rack);

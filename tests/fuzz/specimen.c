@@ -57,7 +57,7 @@ const struct specimen *specimen_get(void)
     store_release(store);
     specimen.label = labels.label;
     specimen.envelope = labels.newest;
-    must(root_decode(&specimen.envelope, &specimen.label, &specimen.root));
+    must(root_decode(&specimen.envelope, &specimen.label, NULL, &specimen.root));
     return &specimen;
 }
 

@@ -1,0 +1,6 @@
+foreach name, wrapped : {'metadata': [], 'secrecy': ['-Wl,--wrap=aead_encrypt']}
+  test('encrypted-' + name,
+       executable(name + '_test', name + '_test.c', '../fs/fixture.c', link_args: wrapped,
+                  dependencies: model),
+       suite: 'cipher', timeout: 600)
+endforeach
