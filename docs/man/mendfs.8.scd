@@ -311,7 +311,7 @@ its environment. It is killed after a minute.
 
 The events are *state*, for a change of state; *node-missing*, *node-failed*,
 *node-returned*, *node-removed*, *node-rolled-back*, *node-diverged*,
-*node-unfit*, *not-a-node* and *spare-used*;
+*node-unfit*, *not-a-node*, *forged-root* and *spare-used*;
 *healed*, *damaged*, *repaired* and *scrubbed*;
 *catalog-full* and *catalog-overdrawn*;
 *suspended* and *resumed*; *stalled* and *stall-ended*; and *waiting* and
