@@ -185,7 +185,7 @@ static bool run_once(const struct origin *origin, const struct trouble *trouble,
     /* Making their tables takes SQLite thousands of allocations. */
     run.snapshots =
         trouble->observer || trouble->allocator != SQLITE_ALLOCATIONS || setting("MENDFS_LONG", 0);
-    note_progress("N = %ju", (uintmax_t)nth);
+    note_progress("N = %ju, variant %u", (uintmax_t)nth, rig_variant());
     run.worker->habits.forgiving = !trouble->within_tolerance;
     rack_observe(run.rack, trouble->observer, &run);
     if (!trouble->observer)
@@ -202,17 +202,30 @@ static bool run_once(const struct origin *origin, const struct trouble *trouble,
     return reached;
 }
 
-static void try_every_n(uint64_t seed, struct trouble trouble)
+static uint64_t try_some_n(uint64_t seed, const struct trouble *trouble, uint64_t first,
+                           uint64_t step)
 {
     struct origin origin = make_origin(seed);
     uint64_t runs = 0;
 
-    while (run_once(&origin, &trouble, 1 + seed % trouble.stride + runs * trouble.stride))
+    while (run_once(&origin, trouble, first + runs * step))
         runs++;
-    expect(runs * trouble.stride > 100, "the workload is over after %ju", (uintmax_t)runs);
-    printf("  %ju values of N, in steps of %ju\n", (uintmax_t)runs, (uintmax_t)trouble.stride);
+    expect(runs * step > 100, "the workload is over after %ju", (uintmax_t)runs);
     worker_free(origin.worker);
     rack_free(origin.rack);
+    return runs;
+}
+
+/* The variants take the values of N in turn. In the long mode, each takes them all. */
+static void try_every_n(uint64_t seed, struct trouble trouble)
+{
+    uint64_t step = trouble.stride * (setting("MENDFS_LONG", 0) ? 1 : RIG_VARIANTS), runs = 0;
+
+    for (unsigned round = 0; round < RIG_VARIANTS; round++) {
+        rig_vary(round);
+        runs += try_some_n(seed, &trouble, 1 + (seed + round * trouble.stride) % step, step);
+    }
+    printf("  %ju values of N, in steps of %ju\n", (uintmax_t)runs, (uintmax_t)trouble.stride);
 }
 
 static int fail_once(void *context, unsigned bay, const struct store_request *request)

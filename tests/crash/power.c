@@ -11,8 +11,8 @@ static const struct layout LAYOUTS[] = {
 
 static void expect_no_damage(const struct trial *trial)
 {
-    expect(!*trial->damage.text, "%s on %u disks: %s", trial->layout.code, trial->layout.disks,
-           trial->damage.text);
+    expect(!*trial->damage.text, "%s on %u disks, variant %u: %s", trial->layout.code,
+           trial->layout.disks, rig_variant(), trial->damage.text);
 }
 
 static void print_tally(const struct tally *tally)
@@ -29,10 +29,12 @@ static void a_cut_at_any_flush_loses_nothing(uint64_t seed)
         HEAL,  REARRANGE, WORK,   REBUILD, CONVERT, SNAPSHOTS,  ROLLBACK, REMOUNT};
     struct tally total = {0};
 
-    for (uint64_t i = 0; i < effort(1, 2, LENGTH(LAYOUTS)); i++) {
+    for (uint64_t i = 0; i < effort(1, 2, RIG_VARIANTS * LENGTH(LAYOUTS)); i++) {
         struct layout layout = LAYOUTS[i % LENGTH(LAYOUTS)];
         struct trial trial;
 
+        /* First with both features, and then with neither. */
+        rig_vary(RIG_VARIANTS - 1 + i + i / (2 * LENGTH(LAYOUTS)));
         trial_begin(&trial, layout, seed + i);
         for (size_t step = 0; step < LENGTH(SCRIPT); step++) {
             if (SCRIPT[step] == LEDGER && (seed + i) % 2)
@@ -66,6 +68,7 @@ static void cuts_at_random_lose_nothing(uint64_t seed)
         struct layout layout = LAYOUTS[i % LENGTH(LAYOUTS)];
         struct trial trial;
 
+        rig_vary(seed + i + i / (2 * LENGTH(LAYOUTS)));
         trial_begin(&trial, layout, roll(&seeds));
         while (trial.tally.cuts < MIN(wanted / LENGTH(LAYOUTS) + 1, 400) && !*trial.damage.text) {
             const struct activity *activity = pick_activity(&trial.dice);
@@ -84,6 +87,7 @@ static void leaving_out_any_flush_is_caught(uint64_t seed)
 {
     unsigned round = 1;
 
+    rig_use(0);
     for (unsigned rounds = 1; round <= rounds; round++) {
         struct trial trial;
 

@@ -152,11 +152,22 @@ void chore_bring_back(struct fs *fs, struct rack *rack, unsigned bay)
            error.text);
 }
 
+/* From level 1 to level 2, from there to none, and from that to level 1 again. */
+static void change_compression(struct fs *fs)
+{
+    struct policy policy;
+
+    must(policy_get(fs, ROOT_INODE, &policy));
+    must(compression_set(fs, ROOT_INODE, policy.level < 2 ? policy.level + 1 : 0));
+}
+
 void chore_convert(struct fs *fs, const char *code)
 {
     struct rewrite_report report = {0};
     struct error error;
 
+    if (rig_variant() & RIG_COMPRESSED)
+        change_compression(fs);
     expect(policy_set(fs, ROOT_INODE, code, &error) == 0, "policy: %s", error.text);
     must(policy_rewrite(fs, ROOT_INODE, NULL, &report));
     expect(report.unreadable_bytes == 0, "some files could not be converted");

@@ -50,7 +50,8 @@ int chore_scrub(struct fs *fs, struct scrub_report *report);
 /* Makes the disk work, and lets its node back in without waiting for the pool to notice. */
 void chore_bring_back(struct fs *fs, struct rack *rack, unsigned bay);
 
-/* Sets the default code, and converts every file. */
+/* Sets the default code, changes the compression if the variant has any, and converts every file.
+ */
 void chore_convert(struct fs *fs, const char *code);
 
 /* Returns once the pool has its full redundancy, and no node is leaving. */

@@ -288,18 +288,23 @@ static void remount(struct site *site)
 /* What df shows may go to the catalog on the way, but no write may fail while it shows room. */
 static void expect_room_is_real(struct site *site)
 {
-    static const uint8_t BYTES[64 * KIB];
+    static uint8_t bytes[64 * KIB];
+    struct dice dice = {1};
     struct inode file;
 
     ssize_t result =
         fs_make(site->fs, ROOT_INODE, "proof", &(struct creation){.mode = S_IFREG}, &file);
     if (result == 0)
         fs_forget(site->fs, file.id, 1);
-    for (uint64_t offset = 0; result >= 0; offset += sizeof BYTES)
-        result = fs_write(site->fs, file.id, offset, sizeof BYTES, BYTES, 0);
+    if (result == 0 && rig_variant() & RIG_COMPRESSED)
+        result = compression_set(site->fs, file.id, DEFAULT_LEVEL);
+    for (uint64_t offset = 0; result >= 0; offset += sizeof bytes) {
+        roll_bytes(&dice, bytes, sizeof bytes, false);
+        result = fs_write(site->fs, file.id, offset, sizeof bytes, bytes, 0);
+    }
 
     uint64_t left = df(site->fs).f_bavail * BLOCK_BYTES;
-    expect(result == -ENOSPC && left < sizeof BYTES, "%s, with %ju KiB available",
+    expect(result == -ENOSPC && left < sizeof bytes, "%s, with %ju KiB available",
            strerror(-result), (uintmax_t)(left / KIB));
 }
 
@@ -426,6 +431,7 @@ static void wander(const struct shape *shape, uint64_t seed, unsigned turns)
                                           {"a remount", remount}};
     struct dice dice = {seed};
     struct site site = {.shape = shape, .dice = &dice, .rack = rack_new()};
+    const char *variant = rig_vary(seed + seed / LENGTH(SHAPES));
 
     for (unsigned bay = 0; bay < shape->disks; bay++)
         site.sizes[bay] = bay < shape->large_disks ? 2 * SMALL_DISK : SMALL_DISK;
@@ -441,8 +447,8 @@ static void wander(const struct shape *shape, uint64_t seed, unsigned turns)
 
         note_progress("walk %ju, turn %u", (uintmax_t)seed, turn);
         const char *used = use(&site, &hoard, turn == 0);
-        snprintf(state, sizeof state, "walk %ju on %s, turn %u: %s, %s", (uintmax_t)seed,
-                 shape->code, turn, used, mishap->name);
+        snprintf(state, sizeof state, "walk %ju on %s, %s, turn %u: %s, %s", (uintmax_t)seed,
+                 shape->code, variant, turn, used, mishap->name);
         note_progress("%s", state);
         mishap->take(&site);
         try_ways_out(&site, state);

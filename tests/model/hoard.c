@@ -10,12 +10,15 @@
 #define LONGEST_XATTR (60 * KIB)
 #define XATTR_NAME "user.large"
 
-static uint8_t noise[2 * LONGEST_XATTR];
+#define NOISE_BYTES (4 * MIB) /* so much that a frame seldom has any of it twice */
+
+static uint8_t noise[2][NOISE_BYTES + LONGEST_XATTR];
 static const uint8_t ZEROS[LARGEST_UNIT];
 
 static const uint8_t *noise_for(uint64_t a, uint64_t b)
 {
-    return noise + roll_below(&(struct dice){a << 32 | b}, LONGEST_XATTR);
+    bool compressible = rig_variant() & RIG_COMPRESSED && a / 4 % 2;
+    return noise[compressible] + roll_below(&(struct dice){a << 32 | b}, NOISE_BYTES);
 }
 
 static const uint8_t *unit_bytes(const struct keepsake *file, uint32_t unit, uint8_t version)
@@ -51,8 +54,10 @@ struct hoard hoard_new(struct fs *fs, const char *other_code)
         .directories = {make_in_root(fs, "usual", S_IFDIR), make_in_root(fs, "other", S_IFDIR)}};
     struct dice dice = {1};
 
-    for (size_t i = 0; i < sizeof noise; i++)
-        noise[i] = roll(&dice);
+    for (size_t i = 0; i < LENGTH(noise); i++)
+        roll_bytes(&dice, noise[i], sizeof noise[i], i);
+    if (rig_variant() & RIG_COMPRESSED)
+        must(compression_set(fs, hoard.directories[0], DEFAULT_LEVEL));
     if (other_code)
         must(policy_set(fs, hoard.directories[1], other_code, NULL));
     return hoard;
@@ -184,6 +189,13 @@ static int enlarge_numbers(struct fs *fs, const struct keepsake *keepsake)
     return fs_setattr(fs, keepsake->id, SET_UID | SET_GID | SET_ATIME | SET_MTIME, &inode);
 }
 
+static int change_compression(struct fs *fs, const struct keepsake *keepsake, struct dice *dice)
+{
+    if (!(rig_variant() & RIG_COMPRESSED) || !keepsake->units)
+        return 0;
+    return compression_set(fs, keepsake->id, roll_below(dice, 2));
+}
+
 static void delete_one(struct fs *fs, const struct keepsake *keepsake)
 {
     must(fs_unlink(fs, keepsake->parent, name_of(keepsake).text, S_ISDIR(keepsake->mode)));
@@ -201,7 +213,7 @@ static int change(struct hoard *hoard, struct fs *fs, enum deed deed, struct dic
     case DEED_RENAME:
         return lengthen_name(fs, keepsake);
     case DEED_SETATTR:
-        return enlarge_numbers(fs, keepsake);
+        return enlarge_numbers(fs, keepsake) ?: change_compression(fs, keepsake, dice);
     case DEED_DELETE:
         delete_one(fs, keepsake);
         *keepsake = hoard->all.items[--hoard->all.count];

@@ -86,16 +86,30 @@ static void print_crew(const struct crew *crew, const struct layout *layout)
            (uintmax_t)(crew->cleaned_bytes / MIB));
 }
 
+/* The long mode has every layout in every variant. */
+static unsigned rounds(void)
+{
+    return RIG_VARIANTS * (setting("MENDFS_LONG", 0) ? LENGTH(LAYOUTS) : 1);
+}
+
+static const struct layout *begin_round(unsigned round, uint64_t seed)
+{
+    printf("  %s:\n", rig_vary(seed + round));
+    return &LAYOUTS[round % LENGTH(LAYOUTS)];
+}
+
 static void the_pool_agrees_with_the_model(uint64_t seed)
 {
     uint64_t wanted = effort(20000, 100000, 1000000);
     struct rearranged rearranged = {0};
 
-    for (const struct layout *layout = LAYOUTS; layout < LAYOUTS + LENGTH(LAYOUTS); layout++) {
-        struct crew crew = {.habits = HABITS, .repair = rig_options().repair, .dice = {seed++}};
+    for (unsigned round = 0; round < rounds(); round++) {
+        const struct layout *layout = begin_round(round, seed);
+        struct crew crew = {
+            .habits = HABITS, .repair = rig_options().repair, .dice = {seed + round}};
 
         crew_begin(&crew, *layout);
-        for (unsigned turn = 0; turn < 8 || crew.operations * LENGTH(LAYOUTS) < wanted; turn++) {
+        for (unsigned turn = 0; turn < 8 || crew.operations * rounds() < wanted; turn++) {
             carry_on(&crew);
             disturb(&crew, layout, turn);
             if (turn % 4 == 2)
@@ -183,15 +197,17 @@ static void snapshots_agree_with_the_model(uint64_t seed)
     uint64_t wanted = effort(8000, 25000, 1000000);
     struct rearranged rearranged = {0};
 
-    for (const struct layout *layout = LAYOUTS; layout < LAYOUTS + LENGTH(LAYOUTS); layout++) {
-        struct crew crew = {.habits = HABITS, .repair = rig_options().repair, .dice = {seed++}};
+    for (unsigned round = 0; round < rounds(); round++) {
+        const struct layout *layout = begin_round(round, seed);
+        struct crew crew = {
+            .habits = HABITS, .repair = rig_options().repair, .dice = {seed + round}};
         struct album album = {.crew = &crew};
 
         /* Each snapshot may come to hold as much as the files do. */
         crew.habits.most_bytes /= 1 + MOST_PICTURES;
         crew.pause = MILLISECOND / 5; /* so that the operations are spread over more events */
         crew_begin(&crew, *layout);
-        for (unsigned turn = 0; turn < 8 || crew.operations * LENGTH(LAYOUTS) < wanted; turn++) {
+        for (unsigned turn = 0; turn < 8 || crew.operations * rounds() < wanted; turn++) {
             change_album(&album);
             carry_on(&crew);
             disturb(&crew, layout, turn);
@@ -213,17 +229,21 @@ static void snapshots_agree_with_the_model(uint64_t seed)
 /* Nothing asks the cleaner to work here: the writers run out of stripes, and never see ENOSPC. */
 static void writers_wait_for_the_cleaner(uint64_t seed)
 {
-    struct crew crew = {.habits = {.largest_file = MIB, .sync_odds = 200}, .dice = {seed}};
     uint64_t wanted = effort(4, 30, 1000) * MIB;
 
-    crew.habits.most_bytes = 4 * MIB;
-    crew_begin(&crew, LAYOUTS[1]);
-    while (cleaner_moved_bytes(fs_cleaner(crew.fs)) < wanted) {
-        carry_on(&crew);
-        expect(crew.operations < wanted / 100, "the cleaner is hardly needed");
+    for (unsigned round = 0; round < 2; round++) {
+        struct crew crew = {.habits = {.largest_file = MIB, .sync_odds = 200}, .dice = {seed}};
+
+        rig_use(round ? RIG_COMPRESSED | RIG_ENCRYPTED : 0);
+        crew.habits.most_bytes = 4 * MIB;
+        crew_begin(&crew, LAYOUTS[1]);
+        while (cleaner_moved_bytes(fs_cleaner(crew.fs)) < wanted / 2) {
+            carry_on(&crew);
+            expect(crew.operations < wanted / 100, "the cleaner is hardly needed");
+        }
+        crew_end(&crew);
+        print_crew(&crew, &LAYOUTS[1]);
     }
-    crew_end(&crew);
-    print_crew(&crew, &LAYOUTS[1]);
 }
 
 /* Fills about `bytes` of stripes, and leaves a little of each one alive. */
@@ -242,6 +262,7 @@ static void litter(struct fs *fs, const char *name, uint64_t bytes)
 /* Narrow stripes use up one node, so the wide ones have the most to give but nowhere to go. */
 static void the_cleaner_turns_to_a_code_that_has_room(uint64_t seed)
 {
+    rig_use(0);
     struct rack *rack = rig_create("rs:2+1", 3, SMALL_DISK);
     struct fs_options options = rig_options();
     struct fs *fs = rig_open(rack, &options);
@@ -261,6 +282,7 @@ static void the_cleaner_turns_to_a_code_that_has_room(uint64_t seed)
 /* The power fails again and again, until a mount finds the write that nobody synced. */
 static void changes_are_committed_unasked(uint64_t seed)
 {
+    rig_use(0);
     struct rack *rack = rig_create("rs:2+1", 3, SMALL_DISK);
     struct fs_options options = rig_options();
     struct fs *fs = rig_open(rack, &options);

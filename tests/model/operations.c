@@ -5,7 +5,10 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
+#include "fs/compression.h"
+
 #define ANY_TYPE 0
+#define PHASE 300 /* operations */
 
 bool operation_gave(struct worker *worker, const char *name, int64_t result, int64_t expected)
 {
@@ -48,12 +51,13 @@ static uint64_t pick_size(struct worker *worker, uint64_t most)
     return size > BLOCK_BYTES && below(worker, 2) ? round_down(size, BLOCK_BYTES) : size;
 }
 
+/* In a pool that compresses, it is by turns random, compressible, and now one and now the other. */
 static const uint8_t *noise(struct worker *worker, size_t length)
 {
-    for (size_t at = 0; at < length; at += 8) {
-        uint64_t value = roll(&worker->dice);
-        memcpy(worker->scratch + at, &value, 8);
-    }
+    unsigned phase = rig_variant() & RIG_COMPRESSED ? (1 + worker->history.count / PHASE) % 3 : 0;
+
+    roll_bytes(&worker->dice, worker->scratch, length,
+               phase == 1 || (phase == 2 && below(worker, 2)));
     return worker->scratch;
 }
 
@@ -442,6 +446,17 @@ static void do_copy(struct worker *worker, struct object *to)
         put(to, offset, done, memcpy(worker->scratch, from->bytes + source, done));
 }
 
+static void change_compression(struct worker *worker)
+{
+    static const unsigned LEVELS[] = {0, 1, 1, 3, LEVEL_INHERITED};
+    struct object *object = pick(worker, S_IFREG);
+
+    if (!object || below(worker, 2))
+        object = pick(worker, S_IFDIR);
+    unsigned level = LEVELS[below(worker, LENGTH(LEVELS) - !is_directory(object))];
+    GIVES(compression_set(worker->fs, object->is.id, level), 0);
+}
+
 static const struct operation {
     unsigned weight;
     void (*on_names)(struct worker *worker);
@@ -457,6 +472,10 @@ void operation_any(struct worker *worker)
 {
     const struct operation *choice = OPERATIONS;
 
+    if (rig_variant() & RIG_COMPRESSED && below(worker, 50) == 0) {
+        change_compression(worker);
+        return;
+    }
     for (unsigned i = 0, total = 0; i < LENGTH(OPERATIONS); i++)
         if (below(worker, total += OPERATIONS[i].weight) < OPERATIONS[i].weight)
             choice = &OPERATIONS[i];

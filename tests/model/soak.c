@@ -351,6 +351,7 @@ static void no_trouble_within_tolerance_loses_anything(uint64_t seed)
     struct rearranged rearranged = {0};
     struct dice deck = {roll(&crew.dice)};
 
+    printf("  %s\n", rig_vary(seed + 2)); /* with the usual seed, both features */
     crew_begin(&crew, LAYOUT);
     for (uint32_t dealt = 0; clock_now() - start < duration; episodes++) {
         const struct episode *episode = deal(&dealt, &deck);

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/util.h"
 
 /* Every sanitizer's run-time library has this. */
 extern void __sanitizer_print_stack_trace(void) __attribute__((weak));
@@ -101,4 +102,15 @@ uint64_t roll(struct dice *dice)
     value = (value ^ value >> 30) * UINT64_C(0xbf58476d1ce4e5b9);
     value = (value ^ value >> 27) * UINT64_C(0x94d049bb133111eb);
     return value ^ value >> 31;
+}
+
+void roll_bytes(struct dice *dice, void *out, size_t length, bool compressible)
+{
+    uint64_t word = 0;
+
+    for (size_t at = 0; at < length; at += sizeof word) {
+        if (!compressible || at % (4 * sizeof word) == 0)
+            word = roll(dice);
+        memcpy((uint8_t *)out + at, &word, MIN(sizeof word, length - at));
+    }
 }

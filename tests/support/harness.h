@@ -61,6 +61,9 @@ struct dice {
 
 uint64_t roll(struct dice *dice);
 
+/* Random bytes. With `compressible` they shrink to about a third. */
+void roll_bytes(struct dice *dice, void *out, size_t length, bool compressible);
+
 static inline uint64_t roll_below(struct dice *dice, uint64_t limit)
 {
     return limit ? roll(dice) % limit : 0;

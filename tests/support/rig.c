@@ -3,17 +3,40 @@
 #include <errno.h>
 #include <stdio.h>
 
+#include "fs/compression.h"
+
 static void print_event(void *context, const struct event *event)
 {
     (void)context;
     printf("  %s: %s\n", event->name, event->text);
 }
 
-static bool encrypting;
+static int chosen_variant = -1;
+
+void rig_use(unsigned variant)
+{
+    chosen_variant = (int)(setting("MENDFS_VARIANT", variant) % RIG_VARIANTS);
+}
+
+unsigned rig_variant(void)
+{
+    if (chosen_variant < 0)
+        rig_use(0);
+    return chosen_variant;
+}
+
+const char *rig_vary(uint64_t round)
+{
+    static const char *const NAMES[RIG_VARIANTS] = {"plain", "compressed", "encrypted",
+                                                    "compressed and encrypted"};
+
+    rig_use(round % RIG_VARIANTS);
+    return NAMES[rig_variant()];
+}
 
 void rig_encrypt(bool on)
 {
-    encrypting = on;
+    rig_use((rig_variant() & ~RIG_ENCRYPTED) | (on ? RIG_ENCRYPTED : 0));
 }
 
 struct fs_options rig_options(void)
@@ -22,7 +45,8 @@ struct fs_options rig_options(void)
 
     return (struct fs_options){
         .pool = {.opener = rack_open,
-                 .master = setting("MENDFS_ENCRYPT", encrypting) ? &MASTER : NULL,
+                 .master =
+                     setting("MENDFS_ENCRYPT", rig_variant() & RIG_ENCRYPTED) ? &MASTER : NULL,
                  .listener.hear = setting("MENDFS_EVENTS", 0) ? print_event : NULL},
         .repair.delay = DEFAULT_REPAIR_DELAY,
     };
@@ -42,6 +66,8 @@ struct rack *rig_create(const char *code, unsigned disks, uint64_t size)
         nodes[bay].path = rack_path(rack, bay);
     }
     expect(fs_create(&spec, &options, &fs, NULL, &error) == 0, "create: %s", error.text);
+    if (rig_variant() & RIG_COMPRESSED)
+        must(compression_set(fs, ROOT_INODE, DEFAULT_LEVEL));
     must(fs_close(fs));
     return rack;
 }

@@ -10,6 +10,20 @@
 /* The defaults, on simulated disks. With MENDFS_EVENTS=1, events are printed. */
 struct fs_options rig_options(void);
 
+/* A *variant* is a set of these. */
+enum {
+    RIG_COMPRESSED = 1, /* new pools compress, and workloads vary their data and their policies */
+    RIG_ENCRYPTED = 2,
+    RIG_VARIANTS = 4,
+};
+
+/* From now on, and in all threads. MENDFS_VARIANT overrules it, and is the default. */
+void rig_use(unsigned variant);
+unsigned rig_variant(void);
+
+/* Takes the variants in turn, so that a test's rounds are shared among them. Returns its name. */
+const char *rig_vary(uint64_t round);
+
 /* From now on those options have a master key, or none. MENDFS_ENCRYPT=0 or 1 overrules this. */
 void rig_encrypt(bool on);
 
