@@ -1,7 +1,7 @@
 xxhash = dependency('libxxhash')
 nbd = dependency('libnbd', version: '>= 1.12', required: get_option('nbd'))
 backend_libraries = [codes, xxhash, dependency('liburing'), dependency('sqlite3'),
-                     dependency('blkid')]
+                     dependency('blkid'), dependency('libzstd')]
 
 backend_sources = files(
   'node/ballast.c', 'node/batch.c', 'node/census.c',
@@ -22,6 +22,8 @@ backend_sources = files(
   'stripe/image.c', 'stripe/reader.c', 'stripe/recover.c', 'stripe/retired.c', 'stripe/seal.c',
   'stripe/shortcut.c', 'stripe/space.c', 'stripe/stripe.c', 'stripe/stripe_cache.c',
   'stripe/stripes.c', 'stripe/sums.c', 'stripe/unflushed.c', 'stripe/writer.c',
+  'stripe/decoder.c', 'stripe/frame_codec.c', 'stripe/frame_rows.c', 'stripe/frames.c',
+  'stripe/writer_commit.c', 'stripe/writer_frames.c',
   'pool/admit.c', 'pool/assemble.c', 'pool/codes.c', 'pool/commit.c', 'pool/create.c',
   'pool/discover.c', 'pool/handover.c', 'pool/members.c', 'pool/mend.c', 'pool/open.c',
   'pool/overdraft.c', 'pool/pool.c', 'pool/redundancy.c', 'pool/rejoin.c', 'pool/rollback.c',

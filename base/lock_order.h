@@ -9,16 +9,18 @@ enum lock_rank {
 
     /* These may be held while waiting for a node. */
     LOCK_REFRESH, /* one rollback or update of the kernel's caches, then the writes it holds back */
-    LOCK_WRITEBACK, /* one collection of the kernel's dirty pages at a time */
-    LOCK_POLICY,    /* from adding a code until something uses it */
-    LOCK_PATHS,     /* the paths at which nodes may turn up, and handing a store over */
-    LOCK_NEXT_TURN, /* held by whoever gets LOCK_MOVING next */
-    LOCK_MOVING,    /* one relocation of files' bytes at a time */
-    LOCK_DELETING,  /* one pass over the unfinished deletions at a time */
-    LOCK_ROLLBACK,  /* held by whoever carries a rollback out. Changes wait for it */
-    LOCK_COMMIT,    /* one commit at a time, and every change to the nodes or mirrors */
-    LOCK_GATE,      /* starting an append. A commit holds it to pause the writer */
-    LOCK_ASSESS,    /* one assessment of whether the pool is past tolerance at a time */
+    LOCK_WRITEBACK,   /* one collection of the kernel's dirty pages at a time */
+    LOCK_POLICY,      /* from adding a code until something uses it */
+    LOCK_PATHS,       /* the paths at which nodes may turn up, and handing a store over */
+    LOCK_NEXT_TURN,   /* held by whoever gets LOCK_MOVING next */
+    LOCK_MOVING,      /* one relocation of files' bytes at a time */
+    LOCK_DELETING,    /* one pass over the unfinished deletions at a time */
+    LOCK_ROLLBACK,    /* held by whoever carries a rollback out. Changes wait for it */
+    LOCK_COMMIT,      /* one commit at a time, and every change to the nodes or mirrors */
+    LOCK_GATE,        /* starting an append. A commit holds it to pause the writer */
+    LOCK_COMPRESSING, /* one stage at a time is compressed */
+    LOCK_FRAMING,     /* adding to a framed stripe, and opening the next */
+    LOCK_ASSESS,      /* one assessment of whether the pool is past tolerance at a time */
 
     /* These may not (invariant 12). */
     LOCK_TURNSTILE, /* held by whoever gets LOCK_CATALOG next, while some thread starves */
@@ -30,6 +32,7 @@ enum lock_rank {
     LOCK_TRAIL,      /* the streams that are being dropped from the page cache */
     LOCK_LAGGING,    /* the files that the kernel still has as before a rollback */
     LOCK_READING,    /* the helpers of one relocation */
+    LOCK_HELPERS,    /* those of one parallel loop */
     LOCK_STREAMS,    /* the files that are being read ahead */
     LOCK_NEIGHBOURS, /* where small files have been read lately */
     LOCK_DEFRAGGER,  /* the files that have been read lately */
@@ -40,6 +43,7 @@ enum lock_rank {
     LOCK_TURNS,    /* their reads that wait for a disk */
     LOCK_WRITER,   /* the open stripes */
     LOCK_CHUNKS,   /* what was read ahead, and for whom */
+    LOCK_DECODED,  /* the frames that were decoded last */
     LOCK_QUOTA,    /* the memory for decoding */
     LOCK_STRIPES,  /* the cache of stripes, and the slots that they have given up */
 

@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <sys/xattr.h>
 
+#include "backend/stripe/frame_rows.h"
 #include "fs/internal.h"
 
 struct level_name compression_name(unsigned level)
@@ -43,7 +44,8 @@ static int update_level(struct fs *fs, uint64_t id, unsigned level)
         return -EPERM;
 
     inode.compression = stored_form(&inode, level);
-    return inode_update(fs->catalog, &inode);
+    result = level && level != LEVEL_INHERITED ? frames_prepare(fs->catalog) : 0;
+    return result < 0 ? result : inode_update(fs->catalog, &inode);
 }
 
 int compression_set(struct fs *fs, uint64_t id, unsigned level)

@@ -4,10 +4,8 @@
  */
 #pragma once
 
+#include "backend/stripe/frames.h"
 #include "fs/fs.h"
-
-#define DEFAULT_LEVEL 1
-#define MOST_LEVEL 19
 
 /* In place of a level: a directory follows the one above it. */
 #define LEVEL_INHERITED UINT_MAX

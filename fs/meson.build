@@ -3,7 +3,7 @@ fs_sources = files(
   'policy.c', 'rename.c', 'walk.c',
   'data/cargo.c', 'data/defragger.c', 'data/packer.c', 'data/rewrite.c',
   'data/cleaner.c', 'data/extent.c', 'data/mover.c', 'data/read.c', 'data/victims.c',
-  'data/write.c',
+  'data/compressing.c', 'data/framing.c', 'data/reframe.c', 'data/write.c',
   'data/copy.c', 'data/extent_history.c', 'data/owner.c', 'data/repoint.c', 'data/shares.c',
   'data/chunks.c', 'data/gather.c', 'data/neighbours.c', 'data/streams.c',
   'snapshot/name.c', 'snapshot/retention.c',

@@ -33,7 +33,8 @@ _Static_assert(COUNTER_READ_FEATURES == 14, "every release looks for the feature
 
 enum read_feature {
     READ_FEATURE_ROLLBACK = 1, /* the live tables are partly rolled back */
-    KNOWN_READ_FEATURES = READ_FEATURE_ROLLBACK,
+    READ_FEATURE_FRAMES = 2,   /* stripes may be compressed */
+    KNOWN_READ_FEATURES = READ_FEATURE_ROLLBACK | READ_FEATURE_FRAMES,
 };
 
 /* Bit 0 is never given a meaning, so that tests of any release can take it for an unknown one. */

@@ -13,6 +13,7 @@
  */
 #include "backend/pool/internal.h"
 #include "backend/pool/redundancy.h"
+#include "backend/stripe/frame_rows.h"
 #include "backend/stripe/space.h"
 #include "backend/stripe/unflushed.h"
 
@@ -128,12 +129,15 @@ static bool journal_must_shrink(struct pool *pool)
     return space_for(pool->stripes, codec).available < 2 * (uint64_t)codec->capacity;
 }
 
-/* A stripe's bytes take at most as many stripes' slots in the journal as that has copies. */
+/*
+ * A stripe's bytes take at most as many stripes' slots in the journal as that has copies. With
+ * compression, two are open.
+ */
 static bool can_carry(struct pool *pool)
 {
     const struct codec *codec = stripes_default_codec(pool->stripes);
     struct space space = space_for(pool->stripes, codec);
-    uint64_t stripes = pages_copies(pool->pages);
+    uint64_t stripes = (uint64_t)pages_copies(pool->pages) * (frames_exist(pool->catalog) ? 2 : 1);
 
     return space.free_stripes > space.floor + stripes &&
            space.available > (stripes + 3) * codec->capacity &&

@@ -111,19 +111,42 @@ static int clear(struct catalog *catalog, uint64_t id, bool suspicion)
     return result;
 }
 
+/* Ascending ranges of stored bytes, on their way to rows of plain ones. Two may spoil one frame. */
+struct listing {
+    struct catalog *catalog;
+    const struct stripe *stripe;
+    struct stripe_range last;
+};
+
+static int list_lost(struct listing *listing, uint32_t start, uint32_t end)
+{
+    struct stripe_range range =
+        frames_plain_range(listing->stripe->frames, (struct stripe_range){start, end});
+    if (range.start >= range.end)
+        return 0;
+
+    if (listing->last.end && range.start <= listing->last.end)
+        range.start = listing->last.start;
+    listing->last = range;
+    return catalog_run(listing->catalog, INSERT_DAMAGE,
+                       ARGS(listing->stripe->id, range.start, range.end - range.start));
+}
+
 static int record(struct catalog *catalog, const struct stripe *stripe, const struct image *image,
                   bool cleared, int64_t *lost)
 {
+    struct listing listing = {.catalog = catalog, .stripe = stripe};
     int result = clear(catalog, stripe->id, cleared);
 
     *lost = 0;
-    for (uint32_t position = 0, length; result >= 0 && position < stripe->length;
+    for (uint32_t position = 0, length; result >= 0 && position < stripe->stored;
          position += length) {
         bool good = true;
-        length = image_run(image, position, stripe->length - position, &good);
+        length = image_run(image, position, stripe->stored - position, &good);
         if (!good) {
-            *lost += length;
-            result = catalog_run(catalog, INSERT_DAMAGE, ARGS(stripe->id, position, length));
+            uint32_t before = listing.last.end;
+            result = list_lost(&listing, position, position + length);
+            *lost += listing.last.end - MAX(listing.last.start, before);
         }
     }
     return result;
@@ -145,16 +168,17 @@ int64_t damage_record(struct stripes *stripes, const struct stripe *stripe,
 static int presume(struct catalog *catalog, const struct stripe *stripe, uint64_t lost)
 {
     const struct codec *codec = stripe->codec;
+    struct listing listing = {.catalog = catalog, .stripe = stripe};
     int result = clear(catalog, stripe->id, false);
 
     for (uint64_t start = 0, i = 0; result >= 0 && i <= codec->shape->data; i++) {
-        uint64_t end = MIN(i * stripe->symbol_bytes, stripe->length);
+        uint64_t end = MIN(stripe_stored_at(stripe, i * stripe->symbol_bytes), stripe->stored);
         if (i < codec->shape->data &&
             lost >> code_data_symbol(codec->code, i) / codec->shape->alpha & 1)
             continue;
         if (end > start)
-            result = catalog_run(catalog, INSERT_DAMAGE, ARGS(stripe->id, start, end - start));
-        start = (i + 1) * stripe->symbol_bytes;
+            result = list_lost(&listing, start, end);
+        start = stripe_stored_at(stripe, (i + 1) * stripe->symbol_bytes);
     }
     return MIN(result, 0);
 }

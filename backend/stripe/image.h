@@ -15,11 +15,6 @@
 #include "backend/stripe/stripe.h"
 #include "base/quota.h"
 
-/* Of a stripe's stored bytes. */
-struct stripe_range {
-    uint32_t start, end;
-};
-
 enum block_state {
     BLOCK_WANTED = 1,
     BLOCK_GOOD = 2,     /* in memory, and right */

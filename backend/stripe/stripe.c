@@ -31,6 +31,7 @@ void stripe_free(struct stripe *stripe)
     for (size_t i = 0; i < most_blocks_of_sums(stripe->codec); i++)
         buffer_release(stripe->sums[i]);
     buffer_release(stripe->memory);
+    free(stripe->frames);
     free(stripe);
 }
 

@@ -15,6 +15,7 @@
 #pragma once
 
 #include "backend/stripe/codec.h"
+#include "backend/stripe/frames.h"
 
 struct column {
     struct place place;
@@ -29,10 +30,10 @@ struct stripe {
     struct roster *roster;
     uint64_t salt; /* in every checksum: tells this stripe from one that a crash cut short */
     uint32_t symbol_bytes;
-    uint32_t length; /* of the bytes that extents refer to */
-    uint32_t stored; /* of the bytes that stand for those on the nodes, once it is sealed */
-    struct buffer
-        *memory; /* until the stripe is sealed, its bytes are here, and it has no columns */
+    uint32_t length;       /* of the bytes that extents refer to */
+    uint32_t stored;       /* of the bytes that stand for those on the nodes, once it is sealed */
+    struct frames *frames; /* NULL if the two are the same */
+    struct buffer *memory; /* has its stored bytes until it is sealed, and gets columns */
     struct buffer *_Atomic *sums; /* each block of them, once it has been needed: see sums.h */
 
     /* The owner's, under its lock. */

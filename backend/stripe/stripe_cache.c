@@ -1,4 +1,5 @@
 /* Reading stripes from the catalog, and keeping them while they are held and a while after. */
+#include "backend/stripe/frame_rows.h"
 #include "backend/stripe/internal.h"
 
 #define CACHE_BYTES (32 * MIB)
@@ -6,7 +7,8 @@
 /* What a cached stripe takes once its tables are read. */
 static size_t weight(const struct stripe *stripe)
 {
-    return stripe->codec->shape->columns * table_bytes_for(stripe_column_bytes(stripe));
+    size_t frames = stripe->frames ? stripe->frames->most * sizeof(struct frame) : 0;
+    return frames + stripe->codec->shape->columns * table_bytes_for(stripe_column_bytes(stripe));
 }
 
 static void leave_idle(struct stripes *stripes, struct stripe *stripe)
@@ -140,7 +142,10 @@ static int load(struct stripes *stripes, uint64_t id, struct stripe **out)
     stripe->length = stripe->stored = row[1];
     stripe->symbol_bytes = row[2];
     stripe->salt = row[3];
-    result = load_columns(stripes, stripe);
+    result = load_columns(stripes, stripe)
+                 ?: frames_load(stripes->catalog, id, stripe->stored, &stripe->frames);
+    if (stripe->frames)
+        stripe->length = frames_end(stripe->frames);
     if (result == 0)
         result = stripes_remember(stripes, stripe);
     if (result < 0)

@@ -1,5 +1,6 @@
 #include "backend/stripe/stripes.h"
 
+#include "backend/stripe/frame_rows.h"
 #include "backend/stripe/internal.h"
 #include "base/clock.h"
 
@@ -237,7 +238,7 @@ static int insert_sealed(struct stripes *stripes, const struct stripe *sealed)
     int result =
         catalog_run(stripes->catalog,
                     "UPDATE stripe SET length = ?2, symbol_bytes = ?3, salt = ?4 WHERE id = ?1",
-                    ARGS(sealed->id, sealed->length, sealed->symbol_bytes, sealed->salt));
+                    ARGS(sealed->id, sealed->stored, sealed->symbol_bytes, sealed->salt));
     for (unsigned i = 0; result >= 0 && i < columns; i++)
         result = insert_column(stripes, sealed, i);
     return result;
@@ -266,9 +267,12 @@ static int delete_if_unused(struct catalog *catalog, const struct stripe *stripe
 {
     int deleted =
         catalog_run(catalog, "DELETE FROM stripe WHERE id = ?1 AND live = 0", ARGS(stripe->id));
-    if (deleted > 0)
-        catalog_count(catalog, COUNTER_STRIPES + stripe->codec->id, -1);
-    return deleted;
+    if (deleted <= 0)
+        return deleted;
+
+    catalog_count(catalog, COUNTER_STRIPES + stripe->codec->id, -1);
+    int result = frames_delete(catalog, stripe->id);
+    return result < 0 ? result : 1;
 }
 
 static int discard(struct stripes *stripes, const struct stripe *stripe)

@@ -1,53 +1,12 @@
 #include "backend/stripe/writer.h"
 
+#include "backend/stripe/draft.h"
+#include "backend/stripe/frame_rows.h"
 #include "backend/stripe/seal.h"
 #include "backend/stripe/space.h"
-#include "base/lock.h"
 
-/* Full stripes in memory at once. Two keep the disks busy while one more is filled. */
-#define MOST_CLOSED 2
-
-/* A checkpoint seals a stripe that lacks no more than this part, rather than carry it. */
-#define NEGLIGIBLE_SHARE 32
-
-enum draft_state {
-    DRAFT_OPEN,
-    DRAFT_CLOSED, /* waiting for its last appends to finish */
-    DRAFT_SEALING,
-    DRAFT_STUCK, /* sealing failed; the next commit tries again */
-};
-
-/* An open stripe, and the slots that are waiting for it. */
-struct draft {
-    struct writer *writer;
-    struct stripe *stripe;
-    struct place places[CODE_MAX_COLUMNS];
-    bool placed;
-    bool recovered; /* from the journal: it had slots once, but which is not recorded */
-
-    enum draft_state state;
-    int error;
-    uint32_t used, journalled;
-    uint32_t carried; /* what `used` was at the last checkpoint */
-    unsigned appends;
-    struct draft *twin; /* while it is being packed */
-    struct job job;
-    TAILQ_ENTRY(draft) link;
-};
-
-struct writer {
-    struct stripes *stripes;
-    packing *pack;
-    void *pack_context;
-
-    /* Held to start an append, and throughout a pause. Taken before the catalog's lock. */
-    struct lock gate;
-    unsigned turn;
-
-    struct lock lock;
-    pthread_cond_t changed;
-    TAILQ_HEAD(, draft) drafts;
-};
+/* In one stage. Past that many changes of level, the bytes keep the last. */
+#define MOST_LEVEL_RUNS 65536
 
 struct writer *writer_new(struct stripes *stripes)
 {
@@ -56,6 +15,7 @@ struct writer *writer_new(struct stripes *stripes)
         writer->stripes = stripes;
         writer->turn = catalog_peek(stripes_catalog(stripes), COUNTER_NEXT_STRIPE);
         lock_init(&writer->gate, LOCK_GATE);
+        lock_init(&writer->framing, LOCK_FRAMING);
         lock_init(&writer->lock, LOCK_WRITER);
         pthread_cond_init(&writer->changed, NULL);
         TAILQ_INIT(&writer->drafts);
@@ -72,6 +32,7 @@ void writer_set_packing(struct writer *writer, packing *pack, void *context)
 static void draft_free(struct draft *draft)
 {
     stripe_release(draft->stripe);
+    free(draft->levels.items);
     free(draft);
 }
 
@@ -91,6 +52,17 @@ static unsigned count_drafts(const struct writer *writer, enum draft_state state
     TAILQ_FOREACH (draft, &writer->drafts, link)
         count += draft->state == state;
     return count;
+}
+
+struct draft *draft_find_open(const struct writer *writer, const struct codec *codec,
+                              enum draft_kind kind)
+{
+    struct draft *draft;
+
+    TAILQ_FOREACH (draft, &writer->drafts, link)
+        if (draft->state == DRAFT_OPEN && draft->kind == kind && draft->stripe->codec == codec)
+            break;
+    return draft;
 }
 
 void writer_free(struct writer *writer)
@@ -137,6 +109,7 @@ static void seal(struct draft *draft)
 
     assert(draft->state == DRAFT_SEALING && draft->appends == 0);
     int result = stripes_discard(writer->stripes, draft->stripe);
+    bool kept_as_stage = result == 0 && draft->kind == DRAFT_STAGE;
     if (result > 0)
         unplace(draft);
     if (result == 0 && !draft->placed)
@@ -145,6 +118,9 @@ static void seal(struct draft *draft)
         result = seal_stripe(writer->stripes, draft->stripe, draft->used, draft->places);
 
     lock_take(&writer->lock);
+    struct draft *framed = draft_find_open(writer, draft->stripe->codec, DRAFT_FRAMED);
+    if (framed && kept_as_stage)
+        framed->passed_over = true;
     if (result < 0) {
         draft->state = DRAFT_STUCK;
         draft->error = result;
@@ -163,8 +139,9 @@ static void pack_and_seal(void *argument)
     struct writer *writer = draft->writer;
 
     draft->twin = NULL;
-    if (writer->pack)
+    if (writer->pack && draft->kind == DRAFT_STAGE)
         writer->pack(writer->pack_context, &(struct closed){draft->stripe, draft->used, draft});
+    draft->levels.count = 0; /* if it gets stuck, it is not compressed at the next try */
 
     struct draft *twin = draft->twin;
     seal(draft);
@@ -173,7 +150,7 @@ static void pack_and_seal(void *argument)
 }
 
 /* Starts sealing every closed draft that no append is using. Drops the lock meanwhile. */
-static void start_sealing(struct writer *writer)
+void drafts_start_sealing(struct writer *writer)
 {
     for (;;) {
         struct draft *draft;
@@ -227,6 +204,22 @@ static int draft_publish(struct draft *draft, int result)
     return 0;
 }
 
+/* Wide stripes are large, so beside readers or the packer only one of them may be on its way. */
+static bool is_tight(const struct codec *codec)
+{
+    size_t bytes = seal_memory_bytes(codec);
+    return bytes > BUFFERS_AIM / 5 && buffer_bytes_in_use() + bytes > BUFFERS_AIM;
+}
+
+/* An open framed stripe has the memory that a wide twin would take. */
+static bool has_memory_for_twin(struct writer *writer, const struct codec *codec)
+{
+    lock_take(&writer->lock);
+    bool framing = draft_find_open(writer, codec, DRAFT_FRAMED);
+    lock_release(&writer->lock);
+    return !framing || !is_tight(codec);
+}
+
 /*
  * Each has slots, so that both can be sealed if packing stops half way. The twin gets the earlier
  * ones, which keeps stripes in order on the disks and their roles rotating.
@@ -239,6 +232,8 @@ int writer_open_twin(const struct closed *closed, uint32_t length, struct stripe
     assert(!draft->twin && length <= draft->stripe->codec->capacity);
     if (!draft->placed)
         return -ENOSPC;
+    if (!has_memory_for_twin(draft->writer, draft->stripe->codec))
+        return -ENOMEM;
     int result = draft_new(draft->writer, draft->stripe->codec, 0, &twin);
     if (result < 0)
         return result;
@@ -254,6 +249,20 @@ int writer_open_twin(const struct closed *closed, uint32_t length, struct stripe
     draft->twin = twin;
     *out = twin->stripe;
     return 0;
+}
+
+static int recover_frames(struct draft *draft)
+{
+    struct catalog *catalog = stripes_catalog(draft->writer->stripes);
+    struct stripe *stripe = draft->stripe;
+
+    int result =
+        CATALOG_LOCKED(catalog, frames_load(catalog, stripe->id, draft->used, &stripe->frames));
+    if (stripe->frames) {
+        draft->kind = DRAFT_FRAMED;
+        stripe->length = frames_end(stripe->frames);
+    }
+    return result;
 }
 
 static int recover_stripe(struct writer *writer, uint64_t id, const struct codec *codec,
@@ -278,7 +287,7 @@ static int recover_stripe(struct writer *writer, uint64_t id, const struct codec
     draft->stripe->length = draft->journalled = draft->used;
     draft->state = DRAFT_STUCK;
     draft->recovered = true;
-    return draft_publish(draft, result);
+    return draft_publish(draft, result ?: recover_frames(draft));
 }
 
 int writer_recover(struct writer *writer, const tail_list *tails)
@@ -287,7 +296,7 @@ int writer_recover(struct writer *writer, const tail_list *tails)
     number_list open = {0};
 
     int result = stripes_list_open(stripes, &open);
-    if (result == 0 && open.count > 2 * MAX_CODES)
+    if (result == 0 && open.count / 2 > 2 * MAX_CODES) /* a stage and a framed one for each */
         result = -EUCLEAN;
     for (size_t i = 0; result == 0 && i < open.count; i += 2)
         result =
@@ -296,22 +305,28 @@ int writer_recover(struct writer *writer, const tail_list *tails)
     return result;
 }
 
-/* Wide stripes are large, so beside readers or the packer only one of them may be on its way. */
-static bool has_memory_for(const struct writer *writer, const struct codec *codec)
+/*
+ * A stage waits for any that are on their way. A framed stripe waits only for its like, since a
+ * closed stage is what fills it.
+ */
+static bool has_memory_for(const struct writer *writer, const struct codec *codec,
+                           enum draft_kind kind)
 {
-    unsigned closed = count_drafts(writer, DRAFT_CLOSED) + count_drafts(writer, DRAFT_SEALING);
-    size_t bytes = seal_memory_bytes(codec);
-    bool tight = bytes > BUFFERS_AIM / 5 && buffer_bytes_in_use() + bytes > BUFFERS_AIM;
+    const struct draft *draft;
+    unsigned closed = 0;
 
-    return closed < (tight ? 1 : MOST_CLOSED);
+    TAILQ_FOREACH (draft, &writer->drafts, link)
+        if (kind == DRAFT_STAGE || draft->kind == kind)
+            closed += draft->state == DRAFT_CLOSED || draft->state == DRAFT_SEALING;
+    return closed < (is_tight(codec) ? 1 : MOST_CLOSED);
 }
 
-static int await_memory(struct writer *writer, const struct codec *codec)
+static int await_memory(struct writer *writer, const struct codec *codec, enum draft_kind kind)
 {
     int result = 0;
 
     lock_take(&writer->lock);
-    while (!has_memory_for(writer, codec))
+    while (!has_memory_for(writer, codec, kind))
         lock_wait(&writer->changed, &writer->lock);
     if (count_drafts(writer, DRAFT_STUCK) >= MOST_CLOSED)
         result = -EIO;
@@ -319,30 +334,65 @@ static int await_memory(struct writer *writer, const struct codec *codec)
     return result;
 }
 
-static int open_draft(struct writer *writer, const struct codec *codec, struct draft **out)
+static int make_framed(struct draft *draft)
 {
-    int result = await_memory(writer, codec);
-    if (result == 0)
-        result = draft_new(writer, codec, 0, out);
-    if (result == 0 && (result = draft_publish(*out, place(*out, writer->turn))) == 0)
+    struct stripe *stripe = draft->stripe;
+
+    draft->kind = DRAFT_FRAMED;
+    stripe->length = MOST_PLAIN_BYTES;
+    stripe->frames = frames_new(MOST_FRAMES);
+    return stripe->frames ? 0 : -ENOMEM;
+}
+
+int draft_open(struct writer *writer, const struct codec *codec, enum draft_kind kind,
+               struct draft **out)
+{
+    int result = await_memory(writer, codec, kind) ?: draft_new(writer, codec, 0, out);
+    if (result != 0)
+        return result;
+
+    result = kind == DRAFT_FRAMED ? make_framed(*out) : 0;
+    if ((result = draft_publish(*out, result ?: place(*out, writer->turn))) == 0)
         writer->turn++;
     return result;
 }
 
 static struct draft *find_open(struct writer *writer, const struct codec *codec)
 {
-    struct draft *draft;
-
     lock_take(&writer->lock);
-    TAILQ_FOREACH (draft, &writer->drafts, link)
-        if (draft->state == DRAFT_OPEN && draft->stripe->codec == codec)
-            break;
+    struct draft *draft = draft_find_open(writer, codec, DRAFT_STAGE);
     lock_release(&writer->lock);
     return draft;
 }
 
+/* If memory is short, the bytes keep the last level. */
+static void note_level(struct draft *draft, uint32_t start, unsigned level)
+{
+    size_t count = draft->levels.count;
+
+    if (level != (count ? draft->levels.items[count - 1].level : 0) && count < MOST_LEVEL_RUNS)
+        (void)array_push(&draft->levels, (struct level_run){start, level});
+}
+
+unsigned closed_level(const struct closed *closed, uint32_t position, uint32_t *until)
+{
+    const struct level_run *runs = closed->draft->levels.items;
+    size_t count = closed->draft->levels.count, low = 0, high = count;
+
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if (runs[middle].start <= position)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    *until = low < count ? runs[low].start : closed->length;
+    return low ? runs[low - 1].level : 0;
+}
+
 /* Takes up to `length` bytes from `start` on, and returns how many. */
-static uint32_t take(struct draft *draft, uint32_t start, uint32_t length, struct append *append)
+static uint32_t take(struct draft *draft, uint32_t start, uint32_t length, unsigned level,
+                     struct append *append)
 {
     uint32_t capacity = draft->stripe->codec->capacity, taken = MIN(length, capacity - start);
 
@@ -351,6 +401,7 @@ static uint32_t take(struct draft *draft, uint32_t start, uint32_t length, struc
     if (draft->used == capacity)
         draft->state = DRAFT_CLOSED;
     if (taken) {
+        note_level(draft, start, level);
         draft->appends++;
         append->drafts[append->count] = draft;
         append->pieces[append->count++] = (struct piece){draft->stripe->id, start, taken};
@@ -373,15 +424,15 @@ static int reserve(struct writer *writer, const struct codec *codec, uint32_t le
         if (space.available < length || (overflows && space.free_stripes <= space.floor))
             return -ENOSPC;
     }
-    int result = overflows ? open_draft(writer, codec, &next) : 0;
+    int result = overflows ? draft_open(writer, codec, DRAFT_STAGE, &next) : 0;
     if (result < 0)
         return result;
 
     lock_take(&writer->lock);
     if (current)
-        length -= take(current, start, length, append);
+        length -= take(current, start, length, flags / APPEND_LEVEL, append);
     if (next)
-        take(next, 0, length, append);
+        take(next, 0, length, flags / APPEND_LEVEL, append);
     lock_release(&writer->lock);
     return 0;
 }
@@ -407,124 +458,6 @@ void writer_finish(struct writer *writer, struct append *append)
     for (unsigned i = 0; i < append->count; i++)
         append->drafts[i]->appends--;
     pthread_cond_broadcast(&writer->changed);
-    start_sealing(writer);
-    lock_release(&writer->lock);
-}
-
-static size_t total_of_open(struct writer *writer, uint32_t (*measure)(const struct draft *))
-{
-    const struct draft *draft;
-    size_t bytes = 0;
-
-    lock_take(&writer->lock);
-    TAILQ_FOREACH (draft, &writer->drafts, link)
-        if (draft->state == DRAFT_OPEN)
-            bytes += measure(draft);
-    lock_release(&writer->lock);
-    return bytes;
-}
-
-static uint32_t room_of(const struct draft *draft)
-{
-    return draft->stripe->codec->capacity - draft->used;
-}
-
-static uint32_t tail_of(const struct draft *draft)
-{
-    return draft->used - draft->journalled;
-}
-
-size_t writer_room_bytes(struct writer *writer)
-{
-    return total_of_open(writer, room_of);
-}
-
-size_t writer_tail_bytes(struct writer *writer)
-{
-    return total_of_open(writer, tail_of);
-}
-
-static bool is_busy(const struct writer *writer)
-{
-    const struct draft *draft;
-
-    TAILQ_FOREACH (draft, &writer->drafts, link)
-        if (draft->appends || draft->state == DRAFT_CLOSED || draft->state == DRAFT_SEALING)
-            return true;
-    return false;
-}
-
-/* One that has not grown since the last checkpoint may never, and would be copied at every one. */
-static bool is_due(const struct draft *draft, enum sealing sealing)
-{
-    uint32_t capacity = draft->stripe->codec->capacity;
-
-    if (draft->state != DRAFT_OPEN)
-        return draft->state == DRAFT_STUCK;
-    if (sealing != SEAL_SPENT)
-        return sealing == SEAL_ALL;
-    return draft->used == draft->carried || room_of(draft) <= capacity / NEGLIGIBLE_SHARE;
-}
-
-int writer_pause(struct writer *writer, enum sealing sealing)
-{
-    struct draft *draft;
-    int result = 0;
-
-    lock_take(&writer->gate);
-    lock_take(&writer->lock);
-    TAILQ_FOREACH (draft, &writer->drafts, link)
-        if (is_due(draft, sealing))
-            draft->state = DRAFT_CLOSED;
-    start_sealing(writer);
-    while (is_busy(writer))
-        lock_wait(&writer->changed, &writer->lock);
-
-    TAILQ_FOREACH (draft, &writer->drafts, link)
-        if (draft->state == DRAFT_STUCK)
-            result = draft->error;
-    lock_release(&writer->lock);
-    return result;
-}
-
-void writer_resume(struct writer *writer)
-{
-    lock_release(&writer->gate);
-}
-
-int writer_tails(struct writer *writer, tail_list *out)
-{
-    const struct draft *draft;
-
-    TAILQ_FOREACH (draft, &writer->drafts, link) {
-        assert(draft->state == DRAFT_OPEN && draft->appends == 0);
-        struct tail tail = {draft->stripe->id, draft->journalled, draft->used - draft->journalled,
-                            draft->stripe->memory->data + draft->journalled};
-        if (tail.length && array_push(out, tail) < 0)
-            return -ENOMEM;
-    }
-    return 0;
-}
-
-int writer_carry(struct writer *writer, struct carry *out)
-{
-    struct draft *draft;
-
-    TAILQ_FOREACH (draft, &writer->drafts, link) {
-        const struct stripe *stripe = draft->stripe;
-        draft->carried = draft->used;
-        if (carry_add(out, stripe->id, stripe->memory, draft->used, stripe->codec->capacity) < 0)
-            return -ENOMEM;
-    }
-    return 0;
-}
-
-void writer_tails_recorded(struct writer *writer)
-{
-    struct draft *draft;
-
-    lock_take(&writer->lock);
-    TAILQ_FOREACH (draft, &writer->drafts, link)
-        draft->journalled = draft->used;
+    drafts_start_sealing(writer);
     lock_release(&writer->lock);
 }

@@ -1,5 +1,6 @@
 /*
- * Appends bytes to open stripes, one for each code in use. A full stripe is sealed in the
+ * Appends bytes to open stripes. Each code in use has a *stage*, which takes plain bytes, and may
+ * have a framed stripe, which takes them once they are compressed. A full stripe is sealed in the
  * background while the next one fills.
  *
  * An append lasts from writer_append() to writer_finish(), and the transaction that makes a file
@@ -24,6 +25,7 @@ struct append {
 enum append_flags {
     APPEND_ALIGNED = 1,  /* start on a block, so that reading one block back takes one */
     APPEND_RESERVED = 2, /* the cleaner's: may use the space that is not promised to users */
+    APPEND_LEVEL = 256,  /* times the level at which the bytes are to be compressed */
 };
 
 struct writer;
@@ -39,12 +41,15 @@ int writer_append(struct writer *writer, const struct codec *codec, const void *
                   uint32_t length, unsigned flags, struct append *out);
 void writer_finish(struct writer *writer, struct append *append);
 
-/* A stripe that takes no more bytes, and is about to be sealed. */
+/* A stage that takes no more bytes, and is about to be sealed. */
 struct closed {
     const struct stripe *stripe;
     uint32_t length;
     struct draft *draft;
 };
+
+/* The level that was asked for with this byte of it, and with all from there to `*until`. */
+unsigned closed_level(const struct closed *closed, uint32_t position, uint32_t *until);
 
 /*
  * Has `pack` called for each, with no lock held. No commit begins until it returns, so it may not
@@ -58,6 +63,28 @@ void writer_set_packing(struct writer *writer, packing *pack, void *context);
  * refer to them. Afterwards each of the two is sealed, unless nothing refers to it.
  */
 int writer_open_twin(const struct closed *closed, uint32_t length, struct stripe **out);
+
+struct new_frame {
+    const uint8_t *bytes; /* the stored ones */
+    uint32_t length, size;
+    unsigned level;
+    uint32_t basis; /* as in frame_rows.h */
+};
+
+struct frame_append {
+    struct append append;       /* one piece, of all their plain bytes */
+    const struct frame *frames; /* until it is finished. The last may be only a raw one's start */
+    size_t count;
+    uint32_t padding; /* that went between them */
+};
+
+/*
+ * An append of as many of the frames as fit in one stripe, and at least one. The caller gives them
+ * their rows. It takes room as with APPEND_RESERVED. `stage` is NULL, unless the caller is `pack`.
+ */
+int writer_append_frames(struct writer *writer, const struct codec *codec,
+                         const struct new_frame *frames, size_t count, const struct closed *stage,
+                         struct frame_append *out);
 
 /* The bytes that the open stripes can still take. */
 size_t writer_room_bytes(struct writer *writer);

@@ -74,6 +74,13 @@ int cargo_add(struct cargo *cargo, struct extent extent, uint64_t group)
     return 0;
 }
 
+int cargo_place(struct cargo *cargo, struct extent extent, uint32_t at)
+{
+    cargo->bytes += extent.piece.length;
+    return array_push(&cargo->parcels,
+                      (struct parcel){.extent = extent, .at = at, .gathered = true});
+}
+
 static int by_source(const void *left, const void *right)
 {
     const struct extent *a = &((const struct parcel *)left)->extent;
@@ -192,7 +199,7 @@ static int read_piece(struct pool *pool, struct piece piece, uint8_t *out)
     return result;
 }
 
-/* An open stripe needs no window, and no other thread. */
+/* A stage needs no window, and no other thread. */
 static void gather_from_memory(struct cargo *cargo, uint8_t *copy)
 {
     struct stripe *stripe = NULL;
@@ -205,7 +212,8 @@ static void gather_from_memory(struct cargo *cargo, uint8_t *copy)
             if (stripes_fetch(pool_stripes(cargo->pool), piece->stripe, &stripe) < 0)
                 stripe = NULL;
         }
-        parcel->gathered = stripe && stripe->memory && piece_end(piece) <= stripe->length;
+        parcel->gathered =
+            stripe && stripe->memory && !stripe->frames && piece_end(piece) <= stripe->length;
         if (parcel->gathered)
             memcpy(copy + parcel->at, stripe->memory->data + piece->position, piece->length);
     }

@@ -49,6 +49,9 @@ int cargo_add(struct cargo *cargo, struct extent extent, uint64_t group);
 /* Gives each byte its place in the copy, which then takes `bytes`, with no gaps. */
 void cargo_arrange(struct cargo *cargo);
 
+/* For a caller that lays out and fills the copy itself, in place of those two. `at` must rise. */
+int cargo_place(struct cargo *cargo, struct extent extent, uint32_t at);
+
 /* Fills the copy, reading in the order of the disks. Returns how many bytes could not be read. */
 int64_t cargo_gather(struct cargo *cargo, uint8_t *copy);
 

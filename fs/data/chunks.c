@@ -13,7 +13,7 @@
 struct chunk {
     uint64_t id;           /* its stripe's */
     struct stripe *stripe; /* held while the chunk is loading, and NULL afterwards (invariant 1) */
-    struct image *image;   /* NULL while loading, or if memory was short */
+    struct excerpt *excerpt; /* NULL while loading, or if memory was short */
     size_t bytes, unread;
     unsigned users;
     int disk; /* as in its order */
@@ -96,7 +96,7 @@ static void drop(struct chunks *chunks, struct chunk *chunk)
     set_holder(chunk, NULL);
     TAILQ_REMOVE(&chunks->by_use, chunk, by_use);
     chunks->bytes -= chunk->bytes + OVERHEAD;
-    image_free(chunk->image);
+    excerpt_free(chunk->excerpt);
     free(chunk);
 }
 
@@ -335,14 +335,14 @@ static void load_queued(void *argument)
     lock_take(&chunks->lock);
     for (struct chunk *chunk; (chunk = dequeue(chunks));) {
         lock_release(&chunks->lock);
-        struct image *image =
+        struct excerpt *excerpt =
             reader_load(chunks->reader, chunk->stripe, chunk->ranges, chunk->count);
         stripe_release(chunk->stripe);
 
         lock_take(&chunks->lock);
         if (chunk->disk >= 0)
             bitset_remove(chunks->busy_disks.bits, chunk->disk);
-        chunk->image = image;
+        chunk->excerpt = excerpt;
         chunk->stripe = NULL;
         note_use(chunks, chunk);
         pthread_cond_broadcast(&chunks->loaded);
@@ -438,7 +438,7 @@ static void note_read(struct chunk *chunk, struct piece piece)
     }
 }
 
-/* Cuts the piece as find() does. An image gives only verified blocks (invariant 4). */
+/* Cuts the piece as find() does. An excerpt has only verified bytes (invariant 4). */
 static bool copy(struct chunks *chunks, struct piece *piece, uint8_t *out)
 {
     lock_take(&chunks->lock);
@@ -455,7 +455,7 @@ static bool copy(struct chunks *chunks, struct piece *piece, uint8_t *out)
     lock_release(&chunks->lock);
 
     bool copied =
-        chunk->image && image_copy(chunk->image, piece->position, piece->length, out) == 0;
+        chunk->excerpt && excerpt_copy(chunk->excerpt, piece->position, piece->length, out) == 0;
 
     lock_take(&chunks->lock);
     chunk->users--;

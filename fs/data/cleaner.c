@@ -3,10 +3,12 @@
 #include "backend/pool/redundancy.h"
 #include "backend/repair/pace.h"
 #include "backend/stripe/damage.h"
+#include "backend/stripe/frame_rows.h"
 #include "backend/stripe/space.h"
 #include "base/lock.h"
 #include "fs/data/cargo.h"
 #include "fs/data/mover.h"
+#include "fs/data/reframe.h"
 #include "fs/data/victims.h"
 #include "fs/deletion.h"
 
@@ -14,6 +16,9 @@
 #define IDLE_LIVE 192
 #define PRESSED_LIVE 255
 #define CHEAP_LIVE 128 /* so few that the stripe is due soon in any case */
+
+/* A full pool compresses partly dead frames again, if that is likely to save this part of all. */
+#define HOPEFUL_SHARE 64
 
 /* Deletions are gathered for this long, and done in a few large transactions. */
 #define GATHERING (200 * MILLISECOND)
@@ -143,23 +148,28 @@ static int move_out(struct cleaner *cleaner, uint64_t id, const struct destinati
     return (int)MIN(result, 0);
 }
 
-/* With `moving` held. */
-static int evacuate(struct cleaner *cleaner, uint64_t id, const struct codec *codec)
-{
-    return move_out(cleaner, id, &(struct destination){codec, append_reserved, cleaner});
-}
-
-int cleaner_evacuate(struct cleaner *cleaner, uint64_t id)
+/* With `moving` held. Of the frames that cannot be read whole, the mover saves what it can. */
+static int evacuate(struct cleaner *cleaner, uint64_t id)
 {
     struct stripe *stripe;
     int result = stripes_fetch(cleaner->stripes, id, &stripe);
     if (result < 0)
         return result == -ENOENT ? 0 : result;
 
-    const struct codec *codec = stripe->codec;
+    struct destination destination = {stripe->codec, append_reserved, cleaner, 0};
+    bool framed = stripe->frames;
     stripe_release(stripe);
+
+    uint64_t moved = 0;
+    result = framed ? reframe_stripe(cleaner->pool, id, &moved) : 1;
+    cleaner->moved_bytes += moved;
+    return result > 0 ? move_out(cleaner, id, &destination) : result;
+}
+
+int cleaner_evacuate(struct cleaner *cleaner, uint64_t id)
+{
     start_moving(cleaner);
-    result = evacuate(cleaner, id, codec);
+    int result = evacuate(cleaner, id);
     lock_release(&cleaner->moving);
     return result;
 }
@@ -185,7 +195,7 @@ static int clean(struct cleaner *cleaner, unsigned most_live)
                       commit_is_cheap(cleaner, victims.codec);
         if (i >= 2 && (enough || cleaner->service.stopping))
             break;
-        result = evacuate(cleaner, victims.of[i].stripe, victims.codec);
+        result = evacuate(cleaner, victims.of[i].stripe);
         gained += victims.of[i].dead;
     }
     if (result == 0 && gained)
@@ -243,6 +253,17 @@ static int collect(struct cleaner *cleaner, const struct codec *codec, uint32_t 
     return result < 0 ? result : pool_free_retired(cleaner->pool);
 }
 
+/* What cleaning is likely to gain beyond the dead bytes: see frame_rows.h. */
+static uint64_t hoped_for(struct cleaner *cleaner)
+{
+    struct catalog *catalog = stripes_catalog(cleaner->stripes);
+    struct frame_totals totals;
+
+    if (!frames_exist(catalog) || CATALOG_LOCKED(catalog, frames_totals(catalog, &totals)) < 0)
+        return 0;
+    return excess(totals.charge, totals.estimate);
+}
+
 /* The room that one change waits for, and what has been tried. */
 struct demand {
     const struct codec *codec;
@@ -267,6 +288,11 @@ static int take_step(struct cleaner *cleaner, struct demand *demand)
         return result;
 
     struct space after = space_for(cleaner->stripes, demand->codec);
+    if (after.available < demand->length &&
+        hoped_for(cleaner) >= MAX(demand->codec->capacity, after.used / HOPEFUL_SHARE)) {
+        result = clean(cleaner, PRESSED_LIVE);
+        return result == 0 ? -ENOSPC : MIN(result, 0);
+    }
     bool gained = after.free_stripes > before.free_stripes || after.available > before.available;
     return after.available >= demand->length && (first || gained) ? 0 : -ENOSPC;
 }
@@ -378,9 +404,10 @@ static int rescue_stripe(struct cleaner *cleaner, uint64_t id)
     if ((result = stripes_fetch(cleaner->stripes, id, &stripe)) < 0)
         return result == -ENOENT || result == -EUCLEAN ? 0 : result;
 
-    const struct codec *codec = stripe->codec;
+    struct destination destination = {stripe->codec, append_rescued, cleaner,
+                                      stripe->frames ? frames_level(stripe->frames) : 0};
     stripe_release(stripe);
-    result = move_out(cleaner, id, &(struct destination){codec, append_rescued, cleaner});
+    result = move_out(cleaner, id, &destination);
     return result < 0 ? result : 1;
 }
 
@@ -411,13 +438,13 @@ static int clean_in_background(struct cleaner *cleaner)
     /* Rewriting a degraded pool would only make more to repair. */
     bool quiet = clock_now() > stripes_last_use(cleaner->stripes) + 2 * SECOND &&
                  bitset_count(absent.bits, MAX_NODES) == 0;
-    bool wasteful = space.dead >= MAX(8 * (uint64_t)codec->capacity, space.used / 8);
     bool pressed = space.free_stripes <= space.reserve;
-    if (!wasteful || !(quiet || pressed))
+    if (!(quiet || pressed))
         return 0;
 
     uint64_t version = catalog_version(stripes_catalog(cleaner->stripes));
-    if (version == cleaner->fruitless_version)
+    if (version == cleaner->fruitless_version ||
+        space.dead + hoped_for(cleaner) < MAX(8 * (uint64_t)codec->capacity, space.used / 8))
         return 0;
     start_moving(cleaner);
     int result = clean(cleaner, IDLE_LIVE);

@@ -6,6 +6,10 @@
 /* Flash is not what a reader waits for, but the processors are. So it gets fewer, larger chunks. */
 #define FLASH_UNIT (16 * MIB)
 
+/* Of plain bytes. Each chunk is decoded by one thread, and several should be at work. */
+#define FRAMED_UNIT_ON_FLASH (4 * MIB)
+#define FRAMED_UNIT_ON_DISKS (8 * MIB)
+
 /* A chunk that spans more takes a hard disk longer than the seek to it. */
 #define LONG_SPAN (768 * KIB)
 
@@ -14,13 +18,16 @@
 
 /*
  * A column is one request to one hard disk, so no chunk waits for two. But to compute a lost column
- * takes the others, and only if they are fetched with it does each byte serve both ends.
+ * takes the others, and only if they are fetched with it does each byte serve both ends. All
+ * the plain bytes of a framed stripe would take too much memory for that.
  */
 uint32_t gather_unit(const struct stripe *stripe)
 {
     uint32_t whole = stripe->symbol_bytes * stripe->codec->shape->data;
     if (image_would_compute(stripe))
-        return whole;
+        return stripe->frames ? MAX(whole, FRAMED_UNIT_ON_DISKS) : whole;
+    if (stripe->frames)
+        return stripe_is_on_disks(stripe) ? FRAMED_UNIT_ON_DISKS : FRAMED_UNIT_ON_FLASH;
 
     uint32_t least = stripe_is_on_disks(stripe) ? LEAST_UNIT : FLASH_UNIT;
     return MIN(round_up(least, stripe_column_bytes(stripe)), whole);
@@ -70,17 +77,20 @@ struct cutting {
 static unsigned column_at(const struct stripe *stripe, uint32_t position)
 {
     const struct codec *codec = stripe->codec;
-    return code_data_symbol(codec->code, position / stripe->symbol_bytes) / codec->shape->alpha;
+    unsigned symbol = stripe_encoded_at(stripe, position) / stripe->symbol_bytes;
+
+    return code_data_symbol(codec->code, symbol) / codec->shape->alpha;
 }
 
 static int disk_of(const struct order *order)
 {
     const struct stripe *stripe = order->stripe;
-    uint32_t start = order->ranges.items[0].start;
-    uint32_t end = order->ranges.items[order->ranges.count - 1].end;
-    unsigned column = column_at(stripe, start), node = stripe->columns[column].place.node;
+    struct stripe_range span = frames_stored_range(
+        stripe->frames, (struct stripe_range){order->ranges.items[0].start,
+                                              order->ranges.items[order->ranges.count - 1].end});
+    unsigned column = column_at(stripe, span.start), node = stripe->columns[column].place.node;
 
-    if (end - start < LONG_SPAN || column_at(stripe, end - 1) != column)
+    if (span.end - span.start < LONG_SPAN || column_at(stripe, span.end - 1) != column)
         return -1;
     return roster_node(stripe->roster, node).rotating ? (int)node : -1;
 }

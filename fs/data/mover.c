@@ -19,8 +19,9 @@ static int deliver(struct mover *mover, const uint8_t *copy, struct load load)
     int result = pool_admit(pool, INTENT_SHRINK);
     if (result < 0)
         return result;
+    unsigned flags = (load.aligned ? APPEND_ALIGNED : 0) | destination->level * APPEND_LEVEL;
     result = destination->append(destination->context, destination->codec, copy + load.at,
-                                 load.length, load.aligned ? APPEND_ALIGNED : 0, &append);
+                                 load.length, flags, &append);
     if (result < 0)
         return result;
 

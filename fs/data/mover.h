@@ -13,6 +13,7 @@ struct destination {
     int (*append)(void *context, const struct codec *codec, const void *bytes, uint32_t length,
                   unsigned flags, struct append *out);
     void *context;
+    unsigned level; /* at which to compress them */
 };
 
 /* Moves these extents' bytes. Returns how many could not be read. Takes the catalog's lock. */

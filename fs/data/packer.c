@@ -2,6 +2,7 @@
 
 #include "backend/stripe/space.h"
 #include "fs/data/cargo.h"
+#include "fs/data/compressing.h"
 
 /* A commit waits for the packer, and this many take it about a second. With more it steps aside. */
 #define MOST_NOTES 65536
@@ -28,11 +29,13 @@ struct stage {
     uint64_t stripe;
     ARRAY(struct note) notes;
     bool incomplete;
+    bool spared;
 };
 
 struct packer {
     struct pool *pool;
     atomic_uint_least64_t packed_bytes;
+    struct lock compressing; /* one stage at a time, so that their bytes stay in order */
 
     /* Under the catalog's lock. */
     ARRAY(struct stage) stages;
@@ -103,7 +106,7 @@ void packer_spare(struct packer *packer, uint64_t stripe)
     catalog_lock(pool_catalog(packer->pool));
     struct stage *stage = find_stage(packer, stripe);
     if (stage)
-        stage->incomplete = true;
+        stage->spared = true;
     catalog_unlock(pool_catalog(packer->pool));
 }
 
@@ -163,7 +166,7 @@ static bool is_worth_packing(struct packer *packer, struct stage *stage,
                              const struct closed *closed)
 {
     struct stripes *stripes = pool_stripes(packer->pool);
-    if (!stage->notes.count || stage->incomplete)
+    if (!stage->notes.count || stage->incomplete || stage->spared)
         return false;
 
     /* The twin needs slots of its own for a moment, and must not make a write wait for them. */
@@ -234,14 +237,30 @@ static struct stage take_stage(struct packer *packer, uint64_t stripe)
     return taken;
 }
 
-/* A failure loses nothing: the writer seals whichever of the two stripes has live bytes. */
+/* False if the stage is not to be compressed. */
+static bool compress(struct packer *packer, const struct closed *closed)
+{
+    struct cargo cargo = {.pool = packer->pool};
+    if (!stage_would_shrink(closed))
+        return false;
+
+    lock_take(&packer->compressing);
+    if (pick(packer, closed->stripe->id, &cargo) == 0)
+        stage_compress(closed, &cargo);
+    lock_release(&packer->compressing);
+    cargo_free(&cargo);
+    return true;
+}
+
+/* A failure loses nothing: the writer seals whichever stripes have live bytes. */
 static void pack(void *context, const struct closed *closed)
 {
     struct packer *packer = context;
     struct cargo cargo = {.pool = packer->pool};
 
     struct stage stage = take_stage(packer, closed->stripe->id);
-    bool worthwhile = is_worth_packing(packer, &stage, closed);
+    bool compressed = !stage.spared && compress(packer, closed);
+    bool worthwhile = !compressed && is_worth_packing(packer, &stage, closed);
     free(stage.notes.items);
 
     if (worthwhile && pick(packer, closed->stripe->id, &cargo) == 0 &&
@@ -255,6 +274,7 @@ struct packer *packer_new(struct pool *pool)
     struct packer *packer = calloc(1, sizeof *packer);
     if (packer) {
         packer->pool = pool;
+        lock_init(&packer->compressing, LOCK_COMPRESSING);
         writer_set_packing(pool_writer(pool), pack, packer);
     }
     return packer;

@@ -1,6 +1,7 @@
 /*
  * The packer sorts an open stripe, the *stage*, by file before it is sealed, if that gains enough.
- * It relocates the live bytes into a twin, which is written in the stage's place.
+ * It relocates the live bytes into a twin, which is written in the stage's place. A stage that
+ * would shrink is sorted in any case, on its way into a framed stripe: see compressing.h.
  *
  * It decides from notes of what was stored, since asking the catalog would slow the workloads that
  * gain nothing. Notes are only hints: what moves is what the extents say.

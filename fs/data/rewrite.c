@@ -118,7 +118,7 @@ static int64_t move(struct rewrite *rewrite, const extent_list *extents, const s
     if (!progress_update(rewrite->progress, rewrite->done, rewrite->total))
         return -EINTR;
     return mover_move(rewrite->fs->pool, rewrite->fs->packer, extents,
-                      &(struct destination){codec, append_for_user, rewrite});
+                      &(struct destination){codec, append_for_user, rewrite, 0});
 }
 
 /* One step through the owners of a piece. Raises `*tolerates` to what their files ask for. */

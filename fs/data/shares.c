@@ -1,5 +1,10 @@
 #include "fs/data/shares.h"
 
+#include "backend/stripe/frame_rows.h"
+
+/* Changing this many frames takes as long, and so as much of a budget, as changing a share. */
+#define FRAMES_FOR_A_SHARE 4
+
 static const char SCHEMA[] = "CREATE TABLE share (stripe, position, length, current, old,"
                              "                    PRIMARY KEY (stripe, position)) WITHOUT ROWID;";
 
@@ -158,6 +163,15 @@ static int flush(struct tally *tally)
     return bytes > 0 ? -EUCLEAN : 0;
 }
 
+static int account_in_frames(struct tally *tally, struct piece piece, int sign)
+{
+    struct stripe_range range = {piece.position, piece_end(&piece)};
+    int frames = frames_add_live(stripes_catalog(tally->stripes), piece.stripe, range, sign);
+
+    tally->shares += MAX(frames, 0) / FRAMES_FOR_A_SHARE;
+    return MIN(frames, 0);
+}
+
 /* Changes the owners of a range, and with them the live bytes and those kept for snapshots. */
 static int account(struct tally *tally, struct share *share, const int64_t change[AGES])
 {
@@ -173,8 +187,9 @@ static int account(struct tally *tally, struct share *share, const int64_t chang
 
     int result = tally->stripe == share->piece.stripe ? 0 : flush(tally);
     tally->stripe = share->piece.stripe;
-    tally->live_bytes += ((owners_of(share) > 0) - (owners_of(&before) > 0)) * length;
-    return result;
+    int sign = (owners_of(share) > 0) - (owners_of(&before) > 0);
+    tally->live_bytes += sign * length;
+    return result < 0 || !sign ? result : account_in_frames(tally, share->piece, sign);
 }
 
 /* For an owner that overlaps no other, before the change or after it. */

@@ -1,5 +1,6 @@
 #include "fs/data/victims.h"
 
+#include "backend/stripe/frame_rows.h"
 #include "fs/data/shares.h"
 
 /* While a node is being removed, some stripes are passed over. This many are looked at. */
@@ -47,6 +48,13 @@ static bool is_too_crowded(struct catalog *catalog, uint64_t id, uint32_t capaci
            CATALOG_LOCKED(catalog, extents_largest_crowd(catalog, id)) > capacity / OWNER_COST;
 }
 
+/* The most room that its live bytes may need, given what they are expected to. */
+static uint64_t room_needed(struct catalog *catalog, uint64_t id, uint64_t expected)
+{
+    int64_t charge = CATALOG_LOCKED(catalog, frames_charge(catalog, id));
+    return charge < 0 ? expected : (uint64_t)charge;
+}
+
 /*
  * A stripe on a draining node leaves too few slots for a new one. So such stripes are taken only as
  * far as their live bytes fit without the last free stripe, or cleaning could never go on.
@@ -54,25 +62,57 @@ static bool is_too_crowded(struct catalog *catalog, uint64_t id, uint32_t capaci
 static void pick(const struct search *search, const number_list *rows, uint64_t free_stripes,
                  struct victims *out)
 {
+    struct catalog *catalog = stripes_catalog(search->stripes);
     uint32_t capacity = out->codec->capacity;
     uint64_t spare = excess(free_stripes, 1) * capacity;
 
     out->count = 0;
     for (size_t i = 0; i < rows->count && out->count < MOST_VICTIMS; i += 2) {
         uint64_t id = rows->items[i], live = rows->items[i + 1];
-        uint64_t cost = is_on_draining_node(search, id) ? live : 0;
-        if (cost > spare || is_too_crowded(stripes_catalog(search->stripes), id, capacity))
+        uint64_t cost = is_on_draining_node(search, id) ? room_needed(catalog, id, live) : 0;
+        if (cost > spare || is_too_crowded(catalog, id, capacity))
             continue;
         spare -= cost;
         out->of[out->count++] = (struct victim){id, excess(capacity, live)};
     }
 }
 
+static int drop_framed(struct catalog *catalog, number_list *rows)
+{
+    size_t kept = 0;
+
+    for (size_t i = 0; i < rows->count; i += 2) {
+        int64_t result = frames_charge(catalog, rows->items[i]);
+        if (result < 0 && result != -ENOENT)
+            return (int)result;
+        rows->items[kept] = rows->items[i];
+        rows->items[kept + 1] = rows->items[i + 1];
+        kept += result < 0 ? 2 : 0;
+    }
+    rows->count = kept;
+    return 0;
+}
+
+static int by_bytes(const void *left, const void *right)
+{
+    const int64_t *a = left, *b = right;
+    return ORDER(a[1], b[1]) ?: ORDER(a[0], b[0]);
+}
+
+/* The id of each, and the stored bytes that are live in it. */
 static int list_candidates(struct stripes *stripes, const struct codec *codec, unsigned most_live,
                            size_t wanted, number_list *rows)
 {
+    struct catalog *catalog = stripes_catalog(stripes);
+    uint32_t most = codec->capacity / 256 * most_live;
+
     rows->count = 0;
-    return stripes_list_emptiest(stripes, codec, codec->capacity / 256 * most_live, wanted, rows);
+    int result = stripes_list_emptiest(stripes, codec, most, wanted, rows)
+                     ?: drop_framed(catalog, rows)
+                            ?: frames_list_emptiest(catalog, codec->id, most, wanted, rows);
+    if (result == 0 && rows->count)
+        qsort(rows->items, rows->count / 2, 2 * sizeof *rows->items, by_bytes);
+    return result;
 }
 
 static int find_in_code(const struct search *search, unsigned most_live, uint64_t free_stripes,
