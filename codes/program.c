@@ -4,6 +4,7 @@
 
 #include "base/bitset.h"
 #include "base/util.h"
+#include "codes/columns.h"
 
 static size_t bytes_for(size_t steps, size_t terms)
 {
@@ -81,6 +82,15 @@ void program_reads(const struct program *program, uint64_t *reads)
     for (uint32_t t = 0; t < program->term_count; t++)
         if (program->terms[t].value < program->symbols)
             bitset_add(reads, program->terms[t].value);
+}
+
+uint64_t program_stored_columns(const struct program *program)
+{
+    uint64_t columns = 0;
+    for (uint32_t i = 0; i < program->step_count; i++)
+        if (program->steps[i].kind == STEP_STORE)
+            columns |= column_bit(program->steps[i].node);
+    return columns;
 }
 
 void program_traffic(const struct program *program, const uint8_t *domains, uint64_t lost_columns,

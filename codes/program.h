@@ -56,6 +56,9 @@ size_t program_bytes(const struct program *program);
 /* Adds the symbols that the program reads to `reads`. */
 void program_reads(const struct program *program, uint64_t *reads);
 
+/* A bit for each column that it stores into. */
+uint64_t program_stored_columns(const struct program *program);
+
 /* Fills in the link costs and `work`. `domains` has each node's failure domain. */
 void program_traffic(const struct program *program, const uint8_t *domains, uint64_t lost_columns,
                      struct plan_cost *cost);

@@ -123,15 +123,6 @@ static void carry_relayed(struct traffic *traffic, const struct program *program
             carry(traffic, MOUNTING_HOST, program->steps[i].node, 1);
 }
 
-static uint64_t stored_columns(const struct program *program)
-{
-    uint64_t columns = 0;
-    for (uint32_t i = 0; i < program->step_count; i++)
-        if (program->steps[i].kind == STEP_STORE)
-            columns |= column_bit(program->steps[i].node);
-    return columns;
-}
-
 int route_price(const struct program *program, const struct network *network,
                 const uint8_t *domains, const uint64_t *reads, struct plan_cost *cost,
                 double *seconds)
@@ -144,7 +135,7 @@ int route_price(const struct program *program, const struct network *network,
 
     if (!route_trace(&route, program, network, &arena))
         return arena_finish(&arena, 0);
-    uint64_t stored = stored_columns(program);
+    uint64_t stored = program_stored_columns(program);
     FOR_COLUMNS (column, stored)
         replaces[network->hosts[column]] = true;
     for (const struct move *move = route.moves; move < route.moves + route.count; move++) {

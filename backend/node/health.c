@@ -181,6 +181,18 @@ static int diagnose(struct store *store, int result)
     return found < 0 ? found : result;
 }
 
+static _Thread_local uint64_t wire_bytes;
+
+uint64_t nodes_wire_bytes(void)
+{
+    return wire_bytes;
+}
+
+void nodes_add_wire_bytes(uint64_t bytes)
+{
+    wire_bytes += bytes;
+}
+
 static void account(struct roster *roster, const struct batch *batch, size_t i,
                     enum patience patience)
 {
@@ -190,6 +202,8 @@ static void account(struct roster *roster, const struct batch *batch, size_t i,
     int result = diagnose(store, batch_result(batch, i));
     bool fatal = false;
 
+    if (store && store->shared && result == 0 && (io->kind == IO_READ || io->kind == IO_WRITE))
+        wire_bytes += io->length;
     lock_take(&roster->lock);
     if (!store || node->store != store) {
         /* Its fate is settled already. */

@@ -33,6 +33,13 @@ enum patience {
 /* Runs a batch of node_request()s. 0 or -ENOMEM; each request has its own result. */
 int nodes_run(struct roster *roster, struct batch *batch, enum patience patience);
 
+/*
+ * What this thread's nodes_run() has read and written over the network so far. The second is for
+ * what another thread has done on its behalf.
+ */
+uint64_t nodes_wire_bytes(void);
+void nodes_add_wire_bytes(uint64_t bytes);
+
 /* Flushes what was written to these nodes' slots. A node that cannot is offline afterwards. */
 int nodes_flush(struct roster *roster, const struct node_set *nodes);
 

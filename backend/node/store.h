@@ -84,6 +84,12 @@ struct serving {
     unsigned disk;
 };
 
+/* While and why the store's host is given no jobs: see backend/remote/hosts.h. */
+struct aside {
+    uint64_t until, span; /* by clock_now() */
+    char cause[160];
+};
+
 /* An implementation embeds this, and fills in the fields above `references`. */
 struct store {
     const struct store_ops *ops;
@@ -97,6 +103,7 @@ struct store {
     bool elastic; /* a directory: its owner sets `size`, before any I/O outside the labels */
     bool shared;  /* other hosts can reach it, and only the heartbeat keeps them out */
     struct serving served;
+    uint64_t link_rate; /* of the interface that leads to it, in bytes per second, or 0 */
 
     /* For a store that takes its room from a filesystem as it goes: which one, and what is left. */
     uint64_t host, host_size;
@@ -114,6 +121,7 @@ struct store {
     TAILQ_HEAD(, store_wait) line;
     uint64_t moved, excused; /* when the line last moved, and was last excused: clock_running() */
     struct strain_meter meter;
+    struct aside aside;
     STAILQ_HEAD(, store_request) queue;
     struct store_worker {
         struct job job;

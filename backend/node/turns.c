@@ -8,7 +8,7 @@ struct turn {
     struct roster *roster;
     const struct node_read *reads;
     size_t count;
-    uint64_t bytes;
+    uint64_t bytes, wire_bytes;
     bool served, whole;
     STAILQ_ENTRY(turn) link;
 };
@@ -83,7 +83,9 @@ static void serve(void *argument)
     lock_take(&turns->lock);
     for (struct turn *turn; (turn = STAILQ_FIRST(&queue->waiting));) {
         lock_release(&turns->lock);
+        uint64_t before = nodes_wire_bytes();
         turn->whole = take_turn(queue, turn);
+        turn->wire_bytes = nodes_wire_bytes() - before;
         lock_take(&turns->lock);
         STAILQ_REMOVE_HEAD(&queue->waiting, link);
         turn->served = true;
@@ -123,6 +125,7 @@ static bool await_turns(struct turns *turns, const struct turn *all, size_t coun
             lock_wait(&turns->served, &turns->lock);
         whole &= turn->whole;
         *bytes += turn->bytes;
+        nodes_add_wire_bytes(turn->wire_bytes);
     }
     lock_release(&turns->lock);
     return whole;
