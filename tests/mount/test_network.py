@@ -8,7 +8,7 @@ import subprocess
 import pytest
 from load import await_more, writing
 from rig import (
-    KIB, LONG, MENDFS, MIB, fill, is_mounted, mendfs, require_root, run, snapshot, wait_until,
+    KIB, MENDFS, MIB, fill, is_mounted, mendfs, require_root, run, snapshot, wait_until,
     write_random,
 )
 from servers import on_host, write_key
@@ -287,7 +287,7 @@ def test_a_host_that_was_cut_off_does_not_take_its_nodes_back(rig, serve):
     assert (second.mount("ro").path / "file").read_bytes() == contents
 
 
-@pytest.mark.skipif(not LONG, reason="it waits for a minute")
+@pytest.mark.long
 def test_a_node_whose_reads_take_600_ms_keeps_its_lease(rig, serve):
     servers = [serve() for _ in range(3)]
     pool = rig.create(servers, "rs:2+1")
