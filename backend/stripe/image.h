@@ -56,6 +56,7 @@ struct image {
     bool rereads_tables; /* rather than trust the ones in memory */
     bool checks_tags;    /* goes around forged blocks, rather than leave them to image_copy() */
     struct plan_preference preference;
+    const struct network *network; /* borrowed, for the planner. May be NULL */
 
     bool packed;
     struct quota *quota; /* if set, pays for the memory that plans need */

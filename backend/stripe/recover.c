@@ -104,6 +104,7 @@ static int choose_plan(const struct image *image, struct slice slice, const stru
         .symbol_bytes = slice.length,
         .turn = stripe->id,
         .preference = image->preference,
+        .network = image->network,
     };
 
     /* Domains are numbered as they appear, so that stripes with one pattern share a plan. */
