@@ -10,6 +10,9 @@
 #include "base/secret.h"
 #include "base/util.h"
 
+#define HASH_BLOCK_BYTES 64
+#define MOST_PARTS 3 /* of an HMAC, with its key */
+
 /*
  * libgcrypt keeps key schedules in what it calls secure memory. Its own pool of that loses its lock
  * in a fork and is dumped with the core, so it gets ours.
@@ -106,11 +109,49 @@ static gcry_buffer_t part(const void *bytes, size_t length)
     return (gcry_buffer_t){.data = (void *)bytes, .len = length};
 }
 
-/* The first part is the key. */
+/* libgcrypt leaves the state of a hash on the stack. */
+static __attribute__((noinline)) void wipe_stack(void)
+{
+    uint8_t below[1024];
+    explicit_bzero(below, sizeof below);
+}
+
+/* SHA-256 of the key XOR `mask`, and then of the parts. */
+static int hash_keyed(const uint8_t key[HASH_BLOCK_BYTES], uint8_t mask, const gcry_buffer_t *parts,
+                      int count, uint8_t out[MAC_BYTES])
+{
+    uint8_t masked[HASH_BLOCK_BYTES];
+    gcry_buffer_t all[MOST_PARTS] = {part(masked, sizeof masked)};
+
+    for (size_t i = 0; i < sizeof masked; i++)
+        masked[i] = key[i] ^ mask;
+    memcpy(all + 1, parts, count * sizeof *parts);
+    int result = errno_of(gcry_md_hash_buffers(GCRY_MD_SHA256, 0, out, all, count + 1));
+    explicit_bzero(masked, sizeof masked);
+    return result;
+}
+
+/*
+ * The first part is the key. libgcrypt's own HMAC allocates, and aborts the process if that fails.
+ * Its plain hash does neither.
+ */
 static int hmac(const gcry_buffer_t *parts, int count, uint8_t mac[MAC_BYTES])
 {
+    uint8_t key[HASH_BLOCK_BYTES] = {0}, inner[MAC_BYTES];
+
     need_library();
-    return errno_of(gcry_md_hash_buffers(GCRY_MD_SHA256, GCRY_MD_FLAG_HMAC, mac, parts, count));
+    if (parts->len > sizeof key)
+        gcry_md_hash_buffer(GCRY_MD_SHA256, key, parts->data, parts->len);
+    else
+        memcpy(key, parts->data, parts->len);
+
+    int result = hash_keyed(key, 0x36, parts + 1, count - 1, inner);
+    if (result == 0)
+        result = hash_keyed(key, 0x5c, (gcry_buffer_t[]){part(inner, sizeof inner)}, 1, mac);
+    explicit_bzero(key, sizeof key);
+    explicit_bzero(inner, sizeof inner);
+    wipe_stack();
+    return result;
 }
 
 int crypto_mac(const struct key *key, const void *bytes, size_t length, uint8_t mac[MAC_BYTES])
