@@ -37,13 +37,14 @@ void reader_free(struct reader *reader)
 
 /* The image is set even after -EIO, and holds whatever could be had. */
 static int obtain(struct reader *reader, struct stripe *stripe, const struct stripe_range *ranges,
-                  size_t count, struct image **image)
+                  size_t count, bool checks_tags, struct image **image)
 {
     int result = image_of_ranges(stripe, ranges, count, image);
     if (result < 0)
         return result;
 
     (*image)->quota = &reader->decoding;
+    (*image)->checks_tags = checks_tags;
     result = image_obtain(*image);
 
     /* The quota goes back first, since a report may wait for the catalog. */
@@ -56,23 +57,36 @@ static int obtain(struct reader *reader, struct stripe *stripe, const struct str
     return result;
 }
 
+static int read_range(struct reader *reader, struct stripe *stripe, struct stripe_range range,
+                      bool checks_tags, uint8_t *out)
+{
+    struct image *image = NULL;
+    int result = obtain(reader, stripe, &range, 1, checks_tags, &image);
+
+    /* The image may also have wanted the sums behind the range, which the reader can do without. */
+    if (result == 0 || result == -EIO)
+        result = image_copy(image, range.start, range.end - range.start, out);
+    image_free(image);
+    return result;
+}
+
 /* Returns how much of the start of the range it read. */
 static int64_t read_disks(struct reader *reader, struct stripe *stripe, uint32_t position,
                           uint32_t length, uint8_t *out)
 {
     /* A short range across two symbols is two narrow windows, rather than one of whole symbols. */
-    if (length < stripe->symbol_bytes && stripe->symbol_bytes % BLOCK_BYTES == 0)
-        length = MIN(length, stripe->symbol_bytes - position % stripe->symbol_bytes);
+    uint32_t per_symbol = stripe_stored_at(stripe, stripe->symbol_bytes);
+    if (length < per_symbol && stripe->symbol_bytes % BLOCK_BYTES == 0)
+        length = MIN(length, per_symbol - position % per_symbol);
 
-    struct image *image = NULL;
-    int result =
-        obtain(reader, stripe, &(struct stripe_range){position, position + length}, 1, &image);
-
-    /* The image may also have wanted the sums behind the range, which the reader can do without. */
-    if (result == 0 || result == -EIO)
-        result = image_copy(image, position, length, out);
-    image_free(image);
-    return result < 0 ? (int64_t)result : (int64_t)length;
+    /* Tags are checked as the bytes are copied. Only a forgery makes it worth doing so before. */
+    struct stripe_range range = {position, position + length};
+    int result = read_range(reader, stripe, range, false, out);
+    if (result == -EBADMSG || (result == -EIO && stripe->codec->keys))
+        result = read_range(reader, stripe, range, true, out);
+    if (result < 0)
+        return result == -EBADMSG ? -EIO : result;
+    return length;
 }
 
 int reader_read_stored(struct reader *reader, struct stripe *stripe, uint32_t start, uint32_t size,
@@ -130,7 +144,7 @@ static struct image *load_image(struct reader *reader, struct stripe *stripe,
 {
     struct image *image = NULL;
 
-    obtain(reader, stripe, ranges, count, &image);
+    obtain(reader, stripe, ranges, count, false, &image);
     if (image)
         image_trim(image);
     return image;

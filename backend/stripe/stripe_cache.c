@@ -133,7 +133,8 @@ static int load(struct stripes *stripes, uint64_t id, struct stripe **out)
 
     const struct codec *codec = codecs_get(&stripes->codecs, row[0]);
     if (!codec || id == 0 || row[2] <= 0 || row[2] > codec->symbol_bytes ||
-        row[2] % codec->granule || (uint64_t)row[1] > (uint64_t)row[2] * codec->shape->data)
+        row[2] % codec->granule || (uint64_t)row[1] > codec->data_bytes ||
+        codec_encoded_bytes(codec, row[1]) > row[2] * codec->shape->data)
         return -EUCLEAN;
 
     struct stripe *stripe = stripe_new(stripes->roster, codec, id);

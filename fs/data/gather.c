@@ -23,14 +23,14 @@
  */
 uint32_t gather_unit(const struct stripe *stripe)
 {
-    uint32_t whole = stripe->symbol_bytes * stripe->codec->shape->data;
+    uint32_t whole = stripe_stored_at(stripe, stripe->symbol_bytes * stripe->codec->shape->data);
     if (image_would_compute(stripe))
         return stripe->frames ? MAX(whole, FRAMED_UNIT_ON_DISKS) : whole;
     if (stripe->frames)
         return stripe_is_on_disks(stripe) ? FRAMED_UNIT_ON_DISKS : FRAMED_UNIT_ON_FLASH;
 
     uint32_t least = stripe_is_on_disks(stripe) ? LEAST_UNIT : FLASH_UNIT;
-    return MIN(round_up(least, stripe_column_bytes(stripe)), whole);
+    return MIN(stripe_stored_at(stripe, round_up(least, stripe_column_bytes(stripe))), whole);
 }
 
 bool stripe_is_on_disks(const struct stripe *stripe)
@@ -155,7 +155,7 @@ static void gather_stripe(const struct gathering *gathering, struct stripe *stri
         bytes += extents[i].piece.length;
     if (bytes < stripe->symbol_bytes && stripe->symbol_bytes % BLOCK_BYTES == 0 &&
         image_would_compute(stripe)) {
-        cutting.unit = stripe->symbol_bytes;
+        cutting.unit = stripe_stored_at(stripe, stripe->symbol_bytes);
         cutting.sparse = true;
     }
     for (size_t i = 0; i < count; i++)

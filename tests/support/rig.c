@@ -34,11 +34,6 @@ const char *rig_vary(uint64_t round)
     return NAMES[rig_variant()];
 }
 
-void rig_encrypt(bool on)
-{
-    rig_use((rig_variant() & ~RIG_ENCRYPTED) | (on ? RIG_ENCRYPTED : 0));
-}
-
 struct fs_options rig_options(void)
 {
     static const struct key MASTER = {"the master key of simulated pool"};

@@ -24,9 +24,6 @@ unsigned rig_variant(void);
 /* Takes the variants in turn, so that a test's rounds are shared among them. Returns its name. */
 const char *rig_vary(uint64_t round);
 
-/* From now on those options have a master key, or none. MENDFS_ENCRYPT=0 or 1 overrules this. */
-void rig_encrypt(bool on);
-
 /* A rack with a closed, empty pool on its first `disks` bays. */
 struct rack *rig_create(const char *code, unsigned disks, uint64_t size);
 

@@ -1,4 +1,4 @@
-foreach name, wrapped : {'metadata': [], 'secrecy': ['-Wl,--wrap=aead_encrypt']}
+foreach name, wrapped : {'columns': [], 'metadata': [], 'secrecy': ['-Wl,--wrap=aead_encrypt']}
   test('encrypted-' + name,
        executable(name + '_test', name + '_test.c', '../fs/fixture.c', link_args: wrapped,
                   dependencies: model),

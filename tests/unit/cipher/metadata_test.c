@@ -18,7 +18,7 @@ static const char *const NAMES[FILES] = {"first", "second", "third"};
 
 static struct rack *create(void)
 {
-    rig_encrypt(true);
+    rig_use(RIG_ENCRYPTED);
     return rig_create("rs:2+1", DISKS, SMALL_DISK);
 }
 

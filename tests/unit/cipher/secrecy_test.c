@@ -62,7 +62,7 @@ static size_t count_nonces(void)
 
 static struct rack *create(void)
 {
-    rig_encrypt(true);
+    rig_use(RIG_ENCRYPTED);
     return rig_create("rs:4+2", DISKS, SMALL_DISK);
 }
 
@@ -195,13 +195,13 @@ static void append_telltales(struct fs *fs, uint64_t id, uint64_t *size)
 }
 
 /* Through records, carried and sealed stripes, pages, and a recovery. */
-static unsigned writes_with_telltales(bool encrypted)
+static unsigned writes_with_telltales(unsigned variant)
 {
     atomic_uint count = 0;
     struct inode link;
     uint64_t size = 0;
 
-    rig_encrypt(encrypted);
+    rig_use(variant);
     struct rack *rack = rig_create("rs:4+2", DISKS, 4 * SMALL_DISK);
     rack_observe(rack, count_telltales, &count);
     struct fs *fs = open_defaults(rack);
@@ -224,8 +224,8 @@ static unsigned writes_with_telltales(bool encrypted)
 static void nothing_is_ever_written_in_the_clear(uint64_t seed)
 {
     (void)seed;
-    expect(writes_with_telltales(false) > 0, "a plain pool hides them too");
-    expect(writes_with_telltales(true) == 0, "a telltale was written");
+    expect(writes_with_telltales(0) > 0, "a plain pool hides them too");
+    expect(writes_with_telltales(RIG_ENCRYPTED) == 0, "a telltale was written");
 }
 
 int main(int argc, char **argv)
