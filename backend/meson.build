@@ -29,7 +29,7 @@ backend_sources = files(
   'pool/overdraft.c', 'pool/pool.c', 'pool/redundancy.c', 'pool/rejoin.c', 'pool/rollback.c',
   'pool/search.c', 'pool/spare.c', 'pool/stall.c',
   'pool/throttle.c', 'pool/timer.c', 'pool/unfit.c', 'pool/watch.c',
-  'pool/assemble_keys.c', 'pool/unlock.c',
+  'pool/assemble_keys.c', 'pool/keys.c', 'pool/unlock.c',
   'repair/balance.c', 'repair/flights.c', 'repair/pace.c', 'repair/parity.c',
   'repair/rebuild.c', 'repair/refill.c', 'repair/repairer.c', 'repair/room.c',
   'repair/scrub.c', 'repair/sweep.c', 'repair/targets.c', 'repair/totals.c')

@@ -1,7 +1,9 @@
 #include "base/secret.h"
 
+#include <malloc.h>
 #include <stdatomic.h>
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 
@@ -92,4 +94,11 @@ bool secret_is_small(const void *memory)
 {
     const uint8_t *start = arena.start;
     return start && (uintptr_t)memory - (uintptr_t)start < ARENA_BYTES;
+}
+
+void free_wiped(void *memory)
+{
+    if (memory)
+        explicit_bzero(memory, malloc_usable_size(memory));
+    free(memory);
 }

@@ -18,3 +18,6 @@ void secret_free(void *secret, size_t size);
 
 /* Whether this came from secret_new(), with at most SMALL_SECRET_BYTES. */
 bool secret_is_small(const void *memory);
+
+/* free(), for ordinary memory that a secret may have passed through. */
+void free_wiped(void *memory);

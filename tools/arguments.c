@@ -7,6 +7,7 @@
 #include "base/text.h"
 #include "fs/control/json.h"
 #include "tools/commands.h"
+#include "tools/key_source.h"
 #include "tools/mounts.h"
 #include "tools/output.h"
 
@@ -61,15 +62,26 @@ static int take_flag(const struct flag *flag, json_t *request, struct error *err
     return -EINVAL;
 }
 
+static bool takes_pool(const struct syntax *syntax)
+{
+    return syntax->operand && strcmp(syntax->operand, "POOL") == 0;
+}
+
 /* -1 if the command is to run. */
 static int parse(const struct syntax *syntax, int argc, char **argv, json_t *request)
 {
-    struct option options[MOST_FLAGS + 2] = {{"help", no_argument, NULL, 'h'}};
+    struct option options[MOST_FLAGS + 3] = {{"help", no_argument, NULL, 'h'}};
     struct error error = {"out of memory"};
+    struct flag flags[MOST_FLAGS + 1];
+    int count = 0;
 
-    for (int i = 0; i < MOST_FLAGS && syntax->flags[i].name; i++)
-        options[i + 1] = (struct option){
-            syntax->flags[i].name, syntax->flags[i].kind != FLAG_SWITCH, NULL, FIRST_FLAG + i};
+    for (; count < MOST_FLAGS && syntax->flags[count].name; count++)
+        flags[count] = syntax->flags[count];
+    if (takes_pool(syntax))
+        flags[count++] = (struct flag){"key-file", FLAG_WORD, "key_file"};
+    for (int i = 0; i < count; i++)
+        options[i + 1] =
+            (struct option){flags[i].name, flags[i].kind != FLAG_SWITCH, NULL, FIRST_FLAG + i};
     for (int option; (option = getopt_long(argc, argv, ":h", options, NULL)) != -1;) {
         if (option == 'h') {
             fputs(syntax->help, stdout);
@@ -77,7 +89,7 @@ static int parse(const struct syntax *syntax, int argc, char **argv, json_t *req
         }
         if (option < FIRST_FLAG)
             return complain_option(syntax->command, option, argv);
-        if (take_flag(&syntax->flags[option - FIRST_FLAG], request, &error) < 0)
+        if (take_flag(&flags[option - FIRST_FLAG], request, &error) < 0)
             return complain_usage(syntax->command, "%s", error.text);
     }
     if (syntax->operand && optind == argc)
@@ -87,11 +99,23 @@ static int parse(const struct syntax *syntax, int argc, char **argv, json_t *req
     return -1;
 }
 
+const char *path_flag(const json_t *request, const char *key, char buffer[PATH_MAX])
+{
+    const json_t *value = json_object_get(request, key);
+
+    /* One that is too long becomes "", which no file has for a name. */
+    json_to_bytes(value, buffer, PATH_MAX);
+    return value ? buffer : NULL;
+}
+
 int invoke(const struct syntax *syntax, int argc, char **argv, int (*run)(struct invocation *))
 {
     json_t *request = json_pack("{ss}", "command", syntax->command);
     int status = parse(syntax, argc, argv, request);
+    char buffer[PATH_MAX];
 
+    if (status < 0 && takes_pool(syntax) && path_flag(request, "key_file", buffer))
+        key_source_use_file(buffer);
     if (status < 0)
         status = run(&(struct invocation){request, argv + optind, argc - optind});
     json_decref(request);

@@ -3,6 +3,7 @@
 
 #include <getopt.h>
 #include <jansson.h>
+#include <limits.h>
 
 #include "backend/pool/pool.h"
 
@@ -31,7 +32,9 @@ struct flag {
     "  --minimise COST   disk, link or cross-rack; by default, disk time\n" \
     "  --method METHOD   use decode, array, cooperative or twin where it applies\n"
 
-#define POOL_HELP "POOL is a mount point, or the nodes of an unmounted pool.\n"
+#define POOL_HELP                                                              \
+    "POOL is a mount point, or the nodes of an unmounted pool. If those are\n" \
+    "encrypted, give --key-file FILE, or type the passphrase.\n"
 
 struct syntax {
     const char *command, *help;
@@ -47,8 +50,14 @@ struct invocation {
     int count;
 };
 
-/* Parses the command line, and unless that settles the exit status, returns that of `run`. */
+/*
+ * Parses the command line, and unless that settles the exit status, returns that of `run`. Every
+ * command whose operand is "POOL" also takes --key-file, which goes to key_source.h.
+ */
 int invoke(const struct syntax *syntax, int argc, char **argv, int (*run)(struct invocation *));
+
+/* The value of an option that names a file, or NULL if it was not given. */
+const char *path_flag(const json_t *request, const char *key, char buffer[PATH_MAX]);
 
 /* Turns OLD, an id or a path, into what a daemon in another directory can understand. */
 int set_old_node(json_t *object, const json_t *argument);

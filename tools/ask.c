@@ -8,6 +8,7 @@
 #include "fs/control/channel.h"
 #include "fs/control/json.h"
 #include "tools/commands.h"
+#include "tools/key_source.h"
 #include "tools/nodes.h"
 #include "tools/output.h"
 
@@ -50,7 +51,8 @@ static void warn(void *context, const struct event *event)
 
 struct pool_options command_pool_options(void)
 {
-    return (struct pool_options){.listener.hear = warn, .check_busy = mounts_check_busy};
+    return (struct pool_options){
+        .listener.hear = warn, .check_busy = mounts_check_busy, .unlocker = key_source()};
 }
 
 int reply_status(const json_t *reply)
@@ -165,6 +167,11 @@ int ask_about_path(const struct invocation *invocation, const struct question *q
     return ask_mount(&mount, invocation->request, question);
 }
 
+static int complete(const struct invocation *invocation, const struct question *question)
+{
+    return question->complete ? question->complete(invocation->request) : EXIT_DONE;
+}
+
 static int ask_nodes(const struct invocation *invocation, const struct question *question)
 {
     struct fs_options options = {.pool = command_pool_options(), .repair.delay = NEVER / 2};
@@ -174,6 +181,8 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
     node_list nodes;
 
     options.pool.read_only = options.pool.salvage = question->read_only;
+    if (question->needs_encryption)
+        key_source_insist();
     options.pool.degraded = question->degraded;
     options.pool.reclaim = question->reclaim;
     options.pool.reclaim_count = question->reclaim_count;
@@ -188,9 +197,18 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
     }
     bool lone = nodes.count == 1;
     nodes_free(&nodes);
+    key_source_forget();
+    if (result == -ENOKEY && question->show_locked)
+        return question->show_locked(key_source_label(), invocation->request);
     if (result != 0)
         return complain(malformed ? EXIT_USAGE : EXIT_FAILED, "%s%s", error.text,
                         result == -ENODATA && lone ? ", and no pool is mounted there" : "");
+
+    int status = complete(invocation, question);
+    if (status != EXIT_DONE) {
+        fs_close(fs);
+        return status;
+    }
 
     /* The commit timer lets long work be resumed. */
     struct audience audience = {question, invocation->request, false};
@@ -201,20 +219,26 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
         reply = admin_run(&admin, invocation->request, &bar.progress);
 
     result = fs_close(fs);
-    int status = conclude(excuse(reply, &audience), invocation->request, question);
+    status = conclude(excuse(reply, &audience), invocation->request, question);
     return result < 0 ? complain(EXIT_FAILED, "the last changes could not be committed: %s",
                                  strerror(-result))
                       : status;
 }
 
-int ask_pool(const struct invocation *invocation, const struct question *question)
+bool pool_operand_is_mount(const struct invocation *invocation, struct mount *out)
 {
     const char *name = invocation->operands[0];
-    struct mount mount;
 
     /* LABEL=other, typed inside a mounted pool, is no path in that one. */
-    if (invocation->count == 1 && mount_containing(name, &mount) &&
-        (mount_at(name, &mount) || access(name, F_OK) == 0))
-        return ask_mount(&mount, invocation->request, question);
-    return ask_nodes(invocation, question);
+    return invocation->count == 1 && mount_containing(name, out) &&
+           (mount_at(name, out) || access(name, F_OK) == 0);
+}
+
+int ask_pool(const struct invocation *invocation, const struct question *question)
+{
+    struct mount mount;
+
+    if (!pool_operand_is_mount(invocation, &mount))
+        return ask_nodes(invocation, question);
+    return complete(invocation, question) ?: ask_mount(&mount, invocation->request, question);
 }

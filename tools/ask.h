@@ -10,15 +10,25 @@ struct question {
     bool read_only;       /* how an unmounted pool is opened */
     bool degraded;
     bool pardons; /* the nodes that kept failing, if it cannot be opened without them */
+    bool needs_encryption;
     const char *const *reclaim; /* as in `struct pool_options` */
     size_t reclaim_count;
+
+    /* Adds to the request, once the pool is known to open. Returns an exit status. May be NULL. */
+    int (*complete)(json_t *request);
 
     /* Prints the result, if there is one, and returns an exit status. NULL prints nothing. */
     int (*show)(const json_t *result, const json_t *request);
 
     /* Prints a part that comes ahead of the result. False if no more are wanted. */
     bool (*show_part)(const json_t *part, const json_t *request);
+
+    /* Answers in place of an encrypted pool for which there is no key. NULL makes that an error. */
+    int (*show_locked)(const struct label *label, const json_t *request);
 };
+
+/* Whether POOL names a mount, rather than nodes. */
+bool pool_operand_is_mount(const struct invocation *invocation, struct mount *out);
 
 /* The operands are POOL. Prints any error, and returns the exit status. */
 int ask_pool(const struct invocation *invocation, const struct question *question);

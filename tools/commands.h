@@ -17,6 +17,7 @@ int command_create(int argc, char **argv);
 int command_defrag(int argc, char **argv);
 int command_explain(int argc, char **argv);
 int command_fsck(int argc, char **argv);
+int command_key(int argc, char **argv);
 int command_list(int argc, char **argv);
 int command_mount(int argc, char **argv);
 int command_online(int argc, char **argv);

@@ -7,6 +7,7 @@
 #include "fs/fs.h"
 #include "tools/ask.h"
 #include "tools/commands.h"
+#include "tools/key_source.h"
 #include "tools/output.h"
 
 /* With fewer, it takes a large share of the space, and spreads a rebuild over too few. */
@@ -21,6 +22,8 @@ static const char HELP[] =
     "  --code CODE      auto (the default), K+M, or a name from `mendfs codes`\n"
     "  --compress HOW   none (the default), zstd, or zstd:LEVEL, from 1 to 19\n"
     "  --spare-space N  hold back room to rebuild N nodes without a new disk\n"
+    "  --encrypt        encrypt it, with a passphrase that is asked for twice\n"
+    "  --key-file FILE  encrypt it, with the key in FILE\n"
     "  --media KIND     disk or flash: what the nodes are, whatever the kernel says\n"
     "  --name NAME      a label for the pool\n"
     "  --size SIZE      the most that each directory may take, such as 500G\n"
@@ -113,6 +116,9 @@ static void describe(struct pool *pool, const char *reason, unsigned level)
         puts(reason);
     if (level)
         printf("Files are compressed with %s.\n", compression_name(level).text);
+    if (roster_key(roster))
+        puts("It is encrypted. Without its key nothing can be recovered: `mendfs key add` makes\na "
+             "second one.");
     describe_domains(roster, codec->code);
     describe_spare_space(pool);
     warn_of_shared_hosts(roster);
@@ -132,6 +138,18 @@ static bool parse_spare_space(const char *word, unsigned *out)
 {
     *out = MIN(strtoul(word, NULL, 10), MAX_NODES);
     return !word[strspn(word, "0123456789")] && *out < MAX_NODES;
+}
+
+/* Leaves `key` empty for a pool that is not to be encrypted. */
+static int get_key(const json_t *request, struct new_key *key, struct error *error)
+{
+    char buffer[PATH_MAX];
+    const char *file = path_flag(request, "key_file", buffer);
+
+    *key = (struct new_key){0};
+    return file || json_flag(request, "encrypt")
+               ? key_source_make_new(file, "--key-file", key, error)
+               : 0;
 }
 
 static int run(struct invocation *invocation)
@@ -162,6 +180,10 @@ static int run(struct invocation *invocation)
     for (int i = 0; i < invocation->count; i++)
         nodes[i] = node_argument(invocation->operands[i]);
 
+    struct new_key key;
+    if (get_key(request, &key, &error) < 0)
+        return complain(EXIT_FAILED, "%s", error.text);
+
     struct pool_spec spec = {.nodes = nodes,
                              .count = invocation->count,
                              .code = json_string_value(json_object_get(request, "code")),
@@ -169,8 +191,10 @@ static int run(struct invocation *invocation)
                              .media = media,
                              .spare_space = spare_space,
                              .size = json_count(request, "size"),
+                             .key = key.stretched ? &key : NULL,
                              .force = json_flag(request, "force")};
     int result = fs_create(&spec, &options, &fs, reason, &error);
+    key_free(key.stretched);
     if (result < 0)
         return complain(result == -EINVAL ? EXIT_USAGE : EXIT_FAILED, "%s", error.text);
 
@@ -185,6 +209,8 @@ int command_create(int argc, char **argv)
 {
     static const struct flag FLAGS[] = {{"code", FLAG_WORD, "code"},
                                         {"compress", FLAG_WORD, "compress"},
+                                        {"encrypt", FLAG_SWITCH, "encrypt"},
+                                        {"key-file", FLAG_WORD, "key_file"},
                                         {"media", FLAG_WORD, "media"},
                                         {"name", FLAG_WORD, "name"},
                                         {"size", FLAG_SIZE, "size"},

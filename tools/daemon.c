@@ -14,6 +14,7 @@
 #include "fs/fuse/session.h"
 #include "tools/commands.h"
 #include "tools/events.h"
+#include "tools/key_source.h"
 #include "tools/mounts.h"
 #include "tools/output.h"
 #include "tools/privileges.h"
@@ -108,8 +109,10 @@ static int start(struct daemon *daemon, struct error *error)
         return fail(error, -ENOMEM, "out of memory");
     options.pool.listener = events_listener(daemon->events);
     options.pool.check_busy = check_busy;
+    options.pool.unlocker = key_source();
 
     int result = fs_open(plan->nodes, plan->count, &options, &daemon->fs, error);
+    key_source_forget();
     if (result == 0 && (result = fs_start(daemon->fs)) < 0)
         fail(error, result, "cannot start a thread: %s", strerror(-result));
     if (result == 0 && (result = check_interruption(error)) == 0)

@@ -5,14 +5,17 @@
 #include "fs/control/json.h"
 #include "tools/ask.h"
 #include "tools/commands.h"
+#include "tools/key_source.h"
 #include "tools/nodes.h"
 #include "tools/output.h"
 #include "tools/report.h"
 
 static const char HELP[] =
-    "Usage: mendfs fsck [-n | -y | -a | -p] [--data] [--json] NODE...\n"
+    "Usage: mendfs fsck [-n | -y | -a | -p] [--data] [--json] [--key-file FILE]\n"
+    "                   NODE...\n"
     "\n"
     "Checks an unmounted pool. A pool needs no check after a crash.\n"
+    "An encrypted one needs its key. Without --key-file, -a and -p pass it over.\n"
     "\n"
     "  -n       write nothing at all (the default)\n"
     "  -y       correct what can be corrected; no file's data is ever discarded\n"
@@ -47,6 +50,7 @@ static int parse(int argc, char **argv, struct switches *switches)
     static const struct option OPTIONS[] = {{"help", no_argument, NULL, 'h'},
                                             {"data", no_argument, NULL, 'D'},
                                             {"json", no_argument, NULL, 'J'},
+                                            {"key-file", required_argument, NULL, 'K'},
                                             {0}};
 
     for (int option; (option = getopt_long(argc, argv, ":hnyapf", OPTIONS, NULL)) != -1;) {
@@ -63,6 +67,8 @@ static int parse(int argc, char **argv, struct switches *switches)
             complain_usage("fsck", "-n, -y and -p exclude each other");
             return FSCK_USAGE;
         }
+        if (option == 'K')
+            key_source_use_file(optarg);
         switches->mode = mode ? mode : switches->mode;
         switches->full |= option == 'f';
         switches->data |= option == 'D';
@@ -169,6 +175,9 @@ static int check(const char *const *paths, size_t count, const struct switches *
     struct check_report report;
     struct error error;
 
+    /* At boot the passphrase is asked for once, by the mount, which also mends the labels. */
+    if (switches->mode == 'p')
+        key_source_set_asking(ASK_NOBODY);
     progress_bar_start(&bar, "checking");
     int result = check_pool(paths, count, &options, &report, &error);
     int status = status_of(&report, switches->mode == 'p');
@@ -176,6 +185,8 @@ static int check(const char *const *paths, size_t count, const struct switches *
 
     if (result == -EINTR) {
         status = complain(FSCK_CANCELLED, "the check was interrupted, which does no harm");
+    } else if (result == -ENOKEY && switches->mode == 'p') {
+        status = complain(FSCK_CLEAN, "the pool is encrypted, and is not checked without a key");
     } else if (result < 0) {
         status = complain(FSCK_FAILED, "%s", error.text);
     } else if (switches->json) {

@@ -42,6 +42,11 @@ static int print_for_udev(const json_t *device)
     return EXIT_DONE;
 }
 
+static bool is_encrypted(const struct found_pool *pool)
+{
+    return pool->label.features & FEATURE_ENCRYPTED;
+}
+
 static json_t *describe(const struct found_pool *pool)
 {
     struct short_text uuid = uuid_text(pool->label.pool);
@@ -50,9 +55,9 @@ static json_t *describe(const struct found_pool *pool)
 
     for (size_t i = 0; i < pool->devices.count; i++)
         json_array_append_new(devices, json_bytes(pool->devices.items[i].path));
-    return json_pack("{so ss si si so so}", "name", json_bytes(pool->label.name), "uuid", uuid.text,
-                     "nodes", pool->nodes, "nodes_found", pool->present, "devices", devices,
-                     "mountpoint",
+    return json_pack("{so ss sb si si so so}", "name", json_bytes(pool->label.name), "uuid",
+                     uuid.text, "encrypted", is_encrypted(pool), "nodes", pool->nodes,
+                     "nodes_found", pool->present, "devices", devices, "mountpoint",
                      mount_of_pool(uuid.text, &mount) ? json_bytes(mount.point) : json_null());
 }
 
@@ -67,6 +72,7 @@ static void print_pool(const struct found_pool *pool)
     printf("%s  UUID=%s\n  %s%u of %u nodes found%s, ", colour(PLAIN), uuid.text,
            colour(pool->present < pool->nodes ? YELLOW : GREEN), pool->present, pool->nodes,
            colour(PLAIN));
+    fputs(is_encrypted(pool) ? "encrypted, " : "", stdout);
     bool mounted = mount_of_pool(uuid.text, &mount);
     fputs(mounted ? "mounted at " : "not mounted", stdout);
     print_text(mounted ? mount.point : "");

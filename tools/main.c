@@ -2,12 +2,15 @@
 #include <errno.h>
 #include <signal.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "base/buffer.h"
+#include "base/secret.h"
 #include "base/util.h"
 #include "codes/kernel.h"
 #include "tools/commands.h"
+#include "tools/key_source.h"
 #include "tools/output.h"
 
 static const struct command {
@@ -22,6 +25,7 @@ static const struct command {
     {"status", command_status, "show the state of a pool and its nodes"},
     {"list", command_list, "show the pools on this machine's disks"},
     {"snapshot", command_snapshot, "take, list, compare, roll back to and delete snapshots"},
+    {"key", command_key, "add, remove and list the keys of an encrypted pool"},
     {"replace", command_replace, "rebuild a node onto a new one"},
     {"repair", command_repair, "rebuild whatever lacks redundancy, now"},
     {"scrub", command_scrub, "verify every block, and heal the bad ones"},
@@ -98,12 +102,14 @@ int main(int argc, char **argv)
     signal(SIGXFSZ, SIG_IGN);
 
     buffer_tune_allocator();
+    json_set_alloc_funcs(malloc, free_wiped); /* `key add` has a secret in its request */
 
     struct error warning;
     if (kernel_fell_back(&warning))
         complain(0, "warning: %s", warning.text);
 
     int status = dispatch(argc, argv);
+    key_source_forget();
     if (fflush(stdout) != 0 && errno != EPIPE && status == EXIT_DONE)
         return complain(EXIT_FAILED, "cannot write the output: %s", strerror(errno));
     return status;

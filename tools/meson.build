@@ -5,6 +5,7 @@ mendfs = executable('mendfs',
   'mount_options.c', 'mounts.c', 'nodes.c', 'online.c', 'output.c', 'policy.c', 'privileges.c',
   'remove.c', 'repair.c', 'replace.c', 'report.c', 'scrub.c', 'status.c', 'status_print.c',
   'status_prometheus.c', 'snapshot.c', 'snapshot_print.c',
+  'key.c', 'key_source.c', 'key_text.c', 'prompt.c',
   'sync.c', 'umount_helper.c', 'unmount.c',
   dependencies: [fuse_adapter, cc.find_library('m')],
   install: true)

@@ -7,6 +7,7 @@
 #include "tools/ask.h"
 #include "tools/commands.h"
 #include "tools/daemon.h"
+#include "tools/key_source.h"
 #include "tools/nodes.h"
 #include "tools/output.h"
 
@@ -24,6 +25,8 @@ static const char HELP[] =
     "  -o ro                 write nothing at all\n"
     "  -o allow_other        let other users in, as far as permissions allow\n"
     "  -o noatime            never record when a file was read (default: relatime)\n"
+    "  -o keyfile=FILE       the key of an encrypted pool; also --key-file FILE\n"
+    "  -o encrypted          ask for a passphrase, and refuse a pool that needs none\n"
     "  -o degraded           mount although half of the nodes or more are missing\n"
     "  -o ro,salvage         mount although more are missing than the code tolerates\n"
     "  -o repair_delay=TIME  wait this long for a node to return before its columns\n"
@@ -72,8 +75,10 @@ struct switches {
 /* -1 if the pool is to be mounted. */
 static int parse(int argc, char **argv, struct switches *switches, struct daemon_plan *plan)
 {
-    static const struct option OPTIONS[] = {
-        {"help", no_argument, NULL, 'h'}, {"foreground", no_argument, NULL, 'F'}, {0}};
+    static const struct option OPTIONS[] = {{"help", no_argument, NULL, 'h'},
+                                            {"foreground", no_argument, NULL, 'F'},
+                                            {"key-file", required_argument, NULL, 'K'},
+                                            {0}};
     const char *letters = switches->helper ? ":hfo:snvt:" : ":hfo:";
     struct error error;
 
@@ -87,6 +92,8 @@ static int parse(int argc, char **argv, struct switches *switches, struct daemon
         switches->sloppy |= option == 's';
         switches->fake |= option == 'f' && switches->helper;
         plan->foreground |= option == 'F' || (option == 'f' && !switches->helper);
+        if (option == 'K' && mount_options_set_key_file(&plan->options, optarg, &error) < 0)
+            return complain_usage("mount", "%s", error.text);
         if (option == 'o' && mount_options_parse(&plan->options, optarg, &error) < 0)
             return complain_usage("mount", "%s", error.text);
     }
@@ -132,6 +139,16 @@ static int mount_nodes(struct daemon_plan *plan, const struct switches *switches
     return status || switches->fake ? status : daemon_run(plan);
 }
 
+/* Before the fork, which closes the descriptor that a path such as /dev/fd/5 stands for. */
+static void prepare_key(const struct mount_options *options)
+{
+    key_source_set_asking(ASK_TERMINAL_OR_SYSTEMD);
+    if (*options->key_file)
+        key_source_use_file(options->key_file);
+    if (options->encrypted)
+        key_source_insist();
+}
+
 int command_mount(int argc, char **argv)
 {
     struct switches switches = {.helper =
@@ -146,6 +163,8 @@ int command_mount(int argc, char **argv)
     int status = parse(argc, argv, &switches, &plan);
     if (status < 0 && switches.helper)
         daemon_follow_mount();
+    if (status < 0)
+        prepare_key(&plan.options);
     if (status < 0 && !plan.foreground)
         status = daemon_fork();
     if (status >= 0)

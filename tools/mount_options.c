@@ -71,6 +71,14 @@ static int take_snapdir(struct session_options *options, const char *name, struc
     return 0;
 }
 
+int mount_options_set_key_file(struct mount_options *options, const char *path, struct error *error)
+{
+    if (!*path || strlen(path) >= sizeof options->key_file)
+        return fail(error, -EINVAL, "keyfile needs the path of a file");
+    text_copy(options->key_file, sizeof options->key_file, path);
+    return 0;
+}
+
 /* These two return 1 if the option is none of theirs. */
 static int take_setting(struct mount_options *options, const char *name, const char *value,
                         struct error *error)
@@ -85,6 +93,8 @@ static int take_setting(struct mount_options *options, const char *name, const c
         return parse_duration(value, &options->device_wait, error);
     if (strcmp(name, "snapdir") == 0)
         return take_snapdir(&options->session, value, error);
+    if (strcmp(name, "keyfile") == 0)
+        return mount_options_set_key_file(options, value, error);
     if (strcmp(name, "remount") == 0)
         return fail(error, -EINVAL, "a pool cannot be remounted: unmount it, and mount it again");
     if (strcmp(name, "on_event") == 0)
@@ -128,6 +138,10 @@ static int take(struct mount_options *options, char *option, struct error *error
 
     if (strcmp(option, "nofail") == 0) {
         options->nofail = true;
+        return 0;
+    }
+    if (strcmp(option, "encrypted") == 0) {
+        options->encrypted = true;
         return 0;
     }
     if (for_kernel && (size_t)snprintf(options->session.kernel + used, room, ",%s", option) >= room)

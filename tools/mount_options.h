@@ -7,8 +7,9 @@ struct mount_options {
     struct fs_options fs;
     struct session_options session;
     char on_event[PATH_MAX];
+    char key_file[PATH_MAX];
     uint64_t device_wait;
-    bool nofail;
+    bool nofail, encrypted;
     char unknown[128]; /* the first such option */
 };
 
@@ -16,6 +17,9 @@ void mount_options_init(struct mount_options *options);
 
 /* Adds a list of options, separated by commas. */
 int mount_options_parse(struct mount_options *options, const char *list, struct error *error);
+
+int mount_options_set_key_file(struct mount_options *options, const char *path,
+                               struct error *error);
 
 /* Once all are parsed. With `sloppy`, unknown ones are passed over. */
 int mount_options_finish(struct mount_options *options, bool sloppy, struct error *error);

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "base/text.h"
 #include "fs/control/json.h"
 #include "tools/ask.h"
 #include "tools/commands.h"
@@ -39,6 +40,21 @@ static int show(const json_t *status, const json_t *request)
     return strcmp(json_word(status, "state"), "healthy") == 0 ? EXIT_DONE : EXIT_FAILED;
 }
 
+static int show_locked(const struct label *label, const json_t *request)
+{
+    struct short_text uuid = uuid_text(label->pool);
+    json_t *status = json_pack("{ss so ss sb}", "state", "locked", "name", json_bytes(label->name),
+                               "uuid", uuid.text, "encrypted", true);
+
+    if (json_flag(request, "json"))
+        print_json(status);
+    json_decref(status);
+    return complain(EXIT_FAILED,
+                    "the pool %s is encrypted, and its state cannot be read without a key. Use "
+                    "--key-file FILE, or type its passphrase on a terminal",
+                    *label->name ? label->name : uuid.text);
+}
+
 static int watch(const struct invocation *invocation, const struct question *question)
 {
     struct mount mount;
@@ -59,7 +75,7 @@ static int watch(const struct invocation *invocation, const struct question *que
 
 static int run(struct invocation *invocation)
 {
-    struct question question = {.read_only = true, .show = show};
+    struct question question = {.read_only = true, .show = show, .show_locked = show_locked};
 
     if (json_flag(invocation->request, "json") && json_flag(invocation->request, "prometheus"))
         return complain_usage("status", "--json and --prometheus exclude each other");

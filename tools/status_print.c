@@ -359,7 +359,8 @@ void status_print(const json_t *status, const struct winsize *screen)
 
     printf("pool    ");
     print_member(status, "name");
-    printf("%s%s%s\n", *json_word(status, "name") ? ", " : "", json_word(status, "uuid"),
+    printf("%s%s%s%s\n", *json_word(status, "name") ? ", " : "", json_word(status, "uuid"),
+           json_flag(status, "encrypted") ? ", encrypted" : "",
            is_mounted_read_only(status) ? ", mounted read-only" : "");
     print_state(status);
     print_space(status);

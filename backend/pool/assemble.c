@@ -246,7 +246,7 @@ static int choose_pool(struct assembly *assembly, const struct pool_options *opt
     return 0;
 }
 
-/* Roots cannot be read without the key. -EAGAIN if the nodes may have changed while a user typed.
+/* Comes before the beats are watched. -EAGAIN if the nodes may have changed while a user typed.
  */
 static int unlock_early(struct assembly *assembly, const struct pool_options *options,
                         struct error *error)
@@ -260,10 +260,7 @@ static int unlock_early(struct assembly *assembly, const struct pool_options *op
         result = assembly_unlock(assembly, options, error);
     if (result < 0)
         return result;
-    if (clock_now() - start > STALE_AFTER)
-        return -EAGAIN;
-    find_resized_nodes(assembly, options);
-    return 0;
+    return clock_now() - start > STALE_AFTER ? -EAGAIN : 0;
 }
 
 static int lock_nodes(struct assembly *assembly, const struct pool_options *options,

@@ -32,8 +32,8 @@ int assembly_unlock(struct assembly *assembly, const struct pool_options *option
     if (found.count == 0 &&
         (options->master || (unlocker && (unlocker->insists || unlocker->master))))
         return fail(error, -EMEDIUMTYPE,
-                    "a key was given, but the pool is not encrypted. Nothing was written. If it "
-                    "should be, its labels have been tampered with");
+                    "the pool is not encrypted, so it takes no key. Nothing was written. If it was "
+                    "made with one, its labels have been tampered with");
     if (found.count == 0)
         return 0;
 
@@ -44,6 +44,11 @@ int assembly_unlock(struct assembly *assembly, const struct pool_options *option
     }
     if (!unlocker)
         return fail(error, -ENOKEY, "the pool is encrypted, and no key was given");
+
+    /* For whoever wants to show the slots without a key. */
+    for (size_t i = 0; i < found.count; i++)
+        if (rings[i]->revision > assembly->label.keys.revision)
+            assembly->label.keys = *rings[i];
 
     int result = unlocker->master ? 0 : unlock_master(unlocker, &found, error);
     if (result < 0)

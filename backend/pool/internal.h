@@ -106,6 +106,9 @@ bool commit_is_owed(const struct pool *pool);
 int overdraft_cover(struct pool *pool, uint32_t count);
 int overdraft_take(struct pool *pool, uint32_t count);
 
+/* members.c. Fails, with the reason, if the pool is read-only or suspended. */
+int pool_check_writable(struct pool *pool, struct error *error);
+
 /* stall.c. It takes no lock that is held across I/O. */
 uint64_t stall_round(void *context);
 
@@ -129,7 +132,7 @@ bool rejoin_has_diverged(const struct lineage *lineage, const struct labels *lab
 
 /*
  * Lets an absent node back in, from a locked probe whose beat has been the same since `since`.
- * `force` erases a foreign signature on it. Needs neither of the pool's locks.
+ * `force` erases a foreign signature on it. Needs the paths lock, and not the commit lock.
  */
 int rejoin_admit(struct pool *pool, struct probe_result *found, uint64_t since, bool force,
                  struct error *error);

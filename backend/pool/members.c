@@ -43,7 +43,7 @@ int members_find(struct pool *pool, const char *name, struct error *error)
                       "the pool has no node '%s'; `mendfs status` lists ids and paths", name);
 }
 
-static int check_writable(struct pool *pool, struct error *error)
+int pool_check_writable(struct pool *pool, struct error *error)
 {
     nodes_check(pool->roster, IMPATIENT);
     if (!roster_is_writable(pool->roster))
@@ -201,7 +201,7 @@ int members_replace(struct pool *pool, const struct replacement *replacements, s
 
     /* A node that was wiped or formatted in place is still held, until its labels are read. */
     int result =
-        specs && members ? check_writable(pool, error) : fail(error, -ENOMEM, "out of memory");
+        specs && members ? pool_check_writable(pool, error) : fail(error, -ENOMEM, "out of memory");
     for (size_t k = 0; result == 0 && k < count; k++) {
         specs[k] = replacements[k].with;
         watch_check_identity(pool, replacements[k].old);
@@ -341,7 +341,7 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
             result = readmit(pool, found, false, error);
         else if (own >= 0 && !options->force)
             result = check_not_a_clone(pool->roster, own, found->store, error);
-        if (result >= 0 && !absent && (result = check_writable(pool, error)) == 0)
+        if (result >= 0 && !absent && (result = pool_check_writable(pool, error)) == 0)
             result = add(pool, &handover, spare, options, error);
     }
     lock_release(&pool->paths_lock);
@@ -385,7 +385,7 @@ int members_remove(struct pool *pool, unsigned index, struct error *error)
     const struct codec *codec;
 
     watch_check_identity(pool, index);
-    int result = check_writable(pool, error);
+    int result = pool_check_writable(pool, error);
     if (result < 0)
         return result;
 

@@ -1,5 +1,6 @@
 /* Mending what lies outside the stripes: the catalog's mirrors, and the labels. */
 #include "backend/pool/internal.h"
+#include "backend/pool/keys.h"
 #include "backend/pool/redundancy.h"
 #include "backend/pool/unfit.h"
 
@@ -36,7 +37,8 @@ int pool_move_mirror(struct pool *pool, size_t mirror, unsigned from, unsigned t
     return result;
 }
 
-static int count_flaws(struct pool *pool, unsigned index, struct store *store)
+/* Old keys are no fault of a node: it was away, or the power was cut while they changed. */
+static int count_flaws(struct pool *pool, unsigned index, struct store *store, bool *old_keys)
 {
     struct member member = roster_member(pool->roster, index);
     struct labels labels;
@@ -58,16 +60,19 @@ static int count_flaws(struct pool *pool, unsigned index, struct store *store)
     }
     if (unfit_expel(pool->roster, index, store, &labels))
         return 0;
+    *old_keys = !keys_are_current(pool->roster, &labels);
     return (int)labels.flaws + (labels.newest.buffer && labels.newest.generation < member.seen);
 }
 
 static int mend_node(struct pool *pool, unsigned index, struct store *store)
 {
-    int flaws = count_flaws(pool, index, store);
-    if (flaws <= 0)
+    bool old_keys = false;
+    int flaws = count_flaws(pool, index, store, &old_keys);
+    if (flaws <= 0 && !old_keys)
         return flaws;
 
-    node_note_fault(pool->roster, index, FAULT_CHECKSUM, flaws);
+    if (flaws)
+        node_note_fault(pool->roster, index, FAULT_CHECKSUM, flaws);
     if (roster_is_writable(pool->roster)) {
         struct label label = roster_label(pool->roster, index);
         int result = labels_write(store, &label, false, roster_deadline(pool->roster));
@@ -76,7 +81,7 @@ static int mend_node(struct pool *pool, unsigned index, struct store *store)
         if (result < 0)
             node_fail(pool->roster, index, store, result);
     }
-    return flaws;
+    return flaws ? flaws : 1;
 }
 
 int pool_mend_labels(struct pool *pool)

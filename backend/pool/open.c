@@ -2,6 +2,7 @@
 #include "backend/node/heartbeat.h"
 #include "backend/pool/assemble.h"
 #include "backend/pool/internal.h"
+#include "backend/pool/keys.h"
 #include "backend/pool/members.h"
 #include "backend/pool/redundancy.h"
 #include "backend/pool/rollback.h"
@@ -54,7 +55,8 @@ static void attach(struct pool *pool, const struct candidate *candidate)
         return;
     }
     roster_attach(roster, index, candidate->found.store, labels->place);
-    roster_note_headers(roster, index, labels->label.features, labels->flaws);
+    roster_note_headers(roster, index, labels->label.features & ~FEATURE_ENCRYPTED,
+                        labels->flaws + !keys_are_current(roster, labels));
     rollback_note(roster, index, labels);
     if (unfit)
         unfit_note(roster, index, candidate->found.store, unfit, &why);

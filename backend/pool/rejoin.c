@@ -7,6 +7,7 @@
 #include "backend/node/devices.h"
 #include "backend/node/heartbeat.h"
 #include "backend/pool/internal.h"
+#include "backend/pool/keys.h"
 #include "backend/pool/rollback.h"
 #include "backend/pool/search.h"
 #include "backend/pool/unfit.h"
@@ -73,8 +74,10 @@ static int check_fit(struct pool *pool, unsigned index, const struct probe_resul
 }
 
 /* Rewriting the headers proves that it takes writes, before the pool relies on it. */
-static int write_labels(struct pool *pool, const struct probe_result *found, struct error *error)
+static int write_labels(struct pool *pool, struct probe_result *found, struct error *error)
 {
+    if (keys_reconcile(pool, &found->labels.label) < 0)
+        return fail(error, -ENOMEM, "out of memory");
     if (*found->labels.foreign)
         return unfit_reclaim(found, roster_deadline(pool->roster), error);
 

@@ -111,7 +111,7 @@ static int ask_until_right(struct unlocker *unlocker, const struct label *label,
     for (unsigned refusals = 0;; refusals++) {
         struct passphrase passphrase;
 
-        int result = unlocker->ask(unlocker, label, refusals, &passphrase, error);
+        int result = unlocker->ask(label, refusals, &passphrase, error);
         if (result == -ENOKEY && refusals)
             return fail(error, -EKEYREJECTED,
                         "wrong key: it opens no key slot of this pool. Nothing was written");

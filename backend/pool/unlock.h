@@ -15,8 +15,8 @@ struct unlocker {
      * Gives a passphrase that lasts until the next call. `refusals` is how many were wrong so far.
      * -ENOKEY if there is none, or no other.
      */
-    int (*ask)(struct unlocker *unlocker, const struct label *label, unsigned refusals,
-               struct passphrase *out, struct error *error);
+    int (*ask)(const struct label *label, unsigned refusals, struct passphrase *out,
+               struct error *error);
     bool insists; /* the user takes the pool to be encrypted, so any other is refused */
 
     /* Once a passphrase was right. The owner frees `master`. */

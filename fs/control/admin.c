@@ -8,6 +8,7 @@
 #include "fs/control/call.h"
 #include "fs/control/defrag.h"
 #include "fs/control/json.h"
+#include "fs/control/keys.h"
 #include "fs/control/policy.h"
 #include "fs/control/snapshots.h"
 #include "fs/control/status.h"
@@ -434,6 +435,9 @@ static int dispatch(struct call *call)
     } COMMANDS[] = {
         {"add", run_add},
         {"defrag", run_defrag},
+        {"key add", run_key_add},
+        {"key list", run_key_list},
+        {"key remove", run_key_remove},
         {"online", run_online},
         {"policy", run_policy},
         {"remove", run_remove},
@@ -450,6 +454,8 @@ static int dispatch(struct call *call)
         {"sync", run_sync},
     };
 
+    if (json_object_get(call->request, "key_file") && !roster_key(pool_roster(call->pool)))
+        return fail(&call->error, -EMEDIUMTYPE, "the pool is not encrypted, so it takes no key");
     for (size_t i = 0; i < LENGTH(COMMANDS); i++)
         if (strcmp(COMMANDS[i].name, json_word(call->request, "command")) == 0)
             return COMMANDS[i].run(call);

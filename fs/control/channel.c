@@ -9,6 +9,7 @@
 
 #include "backend/node/checksum.h"
 #include "base/array.h"
+#include "base/secret.h"
 
 #define UUID_TEXT_BYTES 36
 #define PREFIX "mendfs/"
@@ -134,7 +135,7 @@ int channel_send(int socket, const json_t *message)
         else if (errno != EINTR)
             result = -errno;
     }
-    free(text);
+    free_wiped(text);
     return result;
 }
 
@@ -166,7 +167,7 @@ int channel_receive(int socket, size_t limit, json_t **out)
             line.count += result;
     }
     *out = result > 0 && line.count <= limit ? json_loadb(line.items, line.count, 0, NULL) : NULL;
-    free(line.items);
+    free_wiped(line.items);
 
     if (json_is_object(*out))
         return 0;

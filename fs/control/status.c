@@ -255,6 +255,7 @@ json_t *status_describe(struct fs *fs, uint64_t deadline)
         code_name(stripes_default_codec(pool_stripes(pool))->code), "tolerates",
         MAX(redundancy.tolerates, 0), "tolerates_when_healthy", redundancy.intended);
     json_object_set_new(out, "stalled", json_boolean(stalled));
+    json_object_set_new(out, "encrypted", json_boolean(roster_key(roster)));
     json_object_set_new(out, "read_only", json_boolean(!roster_is_writable(roster)));
     json_object_set_new(out, "lost_commits", json_boolean(pool_lost_commits(pool)));
     add_space(out, fs);
