@@ -28,6 +28,10 @@ _mendfs() {
         _mendfs_words "create list diff rollback delete prune"
         return
     fi
+    if ((cword == 2)) && [[ $command == key && $cur != -* ]]; then
+        _mendfs_words "add remove list"
+        return
+    fi
     case $prev in
     --minimi[sz]e) _mendfs_words "disk link cross-rack" ;;
     --media) _mendfs_words "disk flash" ;;
@@ -37,6 +41,7 @@ _mendfs() {
         _mendfs_words "auto rs rdp evenodd star xcode clay less miser hadamard mbcr twin rack $inherit"
         compopt -o nospace
         ;;
+    --slot) _mendfs_words "0 1 2 3 4 5 6 7" ;;
     --keep)
         _mendfs_words "last= hourly= daily= weekly= monthly= yearly="
         compopt -o nospace

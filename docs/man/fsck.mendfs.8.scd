@@ -6,7 +6,7 @@ fsck.mendfs - check and correct an unmounted mendfs pool
 
 # SYNOPSIS
 
-*fsck.mendfs* [*-n* | *-y* | *-a* | *-p*] [*-f*] [*--data*] [*--json*] _NODE_...
+*fsck.mendfs* [*-n* | *-y* | *-a* | *-p*] [*-f*] [*--data*] [*--json*] [*--key-file* _FILE_] _NODE_...
 
 # DESCRIPTION
 
@@ -17,6 +17,8 @@ difference: a lone block device stands for all the devices of its pool, as in
 A pool needs no check after a crash, so the last field of its line in
 *fstab*(5) can be 0. With *-a* or *-p*, as at boot, only the labels and the
 journal are checked, and a missing node that the pool tolerates is no error.
+They never ask for a passphrase: without *--key-file*, an encrypted pool is
+passed over, with exit status 0.
 
 # EXIT STATUS
 

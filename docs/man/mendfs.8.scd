@@ -65,7 +65,12 @@ _SIZE_, _TIME_
 
 *--json* prints a command's result as JSON.
 
-## create [--code CODE] [--compress HOW] [--spare-space N] [--media disk|flash] [--name NAME] [--size SIZE] [--force] NODE[@DOMAIN]...
+*--key-file* gives the key of an encrypted pool that is not mounted. Without it,
+the passphrase is asked for if standard input is a terminal. The file is any
+bytes up to 8 MiB, or *-* for standard input. A byte order mark, and line ends
+at its end, do not count. A pool that is not encrypted refuses a key.
+
+## create [--code CODE] [--compress HOW] [--encrypt] [--key-file FILE] [--spare-space N] [--media disk|flash] [--name NAME] [--size SIZE] [--force] NODE[@DOMAIN]...
 
 Makes a pool, and any directory that does not exist yet. Nodes get ids from 0,
 in order. *--name* is for *LABEL=* and *df*(1). *--size* is the most that each
@@ -73,6 +78,10 @@ directory may take. A node that holds anything is refused without *--force*, and
 one that is in use always.
 
 *--compress* sets the *policy* of the top directory.
+
+*--encrypt* encrypts and authenticates all data and metadata, and asks for a
+passphrase twice. *--key-file* does the same with the key in a file. A pool
+cannot be encrypted later, and nothing can be recovered without one of its keys.
 
 *--spare-space* holds back room to rebuild N nodes onto the others, so that even
 a full pool can lose that many, one after another, and become healthy each time
@@ -85,7 +94,7 @@ refused, here and by *policy*. It is worth having from eight nodes up.
 virtual machine, a loop device or a RAID controller often hides the answer. The
 pool keeps it, and it holds for nodes that are added later.
 
-## mount [-f] [-o OPTION,...] NODE... MOUNTPOINT
+## mount [-f] [-o OPTION,...] [--key-file FILE] NODE... MOUNTPOINT
 
 Returns once the pool is usable. *-f* or *--foreground* stays in the foreground.
 See MOUNT OPTIONS. SIGTERM, SIGINT and SIGHUP make the daemon commit and
@@ -101,7 +110,7 @@ Returns once everything is durable. *umount*(8) does the same, through
 Returns once everything written so far is durable, including what programs have
 changed through *mmap*(2).
 
-## status [--json | --prometheus] [--watch] POOL
+## status [--json | --prometheus] [--watch] [--key-file FILE] POOL
 
 Shows the pool, its nodes and any damaged files, and what to do next.
 *--prometheus* prints metrics, and *--watch* redraws every second. The exit
@@ -124,7 +133,7 @@ status is 0 only for the first of these states:
 Shows the pools on this machine's block devices. *--udev* prints the properties
 of one device, for the udev rule.
 
-## snapshot create|list|diff|rollback|delete|prune [OPTION]... [--json] POOL
+## snapshot create|list|diff|rollback|delete|prune [OPTION]... [--json] [--key-file FILE] POOL
 
 A _snapshot_ is the whole pool as it was at one moment. It can be read, and not
 changed, at *.snapshots/*_NAME_ in the pool's top directory, which does not list
@@ -160,7 +169,24 @@ that name. Restore files with *cp -a*.
 	one; likewise *daily*, *weekly*, *monthly* and *yearly*, in UTC.
 	*last=*_N_ keeps the newest N.
 
-## replace --node OLD --with NODE [--node OLD --with NODE]... [--wait] [PLAN] [--size SIZE] [--force] [--json] POOL
+## key add|remove|list [OPTION]... [--json] [--key-file FILE] POOL
+
+An encrypted pool has from 1 to 8 keys, each in a numbered _slot_. To change one,
+add the new and remove the old. No data is rewritten, and a power cut leaves a
+key that works. A mounted pool needs no key for this, but one that is given must
+be right.
+
+*add* [*--new-key-file* _FILE_]
+	Adds the key in FILE, or asks for a passphrase twice.
+
+*remove* *--slot* _N_
+	Erases a slot from every node that is present, and from the others when
+	they return. The last slot cannot be removed.
+
+*list*
+	Shows the slots, and which one *--key-file* opens. It needs no key.
+
+## replace --node OLD --with NODE [--node OLD --with NODE]... [--wait] [PLAN] [--size SIZE] [--force] [--json] [--key-file FILE] POOL
 
 Puts NODE in the place of OLD, and rebuilds its columns there, or copies them if
 OLD still works. Several pairs are rebuilt in one pass. *--wait* returns when
@@ -172,36 +198,36 @@ space of all nodes if that is quicker. The pool is then *healthy*, and NODE is
 filled from the others. *--wait* waits for both steps. If the pool is still
 degraded then, because of another node, the command warns of it and succeeds.
 
-## repair [--dry-run] [PLAN] [--json] POOL
+## repair [--dry-run] [PLAN] [--json] [--key-file FILE] POOL
 
 Rebuilds whatever lacks redundancy, without waiting for missing nodes, and fails
 if the pool is still degraded. *--dry-run* only says what it would read and
 send.
 
-## scrub [--json] POOL
+## scrub [--json] [--key-file FILE] POOL
 
 Verifies every block and heals the bad ones. An interrupted scrub goes on where
 it stopped. It fails if anything is beyond healing.
 
-## fsck [-n | -y | -a | -p] [-f] [--data] [--json] NODE...
+## fsck [-n | -y | -a | -p] [-f] [--data] [--json] [--key-file FILE] NODE...
 
 Checks an unmounted pool. *-n*, the default, writes nothing. *-y* corrects what
 it can, and never discards a file's data. *-a* and *-p* check only the labels and
 the journal, unless *-f* is given. *--data* also reads every block and checks
-parity.
+parity. Without *--key-file*, *-a* and *-p* pass an encrypted pool over.
 
-## add --node NODE[@DOMAIN] [--spare] [--wait] [--size SIZE] [--force] POOL
+## add --node NODE[@DOMAIN] [--spare] [--wait] [--size SIZE] [--force] [--key-file FILE] POOL
 
 Adds a node of any size. Columns move onto it as far as that makes more space
 usable, which *--wait* waits for. A *--spare* stays empty until it takes the
 place of a failed node.
 
-## remove --node OLD [--wait] [--json] POOL
+## remove --node OLD [--wait] [--json] [--key-file FILE] POOL
 
 Copies a node's columns to the others, and takes it out. It refuses if they
 cannot hold them.
 
-## online --node NODE... [--force] [--wait] POOL
+## online --node NODE... [--force] [--wait] [--key-file FILE] POOL
 
 Lets a node back in that kept failing, or whose path has changed. NODE is its id
 or its path now. Other nodes return by themselves. Each is sent only what it
@@ -255,6 +281,14 @@ and its costs. *--rotating* charges for seeks.
 *allow_other*, *allow_root*
 	Let other users, or root, in as far as permissions allow. Without root,
 	this takes *user_allow_other* in /etc/fuse.conf.
+
+*keyfile=*_FILE_
+	The same as *--key-file*. With neither a file nor a terminal, the passphrase
+	is asked for through *systemd-ask-password*(1).
+
+*encrypted*
+	Refuse a pool that is not encrypted, as a key file does. Use it wherever a
+	passphrase is typed.
 
 *degraded*
 	Mount although half of the nodes or more are missing, or although the
@@ -313,7 +347,7 @@ The events are *state*, for a change of state; *node-missing*, *node-failed*,
 *node-returned*, *node-removed*, *node-rolled-back*, *node-diverged*,
 *node-unfit*, *not-a-node*, *forged-root* and *spare-used*;
 *healed*, *damaged*, *repaired* and *scrubbed*;
-*catalog-full* and *catalog-overdrawn*;
+*catalog-full* and *catalog-overdrawn*; *key-added* and *key-removed*;
 *suspended* and *resumed*; *stalled* and *stall-ended*; and *waiting* and
 *taken-over*, when another program or host has the pool.
 
@@ -357,6 +391,7 @@ size of a directory node        under 16 TiB
 columns in a stripe             64
 losses that a code tolerates    15
 symbols in a column (α)         4096
+keys of a pool                  8
 codes ever in a pool            24
 size of a file                  2^63 - 1 bytes
 name of a file or snapshot      255 bytes

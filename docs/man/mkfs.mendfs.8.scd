@@ -6,7 +6,7 @@ mkfs.mendfs - make a mendfs pool
 
 # SYNOPSIS
 
-*mkfs.mendfs* [*--code* _CODE_] [*--media* disk|flash] [*--name* _NAME_] [*--spare-space* _N_] [*--size* _SIZE_] [*--force*] _NODE_[@_DOMAIN_]...
+*mkfs.mendfs* [*--code* _CODE_] [*--encrypt*] [*--key-file* _FILE_] [*--media* disk|flash] [*--name* _NAME_] [*--spare-space* _N_] [*--size* _SIZE_] [*--force*] _NODE_[@_DOMAIN_]...
 
 # DESCRIPTION
 

@@ -40,10 +40,15 @@ first five minutes after boot, the helper waits up to 15 seconds for devices
 that have not appeared; see *device_wait*. A device that comes later still joins
 the mounted pool.
 
+An encrypted pool takes *keyfile=*_FILE_. Without it, the helper asks on its
+terminal or, at boot, through *systemd-ask-password*(1). Give such a line the
+option *encrypted*, so that a pool that asks for nothing is refused.
+
 # EXAMPLES
 
 ```
 label=photos         /srv/photos  mendfs  allow_other,nofail  0 0
+label=safe           /srv/safe    mendfs  encrypted,nofail    0 0
 :/dev/sdb:/dev/sdc   /srv/pair    mendfs  noauto              0 0
 nbd://a:nbd://b      /srv/far     mendfs  _netdev,nofail      0 0
 ```

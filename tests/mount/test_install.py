@@ -78,7 +78,9 @@ def test_the_manual_has_every_command_and_option(helps):
         ("mount -o noatime,repair_", "noatime,repair_delay= noatime,repair_rate="),
         ("create --code cl", "clay"),
         ("snapshot d", "diff delete"),
-        ("snapshot prune --k", "--keep"),
+        ("snapshot prune --k", "--keep --key-file"),
+        ("key re", "remove"),
+        ("mount -o k", "keyfile="),
     ],
 )
 def test_bash_completes(line, expected):
