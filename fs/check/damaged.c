@@ -62,8 +62,10 @@ static int add_parts(struct search *search, struct piece range)
             return -ETIMEDOUT;
         more = IN_TIME(search, walk_owners(search, range, &walk));
 
-        for (struct owner *part = parts->items + first; part < parts->items + parts->count; part++)
-            part->extent = extent_within_stripe(part->extent, range.position, piece_end(&range));
+        for (size_t i = first; i < parts->count; i++) {
+            struct extent *part = &parts->items[i].extent;
+            *part = extent_within_stripe(*part, range.position, piece_end(&range));
+        }
     }
     return more;
 }

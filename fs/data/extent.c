@@ -132,7 +132,8 @@ static int64_t punch_rows(struct tally *tally, const owner_list *rows, uint64_t 
     if (witness < 0)
         return witness;
 
-    for (const struct owner *row = rows->items; row < rows->items + rows->count && *budget; row++) {
+    for (size_t i = 0; i < rows->count && *budget; i++) {
+        const struct owner *row = &rows->items[i];
         struct extent part = extent_within_file(row->extent, first, end);
         int result = take_out(tally, row, part, witness);
         if (result < 0)
