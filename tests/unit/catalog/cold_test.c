@@ -284,7 +284,10 @@ static void a_step_that_runs_again_has_its_effect_once(uint64_t seed)
     must(fs_unlink(site.fs, ROOT_INODE, "new", false));
     fs_forget(site.fs, inode.id, 1);
 
+    /* With disks that are quicker than the processor, the listing would rather wait for them. */
+    site.delay = 2 * MILLISECOND;
     must(fs_readdir(site.fs, ROOT_INODE, 0, &listing));
+    site.delay = 0;
     expect(cold_reads(&site).unlocked > 20, "the cache is too large for this test");
     expect(visits[FILES] == 2, "the dots are visited %u times", visits[FILES]);
     for (unsigned i = 0; i < FILES; i++) {
