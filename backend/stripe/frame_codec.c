@@ -57,16 +57,16 @@ bool frame_may_compress(const uint8_t *plain, uint32_t length)
     if (stride < SAMPLE_BYTES)
         return true;
 
-    for (unsigned i = 0; i < SAMPLES; i++) {
-        const uint8_t *sample = plain + i * stride + i % 4 * (stride - SAMPLE_BYTES) / 3;
-        for (unsigned j = 0; j < SAMPLE_BYTES; j++)
-            counts[sample[j]]++;
-    }
+    /* Each misses the cache. Fetched before they are counted, they do so all at once. */
+    uint8_t samples[SAMPLES * SAMPLE_BYTES];
+    for (size_t i = 0; i < SAMPLES; i++)
+        memcpy(samples + i * SAMPLE_BYTES, plain + i * stride + i % 4 * (stride - SAMPLE_BYTES) / 3,
+               SAMPLE_BYTES);
+    for (size_t i = 0; i < sizeof samples; i++)
+        counts[samples[i]]++;
     for (unsigned i = 0; i < 256; i++)
         squares += counts[i] * counts[i];
-
-    const uint32_t total = SAMPLES * SAMPLE_BYTES;
-    return squares / (total / 256) - total > RANDOM_CHI_SQUARED;
+    return squares / (sizeof samples / 256) - sizeof samples > RANDOM_CHI_SQUARED;
 }
 
 uint32_t frame_compress(const uint8_t *plain, uint32_t length, unsigned level, uint32_t capacity,
@@ -85,6 +85,14 @@ uint32_t frame_compress(const uint8_t *plain, uint32_t length, unsigned level, u
         return 0;
     memset(out + size, 0, excess(least, size));
     return MAX(size, least);
+}
+
+uint32_t frame_try(const uint8_t *plain, uint32_t length, unsigned level, uint32_t capacity,
+                   uint8_t *out)
+{
+    if (level == 0 || !frame_may_compress(plain, length))
+        return 0;
+    return frame_compress(plain, length, level, capacity, out, excess(length, length / 8 + 1));
 }
 
 int frame_decode(const struct frame *frame, const uint8_t *stored, uint8_t *out)

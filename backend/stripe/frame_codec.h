@@ -9,18 +9,17 @@ uint32_t frame_bytes_for(uint32_t capacity);
 /* False if a sample of the bytes looks random. That takes a few microseconds. */
 bool frame_may_compress(const uint8_t *plain, uint32_t length);
 
-/* The size to which a frame has to shrink. Otherwise cheap small reads are worth more. */
-static inline uint32_t frame_worthwhile_size(uint32_t length)
-{
-    return excess(length, length / 8 + 1);
-}
-
 /*
  * Returns the size in `out`, or 0 if that would be over `most` or memory is short. It is padded to
  * so much that a stripe of this capacity is full before it has MOST_FRAMES.
  */
 uint32_t frame_compress(const uint8_t *plain, uint32_t length, unsigned level, uint32_t capacity,
                         uint8_t *out, uint32_t most);
+
+/* The same for bytes that are better left raw, and cheap to read, unless they shrink by an eighth.
+ */
+uint32_t frame_try(const uint8_t *plain, uint32_t length, unsigned level, uint32_t capacity,
+                   uint8_t *out);
 
 /*
  * Fills `out` with a frame's plain bytes, given its stored ones. -EIO if they are anything but

@@ -51,6 +51,9 @@ struct closed {
 /* The level that was asked for with this byte of it, and with all from there to `*until`. */
 unsigned closed_level(const struct closed *closed, uint32_t position, uint32_t *until);
 
+/* Whether enough of it is to be compressed, and would shrink. Random bytes cost next to nothing. */
+bool stage_would_shrink(const struct closed *stage);
+
 /*
  * Has `pack` called for each, with no lock held. No commit begins until it returns, so it may not
  * wait for one. To be set before the first append.

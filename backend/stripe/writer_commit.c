@@ -64,6 +64,13 @@ static bool is_due(const struct draft *draft, enum sealing sealing)
     return is_idle(draft) || draft_room(draft) <= capacity / NEGLIGIBLE_SHARE;
 }
 
+static void finish_sealing(struct writer *writer)
+{
+    drafts_start_sealing(writer);
+    while (is_busy(writer))
+        lock_wait(&writer->changed, &writer->lock);
+}
+
 static void seal_due(struct writer *writer, enum sealing sealing, enum draft_kind kind)
 {
     struct draft *draft;
@@ -71,9 +78,26 @@ static void seal_due(struct writer *writer, enum sealing sealing, enum draft_kin
     TAILQ_FOREACH (draft, &writer->drafts, link)
         if (draft->kind == kind && is_due(draft, sealing))
             draft->state = DRAFT_CLOSED;
-    drafts_start_sealing(writer);
-    while (is_busy(writer))
-        lock_wait(&writer->changed, &writer->lock);
+    finish_sealing(writer);
+}
+
+/*
+ * Compressing a stage leaves no stripe short, and much less to carry. Nothing is under way and the
+ * gate is shut, so the drafts stay as they are without the lock.
+ */
+static void close_shrinking(struct writer *writer)
+{
+    struct draft *draft;
+
+    TAILQ_FOREACH (draft, &writer->drafts, link) {
+        if (draft->state != DRAFT_OPEN || !draft->levels.count)
+            continue;
+        lock_release(&writer->lock);
+        bool shrinks = stage_would_shrink(&(struct closed){draft->stripe, draft->used, draft});
+        lock_take(&writer->lock);
+        draft->state = shrinks ? DRAFT_CLOSED : DRAFT_OPEN;
+    }
+    finish_sealing(writer);
 }
 
 /* Stages go first, since they may add to the framed stripes. */
@@ -85,6 +109,8 @@ int writer_pause(struct writer *writer, enum sealing sealing)
     lock_take(&writer->gate);
     lock_take(&writer->lock);
     seal_due(writer, sealing, DRAFT_STAGE);
+    if (sealing == SEAL_SPENT)
+        close_shrinking(writer);
     seal_due(writer, sealing, DRAFT_FRAMED);
 
     TAILQ_FOREACH (draft, &writer->drafts, link)
@@ -120,7 +146,10 @@ int writer_carry(struct writer *writer, struct carry *out)
     TAILQ_FOREACH (draft, &writer->drafts, link) {
         const struct stripe *stripe = draft->stripe;
         draft->carried = draft->used;
-        if (carry_add(out, stripe->id, stripe->memory, draft->used, stripe->codec->capacity) < 0)
+
+        /* The journal fills with the plain bytes of stages long before a framed one is full. */
+        uint32_t most = draft->kind == DRAFT_FRAMED ? draft->used : stripe->codec->capacity;
+        if (carry_add(out, stripe->id, stripe->memory, draft->used, most) < 0)
             return -ENOMEM;
     }
     return 0;

@@ -1,10 +1,40 @@
-/* Appending frames to the open framed stripe of a code. */
+/* The writer's part in compression: which stages gain by it, and where their frames go. */
 #include "backend/stripe/draft.h"
+#include "backend/stripe/frame_codec.h"
 #include "backend/stripe/frame_rows.h"
 #include "backend/stripe/space.h"
 
 /* A raw frame this long starts on a block, so that reading one of its blocks takes one. */
 #define WORTH_ALIGNING (4 * BLOCK_BYTES)
+
+/* A stage is compressed if that saves this part of it. */
+#define WORTHWHILE_SHARE 64
+
+static bool wants_any(const struct closed *stage, uint32_t start, uint32_t end)
+{
+    while (start < end)
+        if (closed_level(stage, start, &start))
+            return true;
+    return false;
+}
+
+bool stage_would_shrink(const struct closed *stage)
+{
+    uint32_t capacity = stage->stripe->codec->capacity;
+    uint32_t step = frame_bytes_for(capacity), saved = 0;
+    uint32_t enough = stage->length / WORTHWHILE_SHARE + 1;
+    struct buffer *out = wants_any(stage, 0, stage->length) ? buffer_new(FRAME_BYTES) : NULL;
+
+    for (uint32_t at = 0; out && at < stage->length && saved < enough; at += step) {
+        uint32_t length = MIN(step, stage->length - at);
+        unsigned level = wants_any(stage, at, at + length) ? DEFAULT_LEVEL : 0;
+        uint32_t size =
+            frame_try(stage->stripe->memory->data + at, length, level, capacity, out->data);
+        saved += size ? length - size : 0;
+    }
+    buffer_release(out);
+    return saved >= enough;
+}
 
 /* Where a frame would go, and how much of it. A raw one is cut to fit. The size is 0 if none does.
  */

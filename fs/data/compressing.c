@@ -4,9 +4,6 @@
 #include "base/parallel.h"
 #include "fs/data/framing.h"
 
-/* A stage is compressed if that saves this part of it. */
-#define WORTHWHILE_SHARE 64
-
 /* Frames are compressed in batches, and the last ones of each leave some processors idle. */
 #define LEAST_BATCH 32
 #define FRAMES_FOR_A_WORKER 4
@@ -16,42 +13,6 @@
 
 /* A small file may shrink only together with its neighbours. So this much is tried, at least. */
 #define LEAST_TRIAL (4 * BLOCK_BYTES)
-
-/* Returns the size in `out`, or 0 if the bytes are better left raw. */
-static uint32_t try_frame(const uint8_t *plain, uint32_t length, unsigned level,
-                          const struct codec *codec, uint8_t *out)
-{
-    if (level == 0 || !frame_may_compress(plain, length))
-        return 0;
-    return frame_compress(plain, length, level, codec->capacity, out,
-                          frame_worthwhile_size(length));
-}
-
-static bool wants_any(const struct closed *stage, uint32_t start, uint32_t end)
-{
-    while (start < end)
-        if (closed_level(stage, start, &start))
-            return true;
-    return false;
-}
-
-bool stage_would_shrink(const struct closed *stage)
-{
-    const struct codec *codec = stage->stripe->codec;
-    uint32_t step = frame_bytes_for(codec->capacity), saved = 0;
-    uint32_t enough = stage->length / WORTHWHILE_SHARE + 1;
-    struct buffer *out = wants_any(stage, 0, stage->length) ? buffer_new(FRAME_BYTES) : NULL;
-
-    for (uint32_t at = 0; out && at < stage->length && saved < enough; at += step) {
-        uint32_t length = MIN(step, stage->length - at);
-        unsigned level = wants_any(stage, at, at + length) ? DEFAULT_LEVEL : 0;
-        uint32_t size =
-            try_frame(stage->stripe->memory->data + at, length, level, codec, out->data);
-        saved += size ? length - size : 0;
-    }
-    buffer_release(out);
-    return saved >= enough;
-}
 
 /* A place in the cargo's copy. */
 struct cursor {
@@ -153,8 +114,9 @@ static void compress_one(void *context, size_t index)
     struct buffer *scratch = frame->bytes == room ? buffer_new(FRAME_BYTES) : NULL;
     if (frame->bytes == room && !scratch)
         return;
-    uint32_t size = try_frame(frame->bytes, frame->length, frame->level,
-                              batch->stage->stripe->codec, scratch ? scratch->data : room);
+    uint32_t size =
+        frame_try(frame->bytes, frame->length, frame->level, batch->stage->stripe->codec->capacity,
+                  scratch ? scratch->data : room);
     if (size) {
         frame->bytes = scratch ? memcpy(room, scratch->data, size) : room;
         frame->size = size;
@@ -213,7 +175,7 @@ static int range_would_shrink(struct pool *pool, struct stripe *stripe, uint32_t
 
     int result = reader_read(pool_reader(pool), stripe, start, length, buffer->data);
     if (result == 0)
-        result = try_frame(buffer->data, length, DEFAULT_LEVEL, stripe->codec,
+        result = frame_try(buffer->data, length, DEFAULT_LEVEL, stripe->codec->capacity,
                            buffer->data + FRAME_BYTES) > 0;
     buffer_release(buffer);
     return result == -EIO ? 1 : result;

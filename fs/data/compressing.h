@@ -9,9 +9,6 @@
 
 #include "fs/data/cargo.h"
 
-/* Whether enough of it is to be compressed, and would shrink. Random bytes cost next to nothing. */
-bool stage_would_shrink(const struct closed *stage);
-
 /* For the packer, with a cargo of the stage's extents. What a failure leaves stays in the stage. */
 int stage_compress(const struct closed *stage, struct cargo *cargo);
 
