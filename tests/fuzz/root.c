@@ -1,4 +1,6 @@
 /* The body of a root: the lineage, the members, the counters and the mirrors. */
+#include <errno.h>
+
 #include "tests/fuzz/specimen.h"
 
 #define EXTRA_BYTES 512
@@ -26,6 +28,18 @@ static void check_round_trip(const struct root *root, const struct label *label)
     root_free(again);
 }
 
+/* An encrypted root's members and trailer are read before anything has vouched for them. */
+static void take_for_encrypted(const struct envelope *envelope, struct label label)
+{
+    struct root *root = NULL;
+
+    label.features |= FEATURE_ENCRYPTED;
+    expect(root_decode(envelope, &label, &(struct key){{1}}, &root) == -EBADMSG,
+           "a root that no key has made passes for an encrypted one");
+    root_decode_members(envelope, &label, &root);
+    root_free(root);
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     const struct specimen *specimen = specimen_get();
@@ -42,6 +56,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     input_patch(input, envelope.body_length, 0, envelope_body(&envelope), envelope.body_length);
     envelope_seal(&envelope, &specimen->label);
 
+    take_for_encrypted(&envelope, specimen->label);
     if (root_decode(&envelope, &specimen->label, NULL, &root) == 0)
         check_round_trip(root, &specimen->label);
     if (root && input.choices & OPEN_THE_POOL) {

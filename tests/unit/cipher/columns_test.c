@@ -183,7 +183,7 @@ static void reads_go_around_forged_columns_and_a_scrub_heals_them(uint64_t seed)
 
     for (const struct layout *layout = LAYOUTS; layout < LAYOUTS + LENGTH(LAYOUTS); layout++) {
         struct scene scene = prepare(layout);
-        struct spot before[CODE_MAX_COLUMNS];
+        struct spot before[CODE_MAX_COLUMNS] = {0};
 
         note_places(&scene, before);
         forge_column(&scene, 0);
@@ -202,7 +202,7 @@ static void reads_go_around_forged_columns_and_a_scrub_heals_them(uint64_t seed)
 static void a_scrub_believes_parity_over_forged_data(uint64_t seed)
 {
     struct scene scene = prepare(&LAYOUTS[0]);
-    struct spot before[CODE_MAX_COLUMNS];
+    struct spot before[CODE_MAX_COLUMNS] = {0};
     struct dice dice = {seed};
     struct error error;
 
@@ -231,7 +231,7 @@ static void a_forged_helper_spoils_neither_a_degraded_read_nor_a_rebuild(uint64_
 
     for (unsigned round = 0; round < 12; round++) {
         struct scene scene = prepare(&LAYOUTS[round / 4]);
-        struct spot before[CODE_MAX_COLUMNS];
+        struct spot before[CODE_MAX_COLUMNS] = {0};
         unsigned lost = round % 2 ? 5 : 0, forged = round / 2 % 2 ? 2 : 1;
 
         note_places(&scene, before);
@@ -295,7 +295,7 @@ static void too_many_forgeries_cost_their_capsules_and_no_more(uint64_t seed)
 static void swapped_blocks_with_a_table_to_match_are_healed(uint64_t seed)
 {
     struct scene scene = prepare(&LAYOUTS[0]);
-    struct spot before[CODE_MAX_COLUMNS];
+    struct spot before[CODE_MAX_COLUMNS] = {0};
 
     note_places(&scene, before);
     swap_blocks(&scene, 0);
