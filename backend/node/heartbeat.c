@@ -81,6 +81,8 @@ static int check_labels(struct heartbeat *heartbeat, unsigned index, struct stor
 
     int result = has_beat ? labels_peek(store, patience, &labels)
                           : labels_read(store, patience, &labels, NULL);
+    if (result == 0)
+        result = labels_authenticate(store, roster_key(heartbeat->roster), patience, &labels);
     buffer_release(labels.newest.buffer);
     if (result < 0)
         return result == -EBADMSG ? 0 : result;
