@@ -25,6 +25,7 @@ jansson = dependency('jansson')
 subdir('base')
 subdir('codes')
 subdir('backend')
+subdir('serve')
 subdir('fs')
 subdir('tools')
 

@@ -11,6 +11,7 @@ backend_sources = files(
   'node/label.c', 'node/probe.c', 'node/ring.c', 'node/rooms.c', 'node/roster.c',
   'node/signature.c', 'node/slots.c', 'node/slowness.c', 'node/store.c', 'node/strain.c',
   'node/root_cipher.c', 'node/turns.c', 'node/uri.c',
+  'node/link.c', 'job/compute.c', 'job/errand.c', 'job/format.c', 'job/job.c',
   'catalog/carry.c', 'catalog/catalog.c', 'catalog/journal.c', 'catalog/ledger.c',
   'catalog/lineage.c', 'catalog/loads.c', 'catalog/mirror_list.c', 'catalog/mirrors.c',
   'catalog/overlay.c', 'catalog/page_cache.c', 'catalog/pages.c', 'catalog/pages_copies.c',
@@ -36,7 +37,7 @@ backend_sources = files(
 
 backend_arguments = []
 if nbd.found()
-  backend_sources += files('node/nbd.c')
+  backend_sources += files('node/nbd.c', 'node/link_nbd.c')
   backend_libraries += nbd
   backend_arguments += '-DHAVE_NBD'
 endif

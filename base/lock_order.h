@@ -21,6 +21,7 @@ enum lock_rank {
     LOCK_COMPRESSING, /* one stage at a time is compressed */
     LOCK_FRAMING,     /* adding to a framed stripe, and opening the next */
     LOCK_ASSESS,      /* one assessment of whether the pool is past tolerance at a time */
+    LOCK_DISK,        /* on a storage host: opening one disk, or making a directory ready */
 
     /* These may not (invariant 12). */
     LOCK_TURNSTILE, /* held by whoever gets LOCK_CATALOG next, while some thread starves */
@@ -52,12 +53,16 @@ enum lock_rank {
     LOCK_PAGE_CACHE, /* the cache of pages */
     LOCK_MIRRORS,    /* one row of mirrors */
 
+    LOCK_HOST,   /* on a storage host: its jobs, and the replies that wait to be read */
+    LOCK_CLAIMS, /* the ranges that those jobs may write */
+    LOCK_LINK,   /* the calls to one storage host */
+
     LOCK_HEARTBEAT, /* starting the threads that beat */
     LOCK_ROSTER,    /* the nodes, their health and their slots */
     LOCK_PROBE,     /* the outcome of one probe */
     LOCK_BATCH,     /* the requests of one batch */
     LOCK_STORE,     /* one store's queue, and the line of those who wait for it */
-    LOCK_EXPORTS,   /* the NBD exports that this process has open for writing */
+    LOCK_EXPORTS,   /* the NBD exports that this process has open for writing, and its links */
     LOCK_BALLAST,   /* the room that one store holds on its host, also while that is taken */
     LOCK_BALLASTS,  /* the list of those */
     LOCK_RINGS,     /* the idle io_urings */

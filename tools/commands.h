@@ -26,6 +26,7 @@ int command_remove(int argc, char **argv);
 int command_repair(int argc, char **argv);
 int command_replace(int argc, char **argv);
 int command_scrub(int argc, char **argv);
+int command_serve(int argc, char **argv);
 int command_snapshot(int argc, char **argv);
 int command_status(int argc, char **argv);
 int command_sync(int argc, char **argv);

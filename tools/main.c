@@ -36,6 +36,7 @@ static const struct command {
     {"policy", command_policy, "show or set the code and compression of a directory"},
     {"defrag", command_defrag, "put scattered files in order"},
     {"clone", command_clone, "copy a file or a tree without taking space"},
+    {"serve", command_serve, "serve disks to another host, and help to repair them"},
     {"codes", command_codes, "compare the codes that fit a number of nodes"},
     {"explain", command_explain, "show how a code repairs lost columns"},
 };

@@ -1,3 +1,13 @@
+plugin_directory = get_option('libdir') / 'mendfs'
+nbdkit = dependency('nbdkit', version: '>= 1.30', required: get_option('serve').require(nbd.found()))
+plugin = []
+if nbdkit.found()
+  plugin = shared_module('nbdkit-mendfs-plugin', 'plugin.c', 'plugin_signals.c', name_prefix: '',
+                         dependencies: [serve, nbdkit], gnu_symbol_visibility: 'hidden',
+                         link_args: ['-Wl,--exclude-libs,ALL', '-Wl,-z,nodelete'],
+                         install: true, install_dir: plugin_directory)
+endif
+
 mendfs = executable('mendfs',
   'add.c', 'arguments.c', 'ask.c', 'codes.c', 'codes_compare.c', 'codes_plot.c', 'create.c',
   'clone.c', 'clone_tree.c', 'daemon.c', 'defrag.c',
@@ -6,6 +16,10 @@ mendfs = executable('mendfs',
   'remove.c', 'repair.c', 'replace.c', 'report.c', 'scrub.c', 'status.c', 'status_print.c',
   'status_prometheus.c', 'snapshot.c', 'snapshot_print.c',
   'key.c', 'key_source.c', 'key_text.c', 'prompt.c',
+  'listener.c', 'serve.c',
   'sync.c', 'umount_helper.c', 'unmount.c',
   dependencies: [fuse_adapter, cc.find_library('m')],
+  c_args: ['-DPLUGIN_DIRECTORY="@0@"'.format(plugin_directory),
+           '-DPLUGIN_INSTALLED="@0@"'.format(get_option('prefix') / plugin_directory)],
+  link_depends: plugin,
   install: true)

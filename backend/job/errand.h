@@ -7,9 +7,9 @@
  *     errand_free
  *
  * No job writes by itself. A host holds a computed column until an IO_HELD request comes, which
- * needs the lease and is waited for like any write. The host forgets the column when the errand is
- * freed, the connection closes, anything else is written to its slot, or a lease has passed since
- * the host last answered. So a late job writes nothing, and an errand can be dropped at any time.
+ * needs the lease and is waited for like any write. The host declines it once that lease has run
+ * out, the errand is freed, the link has closed, or anything else has been written to the slot. So
+ * a late job writes nothing, and an errand can be dropped at any time.
  */
 #pragma once
 
@@ -36,7 +36,7 @@ int host_ask(struct store *store, uint64_t patience, struct host_facts *facts, s
 
 struct errand;
 
-/* `deadline` is the pool's: it sets the lease, and how long jobs may take. NULL without memory. */
+/* `deadline` is how long a host or a disk may be silent. Jobs get eight times that. Or NULL. */
 struct errand *errand_new(uint64_t deadline);
 
 /* Cancels whatever is left, without waiting. Accepts NULL. */
@@ -50,7 +50,7 @@ int errand_add(struct errand *errand, struct store *store, const struct host_job
 
 /*
  * Has a parcel of that job brought here, to `data`, in `buffer`. Nothing has verified those bytes.
- * If the errand fails they may still be arriving, so the buffer is not to be used again.
+ * They may be arriving until the errand is freed.
  */
 int errand_collect(struct errand *errand, unsigned index, unsigned parcel, struct buffer *buffer,
                    uint8_t *data);
@@ -67,9 +67,8 @@ void errand_supply(struct errand *errand, unsigned index, unsigned source, struc
 
 /*
  * Waits until all jobs are JOB_DONE and all parcels are here, or else returns -EIO at the first
- * failure, or soon after the deadline. No node is blamed. `stop` may be NULL; once it is set, the
- * wait ends with -ECANCELED. Call it again if much of a lease passes before the columns are
- * written.
+ * failure, or once a host has been silent for the deadline. No node is blamed. `stop` may be NULL;
+ * once it is set, the wait ends with -ECANCELED.
  */
 int errand_wait(struct errand *errand, const atomic_bool *stop);
 

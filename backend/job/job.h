@@ -17,7 +17,8 @@
 
 #include "backend/node/store.h"
 #include "codes/arena.h"
-#include "codes/code.h"
+#include "codes/columns.h"
+#include "codes/fold.h"
 
 #define JOB_MAX_BYTES MIB /* encoded */
 #define JOB_MAX_COLUMNS CODE_MAX_COLUMNS
@@ -100,12 +101,20 @@ static inline uint32_t job_part_bytes(const struct host_job *job, unsigned part)
     return job_part_start(job, part + 1) - job_part_start(job, part);
 }
 
-/* How many numbers of 8 bytes a column yields. */
-static inline uint32_t job_yield(const struct host_job *job, const struct job_column *column)
+static inline uint32_t job_column_bytes(const struct host_job *job)
+{
+    return job->alpha * job->symbol_bytes;
+}
+
+/* What a column takes on its disk, with its table. */
+uint64_t job_column_span(const struct host_job *job, const struct job_column *column);
+
+/* How many bytes a column yields. */
+static inline uint64_t job_yield(const struct host_job *job, const struct job_column *column)
 {
     if (column->use == COLUMN_SUMS)
-        return column->blocks;
-    return column->use == COLUMN_VERIFY && job->fold_key ? job->alpha : 0;
+        return 8 * (uint64_t)column->blocks;
+    return column->use == COLUMN_VERIFY && job->fold_key ? FOLD_BYTES * job->alpha : 0;
 }
 
 enum job_outcome {
@@ -136,7 +145,7 @@ const char *job_outcome_text(enum job_outcome outcome);
 
 /* What a job takes. */
 struct job_needs {
-    uint64_t memory, work;
+    uint64_t memory, work, yield;
     uint64_t offered[JOB_MAX_PARCELS], fetched[JOB_MAX_PARCELS]; /* the bytes of each parcel */
 };
 
@@ -145,3 +154,9 @@ struct job_needs {
  * sense, and -E2BIG if it is beyond a limit.
  */
 int job_check(const struct host_job *job, struct job_needs *needs, struct error *error);
+
+/* For a checked job. Marks each symbol that a step reads. */
+void job_mark_read(const struct host_job *job, bool *marks);
+
+/* Likewise each step whose sum is still needed after a wait for a parcel. Returns their bytes. */
+uint64_t job_mark_kept(const struct host_job *job, bool *marks);

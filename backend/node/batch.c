@@ -186,7 +186,7 @@ static bool may_start(const struct batch *batch, const struct lane *lane)
 {
     enum io_kind kind = lane->unstarted->io.kind;
 
-    if (kind != IO_WRITE && kind != IO_DISCARD)
+    if (!io_writes(kind) && kind != IO_DISCARD)
         return true;
     if (lane->active >= MOST_WRITES || lane->store->dismissed)
         return false;

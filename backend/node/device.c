@@ -85,6 +85,8 @@ static int perform(struct store *store, const struct store_request *request)
     case IO_DISCARD:
         ballast_discard(ballast, device->fd, request->offset, request->length);
         break;
+    case IO_HELD:
+        return -ENOTSUP;
     }
     return result;
 }

@@ -104,6 +104,8 @@ static int perform(struct store *store, const struct store_request *request)
         if ((result = check(directory)) == 0)
             ballast_refill(&directory->ballast);
         break;
+    case IO_HELD:
+        return -ENOTSUP;
     }
     measure_host(directory);
     return result;

@@ -28,7 +28,7 @@ void node_request(struct roster *roster, struct batch *batch, unsigned index, st
         store_release(store);
         return;
     }
-    if (store && (io.kind == IO_WRITE || io.kind == IO_DISCARD))
+    if (store && (io_writes(io.kind) || io.kind == IO_DISCARD))
         heartbeat_guard(roster->heartbeat, index, store);
     io.tag = io.tag * MAX_NODES + index;
     batch_add(batch, store, &io);
@@ -135,7 +135,7 @@ static void note_success(struct node *node, const struct io *io, uint64_t latenc
         node->bytes_read += io->length;
         node->errors_in_a_row = 0;
         slowness_note_read(node, latency);
-    } else if (io->kind == IO_WRITE) {
+    } else if (io_writes(io->kind)) {
         node->bytes_written += io->length;
     } else {
         return;
@@ -163,6 +163,7 @@ static bool note_error(struct node *node, const struct io *io, int result)
     case IO_DISCARD:
         return result == -ETIMEDOUT || result == -ENODEV;
     case IO_WRITE:
+    case IO_HELD:
     case IO_FLUSH:
         node->member.faults[FAULT_WRITE] += result != -ENODEV;
         return true;

@@ -3,12 +3,12 @@
  * writes of its own connection, so a lost connection is the end of the store, like a pulled disk.
  * The pool opens a new store when the server is back.
  */
+#include "backend/node/nbd.h"
+
 #include <errno.h>
-#include <libnbd.h>
 #include <limits.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
-#include <poll.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/eventfd.h>
@@ -17,11 +17,11 @@
 
 #include "backend/node/batch.h"
 #include "backend/node/checksum.h"
+#include "backend/node/link.h"
 #include "backend/node/uri.h"
 #include "base/clock.h"
 #include "base/lock.h"
 
-#define CONNECT_PATIENCE (10 * SECOND)
 #define INSPECT_PATIENCE (30 * SECOND)
 #define SILENCE_SECONDS 60         /* until TCP gives up on a host that has vanished */
 #define LARGEST_COMMAND (32 * MIB) /* that every server must take */
@@ -37,6 +37,7 @@ struct export
     atomic_bool persists, persistence_changed;
     LIST_ENTRY(export) link; /* in `locked`, if `is_locked` */
     bool is_locked;
+    struct link *_Atomic server; /* once it has been needed */
 };
 
 /* A request, as one or more commands. */
@@ -72,7 +73,7 @@ static int command_done(void *transfer, int *error)
     return 1; /* retires the command */
 }
 
-static bool is_connected(struct nbd_handle *handle)
+bool export_is_open(struct nbd_handle *handle)
 {
     return !nbd_aio_is_dead(handle) && !nbd_aio_is_closed(handle);
 }
@@ -90,11 +91,13 @@ static void start_command(struct transfer *transfer, uint64_t skip, size_t lengt
         cookie = nbd_aio_pread(handle, request->data + skip, length, offset, done, 0);
     else if (request->kind == IO_WRITE)
         cookie = nbd_aio_pwrite(handle, request->data + skip, length, offset, done, 0);
+    else if (request->kind == IO_DISCARD)
+        cookie = nbd_aio_trim(handle, length, offset, done, 0);
     else
         cookie = nbd_aio_flush(handle, done, 0);
     if (cookie < 0) {
         transfer->pending--;
-        transfer->result = is_connected(handle) ? -EIO : -ENODEV;
+        transfer->result = export_is_open(handle) ? -EIO : -ENODEV;
     }
 }
 
@@ -131,6 +134,25 @@ static void limit_silence(int socket, int milliseconds)
     setsockopt(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, &milliseconds, sizeof milliseconds);
 }
 
+struct pollfd export_interest(struct nbd_handle *handle)
+{
+    if (!handle || !export_is_open(handle))
+        return (struct pollfd){.fd = -1};
+
+    unsigned direction = nbd_aio_get_direction(handle);
+    return (struct pollfd){.fd = nbd_aio_get_fd(handle),
+                           .events = (direction & LIBNBD_AIO_DIRECTION_READ ? POLLIN : 0) |
+                                     (direction & LIBNBD_AIO_DIRECTION_WRITE ? POLLOUT : 0)};
+}
+
+void export_notify(struct nbd_handle *handle, const struct pollfd *watched)
+{
+    if (watched->revents & ~POLLOUT && watched->events & POLLIN)
+        nbd_aio_notify_read(handle);
+    else if (watched->revents)
+        nbd_aio_notify_write(handle);
+}
+
 static uint64_t drive(void *context)
 {
     struct export *export = context;
@@ -139,15 +161,11 @@ static uint64_t drive(void *context)
     for (struct store_request *request; (request = take_request(&export->store));)
         start_request(export, request);
 
-    bool connected = is_connected(handle);
+    bool connected = export_is_open(handle);
     if (connected && atomic_exchange(&export->persistence_changed, false))
         limit_silence(nbd_aio_get_fd(handle), export->persists ? INT_MAX : SILENCE_SECONDS * 1000);
 
-    unsigned direction = nbd_aio_get_direction(handle);
-    struct pollfd watched[] = {{.fd = export->doorbell, .events = POLLIN},
-                               {.fd = connected ? nbd_aio_get_fd(handle) : -1,
-                                .events = (direction & LIBNBD_AIO_DIRECTION_READ ? POLLIN : 0) |
-                                          (direction & LIBNBD_AIO_DIRECTION_WRITE ? POLLOUT : 0)}};
+    struct pollfd watched[] = {{.fd = export->doorbell, .events = POLLIN}, export_interest(handle)};
     if (!connected)
         export->gone = true;
     if (poll(watched, LENGTH(watched), -1) < 0)
@@ -155,18 +173,32 @@ static uint64_t drive(void *context)
 
     if (watched[0].revents)
         eventfd_read(export->doorbell, &(eventfd_t){0});
-    if (watched[1].revents & ~POLLOUT && direction & LIBNBD_AIO_DIRECTION_READ)
-        nbd_aio_notify_read(handle);
-    else if (watched[1].revents)
-        nbd_aio_notify_write(handle);
+    export_notify(handle, &watched[1]);
     return 0;
+}
+
+static struct link *find_link(struct store *store)
+{
+    struct export *export = (struct export *)store;
+    struct link *none = NULL, *link = export->server ? NULL : link_to_server(store);
+
+    if (link && !atomic_compare_exchange_strong(&export->server, &none, link))
+        link_release(link);
+    return export->server;
 }
 
 static void submit(struct store *store, struct store_request *request)
 {
     struct export *export = (struct export *)store;
+    enum io_kind kind = request->kind;
+    bool is_call = kind == IO_HELD || (kind == IO_RESERVE && store->served.directory);
 
-    if (request->kind != IO_READ && request->kind != IO_WRITE && request->kind != IO_FLUSH) {
+    if (is_call && store->served.host && !export->gone && find_link(store)) {
+        link_submit(export->server, store, request);
+        return;
+    }
+    if (kind != IO_READ && kind != IO_WRITE && kind != IO_FLUSH &&
+        !(kind == IO_DISCARD && store->served.directory)) {
         request->done(request, export->gone ? -ENODEV : 0);
         return;
     }
@@ -235,6 +267,7 @@ static void close_export(struct store *store)
     if (export->handle && nbd_aio_is_ready(export->handle))
         nbd_aio_disconnect(export->handle, 0);
     nbd_close(export->handle);
+    link_release(export->server);
     if (export->doorbell >= 0)
         close(export->doorbell);
 
@@ -250,6 +283,7 @@ static const struct store_ops EXPORT_OPS = {
     .lock = lock,
     .inspect = inspect,
     .persist = persist,
+    .link = find_link,
     .close = close_export,
 };
 
@@ -261,14 +295,37 @@ static int fail_to_connect(struct error *error)
                 colon ? colon + 2 : "the server hung up");
 }
 
+int export_dial(struct nbd_handle *handle, const char *uri)
+{
+    /* The URI may name keys, and what is read is verified. */
+    nbd_set_uri_allow_local_file(handle, true);
+    nbd_set_pread_initialize(handle, false);
+    nbd_set_full_info(handle, true);
+    return nbd_aio_connect_uri(handle, uri);
+}
+
+/* Whatever else a later protocol changes, its description starts with its number. */
+struct serving export_serving(struct nbd_handle *handle)
+{
+    char *text = nbd_get_export_description(handle), *rest = NULL;
+    struct serving serving = {0};
+
+    if (text && strncmp(text, LINK_GREETING, strlen(LINK_GREETING)) == 0)
+        serving.protocol = strtoul(text + strlen(LINK_GREETING), &rest, 10);
+    if (rest && serving.protocol == LINK_PROTOCOL) {
+        serving.host = strtoull(rest, &rest, 16);
+        serving.disk = strtoul(rest, &rest, 10);
+        serving.directory = strtoul(rest, NULL, 10) == 1;
+    }
+    free(text);
+    return serving;
+}
+
 static int connect_to(struct nbd_handle *handle, const char *uri, struct error *error)
 {
     uint64_t deadline = clock_running() + CONNECT_PATIENCE;
 
-    /* The URI may name keys, and what is read is verified. */
-    nbd_set_uri_allow_local_file(handle, true);
-    nbd_set_pread_initialize(handle, false);
-    if (nbd_aio_connect_uri(handle, uri) < 0)
+    if (export_dial(handle, uri) < 0)
         return fail_to_connect(error);
     while (nbd_aio_is_connecting(handle)) {
         int result = nbd_poll(handle, GLANCE / MILLISECOND);
@@ -294,7 +351,7 @@ static int check_abilities(struct nbd_handle *handle, enum store_mode mode, stru
 }
 
 /* These fail on a Unix socket, which needs none of them. */
-static void notice_dead_peer(int socket)
+void notice_dead_peer(int socket)
 {
     setsockopt(socket, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
     setsockopt(socket, IPPROTO_TCP, TCP_KEEPIDLE, &(int){10}, sizeof(int));
@@ -327,6 +384,7 @@ static int describe(struct export *export, struct error *error)
     store->size = round_down(size, BLOCK_BYTES);
     store->rotating = nbd_is_rotational(export->handle) == 1;
     store->shared = true;
+    store->served = export_serving(export->handle);
     uri_host(store->path, store->domain, sizeof store->domain);
     notice_dead_peer(socket);
     return 0;

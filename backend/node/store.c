@@ -177,7 +177,7 @@ static void meter(struct store *store, enum io_kind kind, uint64_t length,
         return;
     uint64_t now = clock_running();
     lock_take(&store->lock);
-    step(&store->meter, kind != IO_READ, kind == IO_READ || kind == IO_WRITE ? length : 0, now);
+    step(&store->meter, kind != IO_READ, kind == IO_READ || io_writes(kind) ? length : 0, now);
     lock_release(&store->lock);
 }
 

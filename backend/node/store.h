@@ -32,7 +32,13 @@ enum io_kind {
     IO_RESERVE, /* finds room for writes to a free slot, which it may clear, or gives -ENOSPC */
     IO_DISCARD, /* the range's contents are no longer needed */
     IO_CHECK,   /* is the store still there? Must not wake a sleeping disk */
+    IO_HELD,    /* has the server write a column that a job holds there: see backend/job/errand.h */
 };
+
+static inline bool io_writes(enum io_kind kind)
+{
+    return kind == IO_WRITE || kind == IO_HELD;
+}
 
 struct store_request {
     enum io_kind kind;
@@ -49,6 +55,7 @@ struct store_wait {
     TAILQ_ENTRY(store_wait) link;
 };
 
+struct link;
 struct store;
 
 struct store_ops {
@@ -74,6 +81,9 @@ struct store_ops {
     /* Optional: while this is on, the store keeps its connection however long nothing answers. */
     void (*persist)(struct store *store, bool on);
 
+    /* With `served.host`: the link to the server, which lasts as the store does. Or NULL. */
+    struct link *(*link)(struct store *store);
+
     void (*close)(struct store *store);
 };
 
@@ -82,6 +92,7 @@ struct serving {
     unsigned protocol;
     uint64_t host; /* equal for the disks of one run of a server. 0 unless it can take our jobs */
     unsigned disk;
+    bool directory; /* its slots take room only while they are used */
 };
 
 /* While and why the store's host is given no jobs: see backend/remote/hosts.h. */

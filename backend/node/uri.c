@@ -38,6 +38,22 @@ bool uri_names_user(const char *uri, const char *at)
     return at == authority_of(uri) + strcspn(authority_of(uri), "@:/?[");
 }
 
+static const char *path_of(const char *uri)
+{
+    return authority_of(uri) + strcspn(authority_of(uri), "/?#");
+}
+
+bool uri_names_export(const char *uri)
+{
+    return strcspn(path_of(uri), "?#") > 1;
+}
+
+void uri_with_export(const char *uri, const char *name, char *out, size_t size)
+{
+    const char *path = path_of(uri);
+    snprintf(out, size, "%.*s/%s%s", (int)(path - uri), uri, name, path + strcspn(path, "?#"));
+}
+
 /* The length of "socket=" and the like, if the parameter is a relative path. */
 static size_t relative_path_at(const char *parameter)
 {

@@ -15,3 +15,8 @@ bool uri_names_user(const char *uri, const char *at);
 
 /* Copies a URI, putting `directory` before each relative path in it. False if it does not fit. */
 bool uri_anchor(const char *uri, const char *directory, char *out, size_t size);
+
+bool uri_names_export(const char *uri);
+
+/* The URI of another export of the same server. `name` needs no escaping. */
+void uri_with_export(const char *uri, const char *name, char *out, size_t size);

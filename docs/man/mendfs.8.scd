@@ -263,6 +263,11 @@ snapshot. TARGET must not exist, and its directory must have the code of every
 file that has data. The copies keep their compression. A path that cannot be
 copied is reported and passed over, and the exit status is then 1.
 
+## serve (--listen ADDRESS:PORT | --socket FILE) [--tls-psk FILE] [--peer URI]... [--size SIZE] [--insecure] NAME=DISK...
+
+Serves this host's disks to a pool that is mounted elsewhere, and does their
+share of repairs, scrubs and degraded reads. See *mendfs-serve*(8).
+
 ## codes --nodes N [--tolerate M] [--racks R] [--svg FILE] [--json]
 
 Compares the codes for N nodes in R racks that survive M losses: the space they
@@ -441,4 +446,4 @@ systemctl enable --now mendfs-snapshot@srv-photos.timer
 # SEE ALSO
 
 *mkfs.mendfs*(8), *mount.mendfs*(8), *umount.fuse.mendfs*(8), *fsck.mendfs*(8),
-*nbdkit*(1)
+*mendfs-serve*(8), *nbdkit*(1)

@@ -1,0 +1,9 @@
+job_reference = files('reference.c')
+test('job', executable('job_test', 'job_test.c', 'draft.c', job_reference, dependencies: support),
+     suite: 'serve', timeout: 600)
+
+# Only a sanitizer that is a shared library can be loaded into nbdkit.
+if nbdkit.found() and (get_option('b_sanitize') == 'none' or cc.get_id() == 'gcc')
+  test('hosts', executable('hosts_test', 'hosts_test.c', 'draft.c', dependencies: support),
+       env: {'MENDFS': mendfs.full_path()}, depends: mendfs, suite: 'serve', timeout: 600)
+endif
