@@ -7,6 +7,9 @@
 /* Full stripes in memory at once. Two keep the disks busy while one more is filled. */
 #define MOST_CLOSED 2
 
+/* A stripe that lacks no more than this part is sealed, if keeping it open has a cost. */
+#define NEGLIGIBLE_SHARE 32
+
 enum draft_state {
     DRAFT_OPEN,
     DRAFT_CLOSED, /* waiting for its last appends to finish */
@@ -69,11 +72,17 @@ static inline uint32_t draft_room(const struct draft *draft)
     return draft->stripe->codec->capacity - draft->used;
 }
 
+static inline bool draft_is_nearly_full(const struct draft *draft)
+{
+    return draft_room(draft) <= draft->stripe->codec->capacity / NEGLIGIBLE_SHARE;
+}
+
 /* With the writer's lock held. The second drops it meanwhile. */
 struct draft *draft_find_open(const struct writer *writer, const struct codec *codec,
                               enum draft_kind kind);
 void drafts_start_sealing(struct writer *writer);
 
-/* Without it. Waits until there is memory for one more. */
+/* Without it. The second waits until there is memory for one more. */
+void draft_close(struct draft *draft);
 int draft_open(struct writer *writer, const struct codec *codec, enum draft_kind kind,
                struct draft **out);

@@ -168,6 +168,16 @@ void drafts_start_sealing(struct writer *writer)
     }
 }
 
+void draft_close(struct draft *draft)
+{
+    struct writer *writer = draft->writer;
+
+    lock_take(&writer->lock);
+    draft->state = DRAFT_CLOSED;
+    drafts_start_sealing(writer);
+    lock_release(&writer->lock);
+}
+
 static int draft_new(struct writer *writer, const struct codec *codec, uint64_t id,
                      struct draft **out)
 {
@@ -211,8 +221,8 @@ static bool is_tight(const struct codec *codec)
     return bytes > BUFFERS_AIM / 5 && buffer_bytes_in_use() + bytes > BUFFERS_AIM;
 }
 
-/* An open framed stripe has the memory that a wide twin would take. */
-static bool has_memory_for_twin(struct writer *writer, const struct codec *codec)
+/* An open framed stripe may have the memory that a second stage, or a twin, would take. */
+static bool has_memory_for_two(struct writer *writer, const struct codec *codec)
 {
     lock_take(&writer->lock);
     bool framing = draft_find_open(writer, codec, DRAFT_FRAMED);
@@ -232,7 +242,7 @@ int writer_open_twin(const struct closed *closed, uint32_t length, struct stripe
     assert(!draft->twin && length <= draft->stripe->codec->capacity);
     if (!draft->placed)
         return -ENOSPC;
-    if (!has_memory_for_twin(draft->writer, draft->stripe->codec))
+    if (!has_memory_for_two(draft->writer, draft->stripe->codec))
         return -ENOMEM;
     int result = draft_new(draft->writer, draft->stripe->codec, 0, &twin);
     if (result < 0)
@@ -423,6 +433,11 @@ static int reserve(struct writer *writer, const struct codec *codec, uint32_t le
         struct space space = space_for(writer->stripes, codec);
         if (space.available < length || (overflows && space.free_stripes <= space.floor))
             return -ENOSPC;
+    }
+    if (overflows && current && current->levels.count && draft_is_nearly_full(current) &&
+        !has_memory_for_two(writer, codec)) {
+        draft_close(current);
+        current = NULL;
     }
     int result = overflows ? draft_open(writer, codec, DRAFT_STAGE, &next) : 0;
     if (result < 0)

@@ -1,9 +1,6 @@
 /* The writer's part in a commit: sealing what is due, and giving the rest to the journal. */
 #include "backend/stripe/draft.h"
 
-/* A checkpoint seals a stripe that lacks no more than this part, rather than carry it. */
-#define NEGLIGIBLE_SHARE 32
-
 static size_t total_of_open(struct writer *writer, uint32_t (*measure)(const struct draft *))
 {
     const struct draft *draft;
@@ -55,13 +52,11 @@ static bool is_idle(const struct draft *draft)
 
 static bool is_due(const struct draft *draft, enum sealing sealing)
 {
-    uint32_t capacity = draft->stripe->codec->capacity;
-
     if (draft->state != DRAFT_OPEN)
         return draft->state == DRAFT_STUCK;
     if (sealing != SEAL_SPENT)
         return sealing == SEAL_ALL;
-    return is_idle(draft) || draft_room(draft) <= capacity / NEGLIGIBLE_SHARE;
+    return is_idle(draft) || draft_is_nearly_full(draft);
 }
 
 static void finish_sealing(struct writer *writer)

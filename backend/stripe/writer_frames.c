@@ -57,15 +57,11 @@ static struct frame fit(const struct draft *draft, const struct new_frame *offer
 /* Cleaning would not win back the room that is left, so it must not count as dead. */
 static void close_full(struct draft *draft)
 {
-    struct writer *writer = draft->writer;
-    struct catalog *catalog = stripes_catalog(writer->stripes);
+    struct catalog *catalog = stripes_catalog(draft->writer->stripes);
     uint32_t unused = MIN(draft_room(draft), FRAME_BYTES);
 
     (void)CATALOG_CHANGE(catalog, frames_pad(catalog, draft->stripe->id, unused));
-    lock_take(&writer->lock);
-    draft->state = DRAFT_CLOSED;
-    drafts_start_sealing(writer);
-    lock_release(&writer->lock);
+    draft_close(draft);
 }
 
 static int find_room(struct writer *writer, const struct codec *codec,
