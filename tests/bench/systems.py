@@ -65,11 +65,13 @@ class System:
 
 
 class Mendfs(System):
-    def __init__(self, path, code="auto", prefix=(), program=MENDFS, name="mendfs", flags=()):
+    def __init__(self, path, code="auto", prefix=(), program=MENDFS, name="mendfs", flags=(),
+                 key_file=None):
         """`flags` are for `create`."""
         super().__init__(path)
         self.code, self.prefix, self.flags = code, prefix, flags
         self.program, self.name = program, name
+        self.key = ["--key-file", key_file] if key_file else []
         self.daemon = None
 
     def command(self, *arguments, **options):
@@ -77,11 +79,11 @@ class Mendfs(System):
 
     def create(self, nodes):
         self.nodes, self.lost = nodes, []
-        self.command("create", "--force", "--code", self.code, *self.flags, *nodes)
+        self.command("create", "--force", "--code", self.code, *self.flags, *self.key, *nodes)
         self.mount()
 
     def mount(self):
-        command = [*self.prefix, self.program, "mount", "-f", *self.present(), self.path]
+        command = [*self.prefix, self.program, "mount", "-f", *self.key, *self.present(), self.path]
         self.daemon = subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL)
         wait_until(lambda: is_mounted(self.path), "mendfs mounts")
         os.statvfs(self.path)

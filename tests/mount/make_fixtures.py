@@ -14,10 +14,12 @@ import stat
 import sys
 from pathlib import Path
 
-from rig import GIB, KIB, MIB, Pool, Rig, mendfs, opened, run, snapshot, wait_until
+from rig import (GIB, KIB, MIB, TEST_KEY, Pool, Rig, mendfs, opened, run, snapshot, wait_until,
+                 write_random)
 from users import call
 
 CLONE_NEWUTS = 0x4000000
+FIXTURE_KEYS = TEST_KEY + b"fixture", "a fixture's passphrase, süß".encode()
 CODES = [
     "rs:4+2", "rdp:4+2", "evenodd:3+2", "star:3+3", "xcode:3+2", "clay:4+2", "less:4+2",
     "miser:3+3", "hadamard:2+2", "mbcr:n=6,k=4,d=5,t=1", "twin:k=2,n0=3,n1=3",
@@ -197,6 +199,29 @@ def make_snapshots(rig: Rig) -> tuple[Pool, object]:
     return pool, contents
 
 
+def make_encrypted(rig: Rig, *policy: str) -> tuple[Pool, object]:
+    """Killed with commits in the journal and an open stripe. Its first slot is vacant, and its
+    third has the cost that users get."""
+    pool = rig.create(3, "rs:2+1", kind="image", size=16 * MIB, key=FIXTURE_KEYS[0])
+    for key in FIXTURE_KEYS:
+        pool.command("key", "add", "--new-key-file", rig.key_file(key))
+    pool.command("key", "remove", "--slot", 0)
+    pool.mount("noatime")
+    if policy:
+        mendfs("policy", *policy, pool.path)
+    (pool.path / "directory").mkdir()
+    write_runs(pool.path / "directory/sealed", (700 if policy else 40) * KIB + 77)
+    write_random(pool.path / "random", 9000, 1)
+    os.setxattr(pool.path / "random", "user.note", b"value")
+    os.symlink("directory/sealed", pool.path / "symbolic link")
+    pool.remount("noatime")
+    for i, size in enumerate((300, 9000)):
+        write_runs(pool.path / f"open-{i}", size)
+    contents = contents_of(pool.path)
+    pool.kill()
+    return pool, contents
+
+
 MAKERS = {
     "families": make_families,
     "tree": make_tree,
@@ -206,6 +231,8 @@ MAKERS = {
     "overfull": make_overfull,
     "ledger": make_ledger,
     "snapshots": make_snapshots,
+    "encrypted": make_encrypted,
+    "encrypted-compressed": lambda rig: make_encrypted(rig, "--compress", "zstd"),
 }
 
 

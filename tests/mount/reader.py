@@ -10,7 +10,7 @@ import struct
 
 BLOCK, MIB = 4096, 2**20
 PLACES = (8192, 528384)
-LEDGER_FEATURE = 1
+LEDGER_FEATURE, ENCRYPTED_FEATURE = 1, 2
 CLEAN_FLAG, LEDGER_FLAG = 1, 2
 
 xxh3 = ctypes.CDLL("libxxhash.so.0").XXH3_64bits_withSeed
@@ -76,11 +76,11 @@ class Node:
         self.path, self.size = path, 2 * MIB
         header = self.read(0, BLOCK)
         assert header.startswith(b"MENDFS\r\n") and header == seal(header, 0)
-        version, self.column_bytes, self.features, self.size, pool, self.uuid = struct.unpack_from(
-            "<IIQQ16s16s", header, 16
+        version, self.column_bytes, self.features, self.size, self.pool, self.uuid = (
+            struct.unpack_from("<IIQQ16s16s", header, 16)
         )
-        assert version == 1 and self.features & ~LEDGER_FEATURE == 0
-        self.seed = checksum(pool, 0)
+        assert version == 1 and self.features & ~(LEDGER_FEATURE | ENCRYPTED_FEATURE) == 0
+        self.seed = checksum(self.pool, 0)
         self.ends = 0, self.size - MIB
 
     def locate(self, offset):
@@ -122,11 +122,16 @@ def data_symbols(code, alpha):
 
 
 class Reader:
+    """reader_encrypted.py replaces `page_room`, `root_body` and the methods that open."""
+
+    page_room = BLOCK
+
     def __init__(self, paths):
         nodes = [Node(path) for path in paths]
         self.seed, self.blocks = nodes[0].seed, nodes[0].column_bytes // BLOCK
         roots = [root for node in nodes for _, root in node.roots()]
-        body = Fields(max(roots, key=lambda root: struct.unpack_from("<QI", root, 16)), 32 + 16)
+        newest = max(roots, key=lambda root: struct.unpack_from("<QI", root, 16))
+        body = Fields(self.root_body(newest), 16)
 
         body.bytes(16 * body.number(1))
         flags, _, journal_id, journal_end = struct.unpack("<BBQI", body.bytes(14))
@@ -148,15 +153,31 @@ class Reader:
         self.catalog = sqlite3.connect(":memory:")
         self.catalog.deserialize(b"".join(self.pages))
 
+    def root_body(self, root):
+        return root[32:]
+
+    def open_unit(self, unit, block):
+        """What its entry is made from, and its contents."""
+        return checksum(block, derive(self.seed, 2**64 - 1, unit)), block
+
+    def open_journal_block(self, journal_id, number, block):
+        """From its two u32 on. None if it is not valid."""
+        seed = derive(self.seed, journal_id, number)
+        return block[8:] if Fields(block).number(8) == checksum(block[8:], seed) else None
+
+    def open_stripe(self, stripe, salt, symbols):
+        return symbols
+
     def copies(self, mirror, block):
         return (self.nodes[node].read_slot(slot, block * BLOCK, BLOCK) for node, slot in mirror)
 
     def unit(self, mirrors, unit, entry):
         if not entry:
             return bytes(BLOCK)
-        half, seed = self.blocks // 2, derive(self.seed, 2**64 - 1, unit)
+        half = self.blocks // 2
         copies = self.copies(mirrors[unit // half], entry % 2 * half + unit % half)
-        return next(copy for copy in copies if checksum(copy, seed) & ~3 | 2 == entry & ~1)
+        opened = (self.open_unit(unit, copy) for copy in copies)
+        return next(block for mark, block in opened if block and mark & ~3 | 2 == entry & ~1)
 
     def page(self, mirrors, branches, page):
         unit = page // 2**18 * (1 + 512 * 513)
@@ -170,20 +191,20 @@ class Reader:
         length, mirrors = 1 + 6 * body.number(1), body.number(4)
         count, branches = body.top()
         blocks = [self.page(own_mirrors, branches, block) for block in range(count)]
-        places = (divmod(i, BLOCK // length) for i in range(mirrors))
+        places = (divmod(i, self.page_room // length) for i in range(mirrors))
         return [Fields(blocks[block], entry * length).mirror() for block, entry in places]
 
     def journal(self, mirrors, journal_id, end):
         first, record = 0, b""
         for number in range(min(end, len(mirrors) * self.blocks)):
-            seed = derive(self.seed, journal_id, number)
             copies = self.copies(mirrors[number // self.blocks], number % self.blocks)
-            block = next((c for c in copies if Fields(c).number(8) == checksum(c[8:], seed)), None)
+            block = next(filter(None, (self.open_journal_block(journal_id, number, copy)
+                                       for copy in copies)), None)
             if not block:
                 return
-            start, length = struct.unpack_from("<II", block, 8)
+            start, length = struct.unpack_from("<II", block)
             assert start == first
-            record += block[16:]
+            record += block[8:]
             if len(record) >= length:
                 yield record[:length]
                 first, record = number + 1, b""
@@ -227,7 +248,8 @@ class Reader:
         length = size * alphas[code]
         symbols = b"".join(self.column(stripe, salt, length, *place) for place in sorted(places))
         order = data_symbols(code, alphas[code]) or range(len(symbols) // size)
-        return b"".join(symbols[symbol * size:(symbol + 1) * size] for symbol in order)
+        data = b"".join(symbols[symbol * size:(symbol + 1) * size] for symbol in order)
+        return self.open_stripe(stripe, salt, data)
 
     def blocks_of_sums(self, stripe, alphas):
         """Checks a stripe's sums, in a code whose data symbols come first, and counts them."""

@@ -19,6 +19,7 @@ from loop import Loop
 KIB, MIB, GIB = 2**10, 2**20, 2**30
 REPOSITORY = Path(__file__).resolve().parents[2]
 MENDFS = Path(os.environ.get("MENDFS", REPOSITORY / "build/tools/mendfs")).resolve()
+TEST_KEY = b"insecure-for-tests: "  # a key that starts so takes no time to derive
 LONG = os.environ.get("MENDFS_LONG") == "1"
 
 
@@ -154,18 +155,21 @@ def snapshot(root):
 
 
 class Pool:
-    """`nodes` is a list of paths or Loops, which a test may change."""
+    """`nodes` is a list of paths or Loops, which a test may change, as it may `key_file`."""
 
     def __init__(self, rig, nodes):
         self.nodes = list(nodes)
         self.path = rig.directory("mnt")
         self.log = self.path.with_suffix(".log")
-        self.daemon = None
+        self.daemon = self.key_file = None
+
+    def key_flags(self):
+        return ["--key-file", self.key_file] if self.key_file else []
 
     def mount(self, options=None, nodes=None, **popen):
         """Runs the daemon in the foreground, so that its exit status and log can be checked."""
         assert not self.daemon
-        command = [MENDFS, "mount", "-f", *(["-o", options] if options else [])]
+        command = [MENDFS, "mount", "-f", *(["-o", options] if options else []), *self.key_flags()]
         command += [*(self.nodes if nodes is None else nodes), self.path]
         with open(self.log, "ab") as log:
             daemon = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, **popen)
@@ -196,7 +200,8 @@ class Pool:
 
     def command(self, *arguments, **options):
         """Runs a command that ends in POOL, mounted or not."""
-        return mendfs(*arguments, *([self.path] if self.daemon else self.nodes), **options)
+        operands = [self.path] if self.daemon else [*self.key_flags(), *self.nodes]
+        return mendfs(*arguments, *operands, **options)
 
     def json(self, *arguments, **options):
         return json_of(self.command(*arguments, "--json", **options))
@@ -224,7 +229,8 @@ class Pool:
         return report
 
     def fsck(self, *flags, status=0):
-        return json.loads(mendfs("fsck", "--json", *flags, *self.nodes, status=status).stdout)
+        done = mendfs("fsck", "--json", *flags, *self.key_flags(), *self.nodes, status=status)
+        return json.loads(done.stdout)
 
 
 class Rig:
@@ -260,6 +266,11 @@ class Rig:
             file.truncate(size)
         return path
 
+    def key_file(self, contents):
+        path = self.path("key")
+        path.write_bytes(contents)
+        return path
+
     def loop(self, size=None, image=None):
         require(os.access("/dev/loop-control", os.W_OK), "loop devices need root")
         self._loops.append(Loop(image or self.path("disk"), size))
@@ -283,11 +294,14 @@ class Rig:
         self._pools.append(Pool(self, nodes))
         return self._pools[-1]
 
-    def create(self, nodes=6, code=None, kind="directory", size=128 * MIB, domains=None):
+    def create(self, nodes=6, code=None, kind="directory", size=128 * MIB, domains=None,
+               key=None):
         """`nodes` is a count or a list. The pool is not mounted yet."""
         pool = self.adopt(self.nodes(nodes, kind, size) if isinstance(nodes, int) else nodes)
         names = [f"{n}@{d}" for n, d in zip(pool.nodes, domains)] if domains else pool.nodes
-        pool.created = mendfs("create", "--size", size, *(["--code", code] if code else []), *names)
+        pool.key_file = key and self.key_file(key)
+        pool.created = mendfs("create", "--size", size, *(["--code", code] if code else []),
+                              *pool.key_flags(), *names)
         return pool
 
     def close(self):

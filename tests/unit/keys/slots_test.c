@@ -408,6 +408,38 @@ static void costs_are_bounded_singly_and_together(uint64_t seed)
     rack_free(rack);
 }
 
+static uint64_t work_asked;
+
+/* The linker's names for key_stretch() itself, and for what is called in its place. */
+__typeof__(key_stretch) real_stretch __asm__("__real_key_stretch"), counted_stretch
+    __asm__("__wrap_key_stretch");
+
+int counted_stretch(const void *passphrase, size_t length, const void *salt, size_t salt_length,
+                    const struct argon2_cost *cost, struct key *out)
+{
+    work_asked += key_work(cost);
+    return real_stretch(passphrase, length, salt, salt_length, &(struct argon2_cost){1, 8, 1}, out);
+}
+
+static void costly_labels_are_bounded_on_all_nodes_together(uint64_t seed)
+{
+    struct rack *rack = create();
+    struct keyring ring = {.revision = UINT64_MAX};
+
+    (void)seed;
+    for (unsigned bay = 0; bay < DISKS; bay++) {
+        for (unsigned slot = 0; slot < KEY_SLOTS; slot++)
+            ring.slots[slot].recipe = (struct key_recipe){{1, 1 << 20, 1}, {bay, slot}};
+        forge(rack, bay, &ring);
+        work_asked = 0;
+        expect(bay > 0 || (opens(rack, OLD) && work_asked == 8), "one node crowds the others out");
+    }
+    work_asked = 0;
+    expect(!opens(rack, OLD), "a key opens with no slot");
+    expect(work_asked == 12 * GIB / KIB, "%ju KiB of work", (uintmax_t)work_asked);
+    rack_free(rack);
+}
+
 int main(int argc, char **argv)
 {
     static const struct test TESTS[] = {
@@ -420,6 +452,7 @@ int main(int argc, char **argv)
         TEST(forged_and_stripped_rings_are_healed),
         TEST(a_refusal_writes_nothing),
         TEST(costs_are_bounded_singly_and_together),
+        TEST(costly_labels_are_bounded_on_all_nodes_together),
     };
     return run_tests(argc, argv, TESTS, LENGTH(TESTS));
 }
