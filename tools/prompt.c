@@ -16,6 +16,9 @@
 
 #define AGENT "systemd-ask-password"
 
+/* mount(8) gives its helpers no PATH. */
+#define USUAL_PATH "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
 static const int ENDING_SIGNALS[] = {SIGINT, SIGTERM, SIGHUP, SIGQUIT};
 static atomic_int caught;
 
@@ -109,7 +112,7 @@ static bool find_agent(char program[PATH_MAX])
 {
     const char *path = getenv("PATH");
 
-    for (const char *at = path ? path : "/usr/bin:/bin"; *at; at += *at == ':') {
+    for (const char *at = path ? path : USUAL_PATH; *at; at += *at == ':') {
         int length = (int)strcspn(at, ":");
         snprintf(program, PATH_MAX, "%.*s/" AGENT, length, at);
         if (*at == '/' && access(program, X_OK) == 0)

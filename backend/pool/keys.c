@@ -161,6 +161,9 @@ int keys_reconcile(struct pool *pool, struct label *returning)
         lock_take(&pool->commit_lock);
         result = spread(pool, &returning->keys);
         lock_release(&pool->commit_lock);
+        roster_announce(pool->roster, "keys-changed", true, -1,
+                        "a node has returned with a change of keys that the others had missed; "
+                        "see `mendfs key list`");
     }
     returning->keys = roster_keyring(pool->roster);
     returning->features &= ~FEATURE_ENCRYPTED;

@@ -41,5 +41,5 @@ def test_an_ordinary_passphrase_has_the_full_cost(rig):
     old, _ = unpack(rig, NAMES[0])
     mendfs("status", "--key-file", rig.key_file(USUAL_KEY), *old.nodes)
 
-    new = rig.create(1, size=16 * MIB, key=b" " + CHEAP_KEY)
+    new = rig.create(2, size=16 * MIB, key=b" " + CHEAP_KEY)
     assert struct.unpack_from("<3I", slots_of(rings_of(Node(new.nodes[0]))[0])[0]) == (3, 2**18, 4)

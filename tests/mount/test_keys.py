@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import subprocess
 import termios
@@ -204,8 +205,14 @@ def test_boot_takes_a_key_file_or_asks_systemd(rig, monkeypatch):
         assert not questions.exists()
 
         answers.write_bytes(OTHER + b"\n" + KEY + b"\n")
-        mount("encrypted")
+        machine.run("/sbin/mount.mendfs", "label=safe", machine.mountpoint, **NO_TERMINAL)
         machine.run(MENDFS, "unmount", machine.mountpoint)
         first, second = questions.read_text().splitlines()
         assert "for the pool safe" in first and "That was wrong" in second
+
+        # mount(8) drops PATH.
+        shutil.copy(agent, next(rig.root.glob("sbin*")))
         assert "no key was given" in mount("encrypted", status=1).stderr
+        answers.write_bytes(KEY + b"\n")
+        mount("encrypted")
+        assert machine.is_mounted()
