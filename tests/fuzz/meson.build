@@ -2,7 +2,7 @@
 # build they replay the inputs that are named, which is handy under a debugger.
 fuzzing = '-fsanitize=fuzzer-no-link' in get_option('c_args')
 targets = {'label': 'label.c', 'root': 'root.c', 'journal': 'journal.c', 'pagemap': 'pagemap.c',
-           'codename': 'codename.c', 'control': 'control.c',
+           'codename': 'codename.c', 'control': 'control.c', 'frames': 'frames.c',
            'ledger': 'pagemap.c', 'ledger-root': 'root.c'}
 
 fuzzers = []
