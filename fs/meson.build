@@ -11,7 +11,7 @@ fs_sources = files(
   'snapshot/snapshot.c',
   'tables/entry.c', 'tables/history.c', 'tables/inode.c', 'tables/snapshot.c', 'tables/xattr.c',
   'check/audit.c', 'check/check.c', 'check/damaged.c', 'check/findings.c', 'check/history.c',
-  'check/indexes.c', 'check/rules.c', 'check/union.c',
+  'check/frames.c', 'check/indexes.c', 'check/rules.c', 'check/union.c',
   'control/admin.c', 'control/call.c', 'control/channel.c', 'control/json.c', 'control/server.c',
   'control/defrag.c', 'control/changes.c', 'control/policy.c', 'control/snapshots.c',
   'control/keys.c', 'control/status.c')

@@ -12,23 +12,29 @@ struct frames *frames_new(unsigned most)
     return frames;
 }
 
-bool frames_add(struct frames *frames, const int64_t fields[FRAME_FIELDS], uint32_t stored)
+bool frame_from_fields(const int64_t fields[FRAME_FIELDS], uint32_t stored, struct frame *out)
 {
     uint64_t position = fields[0], length = fields[1], start = fields[2], size = fields[3];
     uint64_t level = fields[4];
+
+    *out = (struct frame){position, length, start, size, level};
+    if (size == 0 || size > length || length > FRAME_BYTES || level > MOST_LEVEL)
+        return false;
+    return position <= MOST_PLAIN_BYTES - length && start <= stored && size <= stored - start;
+}
+
+bool frames_add(struct frames *frames, const int64_t fields[FRAME_FIELDS], uint32_t stored)
+{
     unsigned count = frames->count;
+    struct frame frame;
 
-    if (count == frames->most || size == 0 || size > length || length > FRAME_BYTES)
+    if (count == frames->most || !frame_from_fields(fields, stored, &frame))
         return false;
-    if (position > MOST_PLAIN_BYTES - length || start > stored || size > stored - start)
-        return false;
-    if (level > MOST_LEVEL)
-        return false;
-    if (count && (position < frame_end(&frames->of[count - 1]) ||
-                  start < frame_stored_end(&frames->of[count - 1])))
+    if (count && (frame.position < frame_end(&frames->of[count - 1]) ||
+                  frame.start < frame_stored_end(&frames->of[count - 1])))
         return false;
 
-    frames->of[count] = (struct frame){position, length, start, size, level};
+    frames->of[count] = frame;
     frames->count = count + 1;
     return true;
 }

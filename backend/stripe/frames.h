@@ -58,7 +58,10 @@ struct frames *frames_new(unsigned most);
 /* The numbers of a frame as they come from the catalog, in the order of `struct frame`. */
 #define FRAME_FIELDS 5
 
-/* Appends a frame. False if it is not valid there, in a stripe of so many stored bytes. */
+/* False if no stripe of so many stored bytes could have that frame. */
+bool frame_from_fields(const int64_t fields[FRAME_FIELDS], uint32_t stored, struct frame *out);
+
+/* Appends a frame. False for the same reason, or if it cannot follow the last one. */
 bool frames_add(struct frames *frames, const int64_t fields[FRAME_FIELDS], uint32_t stored);
 
 /* Where the plain bytes end. */

@@ -1,5 +1,6 @@
 #include "fs/check/audit.h"
 
+#include "fs/check/frames.h"
 #include "fs/data/shares.h"
 #include "fs/tables/entry.h"
 #include "fs/tables/inode.h"
@@ -81,12 +82,18 @@ static int64_t capped_sum(int64_t a, int64_t b)
     return __builtin_add_overflow(a, b, &sum) ? INT64_MAX : sum;
 }
 
-static void note(struct walk *walk, enum finding_kind kind, struct arguments arguments)
+int audit_note(struct audit *audit, enum finding_kind kind, const char *fix,
+               struct arguments arguments)
 {
-    struct breach breach = {.count = arguments.count};
+    struct breach breach = {.count = arguments.count, .fix = fix};
 
     memcpy(breach.values, arguments.values, arguments.count * sizeof *breach.values);
-    if (array_push(&walk->audit->of[kind], breach) < 0)
+    return array_push(&audit->of[kind], breach);
+}
+
+static void note(struct walk *walk, enum finding_kind kind, struct arguments arguments)
+{
+    if (audit_note(walk->audit, kind, NULL, arguments) < 0)
         walk->result = -ENOMEM;
 }
 
@@ -292,8 +299,12 @@ static int64_t check_shares(struct walk *walk, int64_t stripe)
     return pieces->live_bytes;
 }
 
-/* Returns how many bytes they cover. No piece fits in a stripe whose `length` is negative. */
-static int64_t check_pieces(struct walk *walk, int64_t stripe, int64_t length)
+/*
+ * Returns how many bytes they cover. They must lie in the `frames` if there are any, or else within
+ * `length`, which none does if that is negative.
+ */
+static int64_t check_pieces(struct walk *walk, int64_t stripe, int64_t length,
+                            const struct frames *frames)
 {
     bool may_share = shares_exist(walk->catalog);
     int64_t reach = INT64_MIN, reaching_inode = 0;
@@ -302,7 +313,7 @@ static int64_t check_pieces(struct walk *walk, int64_t stripe, int64_t length)
     for (struct stream *row = &walk->streams[PIECES]; is_at(row, stripe); advance(row)) {
         int64_t position = field(row, 1), end = capped_sum(position, field(row, 2));
         bool is_range = position >= 0 && field(row, 2) > 0, old = field(row, 4);
-        if (!is_range || end > length)
+        if (!is_range || (frames ? !frames_cover(frames, position, end) : end > length))
             note(walk, EXTENT_OUTSIDE_STRIPE, ARGS(field(row, 3)));
         if (position < reach && !may_share)
             note(walk, OVERLAPPING_EXTENTS, ARGS(reaching_inode));
@@ -321,19 +332,32 @@ static int check_stripe(struct walk *walk, int64_t id)
 {
     struct stream *row = &walk->streams[STRIPES];
     if (!is_at(row, id)) {
-        check_pieces(walk, id, -1);
+        check_pieces(walk, id, -1, NULL);
         return 0;
     }
 
     uint64_t code = field(row, 1), *totals = walk->audit->totals.values;
-    bool open = field(row, 4) <= 0;
-    int64_t live = check_pieces(walk, id, open ? INT64_MAX : field(row, 3));
+    int64_t length = field(row, 4) > 0 ? field(row, 3) : INT64_MAX, charge = field(row, 2);
+    struct frames *frames;
+    int result = frames_load(walk->catalog, id, MIN(MAX(length, 0), INT32_MAX), &frames);
+    if (result < 0)
+        return result;
+
+    int64_t live = check_pieces(walk, id, length, frames);
     if (live != field(row, 2))
         note(walk, BAD_LIVE_COUNT, ARGS(id, live));
+    if (frames) {
+        free(frames);
+        walk->audit->frame_totals.live += live;
+        charge = frames_audit_stripe(walk->catalog, walk->audit, id, field(row, 1),
+                                     &walk->pieces.extents);
+        if (charge < 0)
+            return (int)charge;
+    }
 
     raise_total(walk, COUNTER_NEXT_STRIPE, id);
     if (code < MAX_CODES) {
-        totals[COUNTER_LIVE_BYTES + code] += field(row, 2);
+        totals[COUNTER_LIVE_BYTES + code] += charge;
         totals[COUNTER_STRIPES + code]++;
     }
     advance(row);
@@ -387,8 +411,9 @@ static int audit_stripes(struct catalog *catalog, struct audit *audit)
         [SHARES] = "SELECT stripe, position, length, current, old FROM share"
                    " ORDER BY stripe, position",
     };
-    return merge(catalog, audit, queries, shares_exist(catalog) ? SHARES + 1 : SHARES,
-                 check_stripe);
+    int result =
+        merge(catalog, audit, queries, shares_exist(catalog) ? SHARES + 1 : SHARES, check_stripe);
+    return result == 0 && frames_exist(catalog) ? frames_audit_rest(catalog, audit) : result;
 }
 
 static int attempt(struct catalog *catalog, struct audit *audit)

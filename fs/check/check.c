@@ -74,32 +74,51 @@ static void survey_nodes(struct check *check, struct pool *pool)
         findings_add(check->findings, SHORT_REDUNDANCY, !pool_redundancy(pool, NEVER).complete, 0);
 }
 
-/*
- * Files in a stripe that cannot be found are damaged. The pool is read-only, so this is not kept.
- */
+static int note_lost(struct catalog *catalog, int64_t stripe, uint32_t start, uint32_t end)
+{
+    if (start >= end)
+        return 0;
+    return catalog_run(catalog, "INSERT OR REPLACE INTO damage VALUES (?1, ?2, ?3)",
+                       ARGS(stripe, start, end - start));
+}
+
+/* All the bytes that it does not have: those between its frames, and those past its end. */
+static int note_gaps(struct catalog *catalog, const struct stripe *stripe)
+{
+    uint32_t reach = 0;
+    int result = 0;
+
+    for (unsigned i = 0; result >= 0 && stripe->frames && i < stripe->frames->count; i++) {
+        result = note_lost(catalog, stripe->id, reach, stripe->frames->of[i].position);
+        reach = frame_end(&stripe->frames->of[i]);
+    }
+    return result < 0 ? result : note_lost(catalog, stripe->id, stripe->length, UINT32_MAX);
+}
+
+/* Files whose bytes cannot be found are damaged. The pool is read-only, so this is not kept. */
 static int survey_stripes(struct check *check, struct stripes *stripes)
 {
     struct catalog *catalog = stripes_catalog(stripes);
+    bool has_strays = check->findings->of[EXTENT_OUTSIDE_STRIPE].count;
     int64_t id = 0;
 
     int result = catalog_begin(catalog);
-    if (result == 0 && check->findings->of[EXTENT_OUTSIDE_STRIPE].count)
+    if (result == 0 && has_strays)
         result = catalog_run(catalog,
                              "INSERT OR REPLACE INTO damage SELECT stripe, position, extent.length"
-                             " FROM extent LEFT JOIN stripe ON id = extent.stripe WHERE id IS NULL"
-                             " OR (symbol_bytes > 0 AND position + extent.length > stripe.length)",
+                             " FROM extent LEFT JOIN stripe ON id = extent.stripe WHERE id IS NULL",
                              NO_ARGS);
     while (result >= 0 &&
            (result = catalog_next(catalog, "SELECT id FROM stripe WHERE id > ?1 ORDER BY id",
                                   ARGS(id), &id)) == 0) {
         struct stripe *stripe;
-        if ((result = stripes_get(stripes, id, &stripe)) == 0)
+        if ((result = stripes_get(stripes, id, &stripe)) == 0) {
+            result = has_strays ? note_gaps(catalog, stripe) : 0;
             stripe_release(stripe);
-        if (result != -EUCLEAN)
-            continue;
-        findings_add(check->findings, BAD_STRIPE, 1, id);
-        result = catalog_run(catalog, "INSERT OR REPLACE INTO damage VALUES (?1, 0, ?2)",
-                             ARGS(id, UINT32_MAX));
+        } else if (result == -EUCLEAN) {
+            findings_add(check->findings, BAD_STRIPE, 1, id);
+            result = note_lost(catalog, id, 0, UINT32_MAX);
+        }
     }
     return catalog_end(catalog, result == -ENOENT ? 0 : result);
 }

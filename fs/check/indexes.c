@@ -3,6 +3,7 @@
 #include <endian.h>
 
 #include "backend/node/checksum.h"
+#include "backend/stripe/frame_rows.h"
 
 #define TURN_ROWS 256
 
@@ -28,6 +29,7 @@ struct scan {
 #define COLUMNS(order) "SELECT stripe, position, node, slot FROM col " order, "nnnn"
 #define UNFINISHED(how) "SELECT id FROM inode " how " WHERE links = 0 OR flags & 1", "n"
 #define OPEN(how) "SELECT id FROM stripe " how " WHERE symbol_bytes = 0", "n"
+#define FRAMED(how) "SELECT stripe, code, estimate FROM framed " how, "nnn"
 #define SEALED(how) "SELECT id, code, live FROM stripe " how " WHERE symbol_bytes > 0", "nnn"
 
 /* Every index, and every table without a rowid: SQLite checks the order of rowids only. */
@@ -35,6 +37,7 @@ static const struct pair {
     struct scan table, index;
     const char *rebuild;
     uint64_t feature; /* if not 0, only a pool with this write feature has the table */
+    bool of_frames;   /* only a pool that compresses has it */
 } PAIRS[] = {
     {{ENTRIES("ORDER BY parent, cookie"), "01"},
      {ENTRIES("INDEXED BY entry_by_name"), "02"},
@@ -106,6 +109,12 @@ static const struct pair {
     {{SEALED("NOT INDEXED"), "0"},
      {SEALED("INDEXED BY stripe_by_live"), "120"},
      .rebuild = "REINDEX stripe_by_live"},
+    {.table = {"SELECT stripe, position FROM frame ORDER BY stripe, position", "nn", "01"},
+     .of_frames = true},
+    {{FRAMED("NOT INDEXED"), "0"},
+     {FRAMED("INDEXED BY framed_by_estimate"), "120"},
+     .rebuild = "REINDEX framed_by_estimate",
+     .of_frames = true},
     {.table = {"SELECT node, word FROM slotmap ORDER BY node, word", "nn", "01"}},
     {.table = {"SELECT stripe, position FROM damage ORDER BY stripe, position", "nn", "01"}},
 };
@@ -200,7 +209,8 @@ static void compare(struct catalog *catalog, const struct pair *pairs, size_t co
     for (size_t i = 0; i < 2 * count; i++) {
         static const struct scan ABSENT = {0};
         const struct pair *pair = &pairs[i / 2];
-        bool absent = pair->feature & ~catalog_peek(catalog, COUNTER_WRITE_FEATURES);
+        bool absent = pair->feature & ~catalog_peek(catalog, COUNTER_WRITE_FEATURES) ||
+                      (pair->of_frames && !frames_exist(catalog));
         readings[i] = start_reading(catalog, absent  ? &ABSENT
                                              : i % 2 ? &pair->index
                                                      : &pair->table);

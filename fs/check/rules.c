@@ -49,10 +49,12 @@ static const struct rule {
      .fix = "DELETE FROM xattr " STRAY "; DELETE FROM target " STRAY},
     {.kind = OVERLAPPING_EXTENTS},
     {EXTENT_PAST_SIZE, .fix = "UPDATE inode SET size = ?2 WHERE id = ?1"},
+    {.kind = BAD_FRAME},
     {.kind = EXTENT_OUTSIDE_STRIPE},
     {BAD_BLOCK_COUNT, .fix = "UPDATE inode SET mapped = ?2 WHERE id = ?1"},
     {BAD_SHARE_COUNT, .fix = "DELETE FROM share WHERE stripe = ?1"},
     {BAD_LIVE_COUNT, .fix = "UPDATE stripe SET live = ?2 WHERE id = ?1"},
+    {.kind = BAD_FRAME_COUNT},
     {STRAY_COLUMN,
      .find = "SELECT stripe FROM col WHERE stripe NOT IN (SELECT id FROM stripe) ORDER BY stripe",
      .fix = DROP_STRAY_COLUMNS},
@@ -159,7 +161,7 @@ static int find(struct catalog *catalog, const struct rule *rule, struct audit *
     catalog_lock(catalog);
     struct query query = query_start(catalog, rule->find, NO_ARGS);
     for (breaches->count = 0; query_next(&query);)
-        query.result = array_push(breaches, (struct breach){{query_number(&query, 0)}, 1});
+        query.result = array_push(breaches, (struct breach){{query_number(&query, 0)}, .count = 1});
     int result = query_end(&query);
     catalog_unlock(catalog);
     return result;
@@ -193,8 +195,8 @@ static int fix(struct catalog *catalog, const struct rule *rule, const struct au
 
     for (size_t i = 0; i < breaches->count; i++) {
         const struct breach *breach = &breaches->items[i];
-        int result =
-            catalog_run(catalog, rule->fix, (struct arguments){breach->values, breach->count});
+        int result = catalog_run(catalog, breach->fix ?: rule->fix,
+                                 (struct arguments){breach->values, breach->count});
         if (result < 0)
             return result;
     }
@@ -211,7 +213,7 @@ static int enforce(struct catalog *catalog, const struct rule *rule, struct audi
         return result;
 
     findings_add(findings, rule->kind, breaches->count, breaches->items[0].values[0]);
-    if (!rule->fix && rule->kind != ORPHAN)
+    if (!rule->fix && !breaches->items[0].fix && rule->kind != ORPHAN)
         return 0;
     for (unsigned round = 0; result == 0 && breaches->count && round < MOST_ROUNDS; round++) {
         result = catalog_begin(catalog);

@@ -17,7 +17,8 @@ MEANT = {
 }
 
 # fsck is meant to read every table, and to sort some. Nothing else uses the pool meanwhile.
-FSCK = {f"fs/check/{name}.c" for name in ("audit", "check", "history", "indexes", "rules")}
+FSCK = {f"fs/check/{name}.c"
+        for name in ("audit", "check", "frames", "history", "indexes", "rules")}
 
 ADVICE = """
 Each of these takes longer as the pool grows. For each one, either

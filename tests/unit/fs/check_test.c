@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
+#include "fs/compression.h"
 #include "fs/control/json.h"
 #include "tests/support/portrait.h"
 #include "tests/unit/fs/fixture.h"
@@ -87,6 +88,18 @@ static void make_history(struct fs *fs)
         must(fs_setxattr(fs, id, "user.note", next, 1, 0));
         must(fs_rename(fs, ROOT_INODE, name, ROOT_INODE, next, 0));
     }
+}
+
+/* Some whole ones, and one that is partly dead. */
+static void make_frames(struct fs *fs)
+{
+    static const uint8_t ZEROS[300 * KIB];
+    uint64_t id = make_file(fs, ROOT_INODE, "compressed", 0);
+
+    must(compression_set(fs, id, DEFAULT_LEVEL));
+    must(fs_write(fs, id, 0, sizeof ZEROS, ZEROS, 0));
+    must(pool_checkpoint(fs_pool(fs)));
+    must(fs_fallocate(fs, id, FALLOC_FL_ZERO_RANGE, 100, 5000));
 }
 
 /* The index is put back as it was before a name changed. */
@@ -204,7 +217,7 @@ static const struct plant {
     enum remedy remedy;
     const char *sql;
     void (*harm)(struct rack *rack, struct fs *fs);
-    bool history; /* comes first */
+    bool history, frames; /* come first */
 } PLANTS[] = {
     {MISSING_NODE, BEYOND_FSCK, .harm = lose_node},
     {BAD_LABEL, .harm = spoil_label},
@@ -244,6 +257,16 @@ static const struct plant {
     {EXTENT_PAST_SIZE, .sql = "UPDATE inode SET size = 10 WHERE id = 4"},
     {EXTENT_OUTSIDE_STRIPE, DELETE_LARGE, .sql = "DELETE FROM stripe WHERE id = 1"},
     {EXTENT_OUTSIDE_STRIPE, DELETE_LARGE, .sql = "UPDATE stripe SET length = 9 WHERE id = 1"},
+    {BAD_FRAME, .frames = true, .sql = "INSERT INTO frame VALUES (77, 0, 9, 0, 9, 1, 9, 9)"},
+    {BAD_FRAME, .frames = true, .sql = "INSERT INTO framed VALUES (77, 0, 0, 0, 0)"},
+    {BAD_FRAME, .frames = true,
+     .sql = "INSERT INTO frame SELECT stripe, -5, 9, 0, 10, 1, 9, 9 FROM framed"},
+    {BAD_FRAME_COUNT, .frames = true, .sql = "UPDATE frame SET live = 7 WHERE position = 0"},
+    {BAD_FRAME_COUNT, .frames = true, .sql = "UPDATE frame SET basis = 0"},
+    {BAD_FRAME_COUNT, .frames = true,
+     .sql = "UPDATE framed SET code = 5, padding = -1, estimate = 1"},
+    {BAD_FRAME_COUNT, .frames = true, .sql = "DELETE FROM framed"},
+    {BAD_FRAME_COUNT, .frames = true, .sql = "DELETE FROM frame_total"},
     {BAD_BLOCK_COUNT, .sql = "UPDATE inode SET mapped = 1 WHERE id = 4"},
     {BAD_SHARE_COUNT, .harm = miscount_owners},
     {BAD_LIVE_COUNT, .sql = "UPDATE stripe SET live = 1 WHERE id = 1"},
@@ -266,6 +289,8 @@ static void plant(struct rack *rack, const struct plant *what)
 
     if (what->history)
         make_history(fs);
+    if (what->frames)
+        make_frames(fs);
     if (what->harm) {
         what->harm(rack, fs);
     } else {
