@@ -3,7 +3,6 @@
 #include <stdio.h>
 #include <sys/xattr.h>
 
-#include "backend/stripe/frame_rows.h"
 #include "fs/internal.h"
 
 struct level_name compression_name(unsigned level)
@@ -65,4 +64,14 @@ int compression_set_xattr(struct fs *fs, uint64_t id, const void *value, size_t 
         return -EINVAL;
     memcpy(name.text, value, length);
     return compression_parse(name.text, &level, NULL) ?: compression_set(fs, id, level);
+}
+
+int64_t compression_saving(struct fs *fs, uint64_t deadline)
+{
+    struct frame_totals totals;
+
+    if (frames_exist(fs->catalog) &&
+        CATALOG_LOCKED_UNTIL(fs->catalog, deadline, frames_totals(fs->catalog, &totals)) == 0)
+        fs->last_saving = totals.live - totals.charge;
+    return fs->last_saving;
 }

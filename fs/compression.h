@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "backend/stripe/frames.h"
+#include "backend/stripe/frame_rows.h"
 #include "fs/fs.h"
 
 /* In place of a level: a directory follows the one above it. */
@@ -34,3 +34,9 @@ int compression_set(struct fs *fs, uint64_t id, unsigned level);
 /* As fs_setxattr(), for that one. */
 int compression_set_xattr(struct fs *fs, uint64_t id, const void *value, size_t length,
                           unsigned flags);
+
+/*
+ * How many more bytes files have than they are charged for. Past the deadline it gives the last
+ * answer again, since status must get through whatever hangs.
+ */
+int64_t compression_saving(struct fs *fs, uint64_t deadline);

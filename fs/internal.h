@@ -24,6 +24,7 @@ struct fs {
     struct lock policy_lock; /* from adding a code until something uses it */
     struct lock rollback_lock;
     atomic_int snapshots;
+    _Atomic int64_t last_saving; /* see compression_saving() */
 };
 
 /* A rollback has begun since the change was admitted. */

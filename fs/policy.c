@@ -9,16 +9,20 @@
 #include "fs/tables/snapshot.h"
 #include "fs/walk.h"
 
+/* Of a tree, while the cleaner keeps moving uncompressed bytes out of a conversion's way. */
+#define MOST_ROUNDS 4
+
 int policy_resolve(struct fs *fs, const struct inode *directory, struct inode *file)
 {
     bool seeks_code = stripes_have_several_codes(fs->stripes);
+    bool seeks_level = frames_exist(fs->catalog);
     uint64_t left = catalog_peek(fs->catalog, COUNTER_INODES);
     struct inode above = *directory;
 
     file->code = above.code;
     file->compression = above.compression;
     while (id_inode(above.id) != ROOT_INODE &&
-           ((seeks_code && !file->code) || !file->compression)) {
+           ((seeks_code && !file->code) || (seeks_level && !file->compression))) {
         int result = left-- ? inode_get(fs->catalog, above.parent, &above) : -EUCLEAN;
         if (result < 0)
             return result;
@@ -171,7 +175,7 @@ static int assign_policy(void *context, uint64_t directory, uint64_t file)
     conversion->directory = directory;
 
     result = policy_set_known(fs, file, conversion->policy.codec);
-    if (result < 0)
+    if (result < 0 || !frames_exist(fs->catalog))
         return result;
     return compression_set(fs, file, conversion->policy.level);
 }
@@ -180,8 +184,7 @@ static int convert_file(void *context, uint64_t directory, uint64_t file)
 {
     struct conversion *conversion = context;
     int result = assign_policy(conversion, directory, file);
-    return result < 0 ? result
-                      : rewrite_recode(&conversion->rewrite, file, conversion->policy.codec);
+    return result < 0 ? result : rewrite_recode(&conversion->rewrite, file, conversion->policy);
 }
 
 /* Snapshots alone must not keep a code in use, or no node could be removed until they are gone. */
@@ -196,15 +199,56 @@ static int convert_history(struct rewrite *rewrite)
                ?: rewrite_recode_history(rewrite, stripes_default_codec(fs->stripes), requested);
 }
 
-static int convert_tree(struct conversion *conversion, uint64_t top)
+static int visit_files(struct conversion *conversion, const struct inode *top, file_visitor *visit)
 {
-    struct fs *fs = conversion->rewrite.fs;
+    return S_ISDIR(top->mode) ? walk_files(conversion->rewrite.fs, top->id, visit, conversion)
+                              : visit(conversion, 0, top->id);
+}
 
-    /* Files that share bytes hold each other to their codes, so all get their new ones first. */
-    int result = shares_exist(fs->catalog) ? walk_files(fs, top, assign_policy, conversion) : 0;
-    if (result < 0 || (result = walk_files(fs, top, convert_file, conversion)) < 0)
+/* 1 if it may have missed something. What becomes of a stage is known only once it is sealed. */
+static int convert_with_levels(struct conversion *conversion, const struct inode *top)
+{
+    struct rewrite *rewrite = &conversion->rewrite;
+    struct fs *fs = rewrite->fs;
+
+    int result = pool_checkpoint(fs->pool);
+    uint64_t cleaned = cleaner_moved_bytes(fs->cleaner), moved = rewrite->report->moved_bytes;
+    rewrite->last_old_stripe = catalog_peek(fs->catalog, COUNTER_NEXT_STRIPE);
+    rewrite->report->unreadable_bytes = 0;
+    if (result < 0 || (result = visit_files(conversion, top, convert_file)) < 0)
         return result;
-    return top == ROOT_INODE ? convert_history(&conversion->rewrite) : 0;
+    return cleaner_moved_bytes(fs->cleaner) > cleaned && rewrite->report->moved_bytes > moved;
+}
+
+static int convert(struct conversion *conversion, const struct inode *top)
+{
+    struct catalog *catalog = conversion->rewrite.fs->catalog;
+
+    /* Files that share bytes hold each other to their policies, so all get their new ones first. */
+    int result = shares_exist(catalog) || frames_exist(catalog)
+                     ? visit_files(conversion, top, assign_policy)
+                     : 0;
+    if (result < 0)
+        return result;
+    if (!frames_exist(catalog))
+        return visit_files(conversion, top, convert_file);
+
+    result = 1;
+    for (unsigned round = 0; result > 0 && round < MOST_ROUNDS; round++)
+        result = convert_with_levels(conversion, top);
+    return MIN(result, 0);
+}
+
+/* The most bytes that may have to move. */
+static uint64_t count_work(struct fs *fs, const struct inode *top, const struct codec *codec)
+{
+    uint64_t used = space_for(fs->stripes, codec).used;
+
+    if (!S_ISDIR(top->mode))
+        return top->mapped;
+    if (frames_exist(fs->catalog))
+        return used + MAX(compression_saving(fs, NEVER), 0);
+    return excess(used, catalog_peek(fs->catalog, COUNTER_LIVE_BYTES + codec->id));
 }
 
 int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
@@ -216,13 +260,12 @@ int policy_rewrite(struct fs *fs, uint64_t id, const struct progress *progress,
     if (result != 0 || (result = policy_get(fs, id, &policy)) != 0)
         return result;
 
-    /* For a directory, the total is the most that there can be. */
-    uint64_t elsewhere = excess(space_for(fs->stripes, policy.codec).used,
-                                catalog_peek(fs->catalog, COUNTER_LIVE_BYTES + policy.codec->id));
-    uint64_t total = S_ISDIR(inode.mode) ? elsewhere : inode.mapped;
+    uint64_t total = count_work(fs, &inode, policy.codec);
     struct conversion conversion = {{fs, report, progress, .total = total}, .policy = policy};
 
-    result = S_ISDIR(inode.mode) ? convert_tree(&conversion, id) : convert_file(&conversion, 0, id);
+    result = convert(&conversion, &inode);
+    if (result == 0 && id == ROOT_INODE)
+        result = convert_history(&conversion.rewrite);
 
     /* Until they are deleted and sealed, dead files and open stripes keep the old code in use. */
     if (result == 0 && (result = cleaner_finish_deletions(fs->cleaner, NEVER)) == 0)

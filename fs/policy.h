@@ -10,11 +10,6 @@
 /* An extended attribute that is never listed, by which any user can read the name of a code. */
 #define POLICY_XATTR "system.mendfs.code"
 
-struct policy {
-    const struct codec *codec;
-    unsigned level; /* of compression */
-};
-
 int policy_get(struct fs *fs, uint64_t id, struct policy *out);
 
 /* As fs_getxattr(), for that one and for COMPRESSION_XATTR. */

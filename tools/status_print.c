@@ -79,6 +79,21 @@ static void print_space(const json_t *status)
            size_text(json_count(status, "raw_used_bytes")).text);
 }
 
+static bool saves_space(const json_t *compression)
+{
+    return json_count(compression, "plain_bytes") > json_count(compression, "stored_bytes");
+}
+
+static void print_compression(const json_t *compression)
+{
+    uint64_t plain = json_count(compression, "plain_bytes");
+    uint64_t stored = MAX(json_count(compression, "stored_bytes"), 1);
+
+    if (saves_space(compression))
+        printf("        holding %s of data, compressed %.1f to 1\n", size_text(plain).text,
+               (double)plain / (double)stored);
+}
+
 static void print_spare_space(const json_t *spare)
 {
     uintmax_t rebuilds = json_count(spare, "rebuilds"), left = json_count(spare, "rebuilds_left");
@@ -354,6 +369,7 @@ void status_print(const json_t *status, const struct winsize *screen)
     unsigned absent = count_nodes(status, "missing", "failed");
     size_t other_lines = SUMMARY_LINES + (absent ? absent + ADVICE_LINES : 0) +
                          (json_count(json_object_get(status, "spare_space"), "rebuilds") > 0);
+    other_lines += saves_space(json_object_get(status, "compression"));
     if (json_count(status, "snapshots"))
         other_lines += 1 + (is_nearly_full(status) ? ADVICE_LINES : 0);
 
@@ -364,6 +380,7 @@ void status_print(const json_t *status, const struct winsize *screen)
            is_mounted_read_only(status) ? ", mounted read-only" : "");
     print_state(status);
     print_space(status);
+    print_compression(json_object_get(status, "compression"));
     print_snapshots(status);
     print_spare_space(json_object_get(status, "spare_space"));
     print_catalog(status);

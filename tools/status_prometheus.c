@@ -17,7 +17,7 @@ struct metric {
 static const struct metric POOL_METRICS[] = {
     {"tolerates_nodes", "tolerates", "How many more nodes the weakest stripe or mirror can lose."},
     {"size_bytes", "size_bytes", "Usable size."},
-    {"used_bytes", "used_bytes", "Bytes that files hold."},
+    {"used_bytes", "used_bytes", "Bytes that files hold, after compression."},
     {"raw_used_bytes", "raw_used_bytes", "Bytes taken on all nodes together."},
     {"files", "files", "Inodes in use."},
     {"snapshots", "snapshots", "Snapshots of the pool."},
@@ -29,6 +29,11 @@ static const struct metric POOL_METRICS[] = {
 static const struct metric CATALOG_METRICS[] = {
     {"catalog_used_bytes", "used_bytes", "Bytes of metadata, without their copies."},
     {"catalog_limit_bytes", "limit_bytes", "What they can grow to, if nothing else is written."},
+};
+
+static const struct metric COMPRESSION_METRICS[] = {
+    {"compression_plain_bytes", "plain_bytes", "The used bytes before compression."},
+    {"compression_stored_bytes", "stored_bytes", "The used bytes after compression."},
 };
 
 static const struct metric SPARE_METRICS[] = {
@@ -138,6 +143,8 @@ void status_print_prometheus(const json_t *status)
                      strcmp(json_word(status, "state"), POOL_STATES[i]) == 0);
     print_all(status, status, POOL_METRICS, LENGTH(POOL_METRICS));
     print_all(status, json_object_get(status, "catalog"), CATALOG_METRICS, LENGTH(CATALOG_METRICS));
+    print_all(status, json_object_get(status, "compression"), COMPRESSION_METRICS,
+              LENGTH(COMPRESSION_METRICS));
     print_all(status, json_object_get(status, "spare_space"), SPARE_METRICS, LENGTH(SPARE_METRICS));
     print_single(status, "damaged_files", "Files with bytes that cannot be recovered.",
                  (double)json_array_size(json_object_get(status, "damaged_files")));

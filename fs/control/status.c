@@ -6,6 +6,7 @@
 #include "backend/stripe/space.h"
 #include "base/text.h"
 #include "fs/check/damaged.h"
+#include "fs/compression.h"
 #include "fs/control/json.h"
 #include "fs/data/cleaner.h"
 #include "fs/data/defragger.h"
@@ -177,13 +178,23 @@ static json_t *describe_spare_space(struct stripes *stripes)
     return out;
 }
 
-static void add_space(json_t *out, struct fs *fs)
+static json_t *describe_compression(uint64_t used, int64_t saving)
+{
+    json_t *out = json_object();
+
+    json_set_count(out, "plain_bytes", MAX((int64_t)used + saving, 0));
+    json_set_count(out, "stored_bytes", used);
+    return out;
+}
+
+static void add_space(json_t *out, struct fs *fs, int64_t saving)
 {
     struct stripes *stripes = pool_stripes(fs_pool(fs));
     struct space space = space_for(stripes, stripes_default_codec(stripes));
 
     json_set_count(out, "size_bytes", space.used + space.available);
     json_set_count(out, "used_bytes", space.used);
+    json_object_set_new(out, "compression", describe_compression(space.used, saving));
     json_object_set_new(out, "spare_space", describe_spare_space(stripes));
     json_set_count(out, "raw_used_bytes", space_raw_used(stripes));
     json_set_count(out, "dead_bytes",
@@ -258,7 +269,7 @@ json_t *status_describe(struct fs *fs, uint64_t deadline)
     json_object_set_new(out, "encrypted", json_boolean(roster_key(roster)));
     json_object_set_new(out, "read_only", json_boolean(!roster_is_writable(roster)));
     json_object_set_new(out, "lost_commits", json_boolean(pool_lost_commits(pool)));
-    add_space(out, fs);
+    add_space(out, fs, compression_saving(fs, deadline));
     json_object_set_new(out, "nodes", nodes);
     json_object_set_new(out, "repair", describe_repair(pool, &repair, working));
     json_object_set_new(out, "damaged_files", damaged);

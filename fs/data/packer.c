@@ -245,8 +245,8 @@ static bool compress(struct packer *packer, const struct closed *closed)
         return false;
 
     lock_take(&packer->compressing);
-    if (pick(packer, closed->stripe->id, &cargo) == 0)
-        stage_compress(closed, &cargo);
+    if (pick(packer, closed->stripe->id, &cargo) == 0 && stage_compress(closed, &cargo) == 0)
+        packer->packed_bytes += cargo.bytes;
     lock_release(&packer->compressing);
     cargo_free(&cargo);
     return true;

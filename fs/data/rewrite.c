@@ -2,6 +2,7 @@
 
 #include "backend/stripe/space.h"
 #include "fs/data/cargo.h"
+#include "fs/data/compressing.h"
 #include "fs/data/mover.h"
 #include "fs/data/shares.h"
 #include "fs/internal.h"
@@ -113,17 +114,17 @@ static int append_for_user(void *context, const struct codec *codec, const void 
 }
 
 /* Returns how many bytes could not be read. */
-static int64_t move(struct rewrite *rewrite, const extent_list *extents, const struct codec *codec)
+static int64_t move(struct rewrite *rewrite, const extent_list *extents, struct policy policy)
 {
     if (!progress_update(rewrite->progress, rewrite->done, rewrite->total))
         return -EINTR;
     return mover_move(rewrite->fs->pool, rewrite->fs->packer, extents,
-                      &(struct destination){codec, append_for_user, rewrite, 0});
+                      &(struct destination){policy.codec, append_for_user, rewrite, policy.level});
 }
 
-/* One step through the owners of a piece. Raises `*tolerates` to what their files ask for. */
+/* One step through the owners of a piece. Raises the demand to what their files ask for. */
 static int ask_owners(struct fs *fs, struct piece piece, struct owner_walk *walk,
-                      unsigned *tolerates)
+                      struct demand *demand)
 {
     struct owner_walk next = *walk;
     owner_list owners = {0};
@@ -132,8 +133,10 @@ static int ask_owners(struct fs *fs, struct piece piece, struct owner_walk *walk
     for (size_t i = 0; result >= 0 && i < owners.count; i++) {
         struct inode file;
         int found = inode_get(fs->catalog, owners.items[i].extent.inode, &file);
-        if (found == 0 && file.links)
-            *tolerates = MAX(*tolerates, file_codec(fs, &file)->shape->tolerates);
+        if (found == 0 && file.links) {
+            demand->tolerates = MAX(demand->tolerates, file_codec(fs, &file)->shape->tolerates);
+            demand->level = MAX(demand->level, file_compression(&file));
+        }
         result = found < 0 && found != -ENOENT ? found : result;
     }
     if (result >= 0)
@@ -142,73 +145,118 @@ static int ask_owners(struct fs *fs, struct piece piece, struct owner_walk *walk
     return result < 0 ? result : walk->age == CURRENT;
 }
 
-/* The most losses that a file which shares these bytes is to survive, or 0 if none shares them. */
-static int find_demand(struct rewrite *rewrite, struct piece piece)
+/* Gives nothing if no file shares these bytes. */
+static int find_demand(struct rewrite *rewrite, struct piece piece, struct demand *out)
 {
     struct fs *fs = rewrite->fs;
     struct owner_walk walk = {0};
-    unsigned tolerates = 0;
-    if (memcmp(&piece, &rewrite->last_asked, sizeof piece) == 0)
-        return (int)rewrite->last_demand;
 
+    *out = rewrite->last_demand;
+    if (memcmp(&piece, &rewrite->last_asked, sizeof piece) == 0)
+        return 0;
+
+    *out = (struct demand){0};
     int result = CATALOG_LOCKED(fs->catalog, extents_are_shared(fs->catalog, piece));
     while (result > 0)
-        result = CATALOG_LOCKED(fs->catalog, ask_owners(fs, piece, &walk, &tolerates));
+        result = CATALOG_LOCKED(fs->catalog, ask_owners(fs, piece, &walk, out));
     if (result < 0)
         return result;
     rewrite->last_asked = piece;
-    rewrite->last_demand = tolerates;
-    return (int)tolerates;
+    rewrite->last_demand = *out;
+    return 0;
 }
 
 /* What a conversion picks. */
 struct recoding {
-    const struct codec *codec;
+    struct policy policy;
     uint64_t good_codes; /* a bit for the id of each that it leaves alone */
+    bool keeps_levels;
 };
 
-/* 1 if the bytes are to move. No file loses redundancy because another has been converted. */
-static int is_foreign(struct rewrite *rewrite, struct piece piece, struct recoding recoding)
+/* 1 if the bytes are not compressed at that level, and moving them would change that. */
+static int has_other_level(struct rewrite *rewrite, const struct stripe *stripe, struct piece piece,
+                           unsigned level)
 {
-    struct stripe *stripe;
-    int result = stripes_fetch(rewrite->fs->stripes, piece.stripe, &stripe);
-
-    /* If its stripe is gone, the extent has moved, and the next pass has to look at it. */
-    if (result < 0)
-        return result == -ENOENT ? 1 : result;
-    const struct codec *present = stripe->codec;
-    stripe_release(stripe);
-
-    int tolerates = (int)recoding.codec->shape->tolerates;
-    if (bitset_has(&recoding.good_codes, present->id))
+    if (!stripe->frames && (stripe->memory || stripe->id > rewrite->last_old_stripe))
         return 0;
-    if ((int)present->shape->tolerates <= tolerates)
-        return 1;
-    result = find_demand(rewrite, piece);
-    return result < 0 ? result : result <= tolerates;
+
+    int result = piece_is_stored_as(rewrite->fs->pool, piece, level);
+    return result < 0 ? result : !result;
 }
 
-/* Keeps the extents that are to move, and returns their bytes. */
-static int64_t pick_foreign(struct rewrite *rewrite, extent_list *extents, struct recoding recoding)
+/*
+ * 1 if the bytes are to move, and then at `*level`. No file loses redundancy because another has
+ * been converted.
+ */
+static int is_foreign(struct rewrite *rewrite, const struct stripe *stripe, struct piece piece,
+                      struct recoding recoding, unsigned *level)
 {
-    size_t kept = 0;
+    unsigned tolerates = recoding.policy.codec->shape->tolerates;
+    bool good_code = bitset_has(&recoding.good_codes, stripe->codec->id);
+    bool weakens = stripe->codec->shape->tolerates > tolerates;
+    bool has_levels = frames_exist(rewrite->fs->catalog);
+    struct demand demand = {0};
+
+    if (good_code && (recoding.keeps_levels || !has_levels))
+        return 0;
+    int result = weakens || has_levels ? find_demand(rewrite, piece, &demand) : 0;
+    if (result < 0)
+        return result;
+
+    *level = MAX(*level, demand.level);
+    if (recoding.keeps_levels && stripe->frames)
+        *level = MAX(*level, frames_level(stripe->frames));
+    if (good_code)
+        return has_other_level(rewrite, stripe, piece, *level);
+    return !weakens || demand.tolerates <= tolerates;
+}
+
+/* Sorts the extents that are to move by their levels, and returns their bytes. */
+static int64_t pick_foreign(struct rewrite *rewrite, const extent_list *extents,
+                            struct recoding recoding, extent_list picked[MOST_LEVEL + 1])
+{
     int64_t bytes = 0;
 
     for (size_t i = 0; i < extents->count; i++) {
         struct extent extent = extents->items[i];
-        int result = is_foreign(rewrite, extent.piece, recoding);
-        if (result < 0)
-            return result;
-        if (result) {
-            extents->items[kept++] = extent;
-            bytes += extent.piece.length;
+        unsigned level = recoding.policy.level;
+        struct stripe *stripe;
+
+        int result = stripes_fetch(rewrite->fs->stripes, extent.piece.stripe, &stripe);
+        if (result == 0) {
+            result = is_foreign(rewrite, stripe, extent.piece, recoding, &level);
+            stripe_release(stripe);
         }
+
+        /* If its stripe is gone, the extent has moved, and the next pass has to look at it. */
+        if (result < 0 && result != -ENOENT)
+            return result;
+        if (result && array_push(&picked[level], extent) < 0)
+            return -ENOMEM;
+        bytes += result ? extent.piece.length : 0;
     }
-    extents->count = kept;
     return bytes;
 }
 
-/* 1 if it found anything in another code besides the `unreadable` bytes. */
+/* Returns how many bytes it found to move, and adds those that it could not to `*unreadable`. */
+static int64_t recode_window(struct rewrite *rewrite, const extent_list *extents,
+                             struct recoding recoding, uint64_t *unreadable)
+{
+    extent_list picked[MOST_LEVEL + 1] = {0};
+    int64_t found = pick_foreign(rewrite, extents, recoding, picked), result = MIN(found, 0);
+
+    for (unsigned level = 0; level <= MOST_LEVEL; level++) {
+        if (result >= 0 && picked[level].count)
+            result = move(rewrite, &picked[level], (struct policy){recoding.policy.codec, level});
+        *unreadable += picked[level].count ? MAX(result, 0) : 0;
+        free(picked[level].items);
+    }
+    if (result >= 0 && !progress_update(rewrite->progress, rewrite->done, rewrite->total))
+        return -EINTR;
+    return result < 0 ? result : found;
+}
+
+/* 1 if it found anything to move besides the `unreadable` bytes. */
 static int recode_once(struct rewrite *rewrite, uint64_t id, struct recoding recoding,
                        uint64_t *unreadable)
 {
@@ -217,12 +265,9 @@ static int recode_once(struct rewrite *rewrite, uint64_t id, struct recoding rec
     int64_t result;
 
     while ((result = advance(rewrite->fs, &window)) > 0) {
-        if ((result = pick_foreign(rewrite, &window.extents, recoding)) < 0)
+        if ((result = recode_window(rewrite, &window.extents, recoding, unreadable)) < 0)
             break;
         found += result;
-        if ((result = move(rewrite, &window.extents, recoding.codec)) < 0)
-            break;
-        *unreadable += result;
     }
     free(window.extents.items);
     return result < 0 ? (int)result : found > *unreadable;
@@ -240,10 +285,11 @@ static int recode(struct rewrite *rewrite, uint64_t id, struct recoding recoding
     return result > 0 ? -EBUSY : result;
 }
 
-int rewrite_recode(struct rewrite *rewrite, uint64_t id, const struct codec *codec)
+int rewrite_recode(struct rewrite *rewrite, uint64_t id, struct policy policy)
 {
     uint64_t moved = rewrite->report->moved_bytes;
-    int result = recode(rewrite, id, (struct recoding){codec, UINT64_C(1) << codec->id});
+    int result =
+        recode(rewrite, id, (struct recoding){policy, UINT64_C(1) << policy.codec->id, false});
 
     rewrite->report->files += rewrite->report->moved_bytes > moved;
     return result;
@@ -252,7 +298,7 @@ int rewrite_recode(struct rewrite *rewrite, uint64_t id, const struct codec *cod
 int rewrite_recode_history(struct rewrite *rewrite, const struct codec *codec, uint64_t good_codes)
 {
     return recode(rewrite, HISTORY,
-                  (struct recoding){codec, good_codes | UINT64_C(1) << codec->id});
+                  (struct recoding){{codec, 0}, good_codes | UINT64_C(1) << codec->id, true});
 }
 
 /* A jump within a stripe is none at a hole, since the mover makes such jumps itself. */
@@ -350,7 +396,8 @@ static int defragment_window(struct rewrite *rewrite, struct window *window,
 
     if (tolerance.spares_shared && (result = any_shared(rewrite->fs->catalog, &window->extents)))
         return (int)MIN(result, 0);
-    if ((result = move(rewrite, &window->extents, codec)) < 0)
+    if ((result =
+             move(rewrite, &window->extents, (struct policy){codec, file_compression(&inode)})) < 0)
         return (int)result;
     rewrite->report->unreadable_bytes += result;
     return 0;

@@ -1,7 +1,9 @@
 /* Changing the contents of files. New bytes always go to an open stripe, never over old ones. */
 #include <fcntl.h>
 
+#include "backend/stripe/frame_rows.h"
 #include "backend/stripe/space.h"
+#include "fs/compression.h"
 #include "fs/data/extent.h"
 #include "fs/deletion.h"
 #include "fs/internal.h"
@@ -45,7 +47,7 @@ static int note_change(struct fs *fs, struct inode *inode, unsigned flags)
 
 /*
  * Returns how many of the bytes are now the file's, which is short if they lie over too many
- * extents. -EAGAIN if the file's code has changed since it was `seen`: a conversion may have
+ * extents. -EAGAIN if the file's policy has changed since it was `seen`: a conversion may have
  * passed.
  */
 static int map(struct fs *fs, const struct inode *seen, uint64_t offset, uint32_t length,
@@ -53,7 +55,7 @@ static int map(struct fs *fs, const struct inode *seen, uint64_t offset, uint32_
 {
     struct inode inode;
     int result = file_get(fs, seen->id, &inode);
-    if (result < 0 || inode.code != seen->code)
+    if (result < 0 || inode.code != seen->code || inode.compression != seen->compression)
         return result < 0 ? result : -EAGAIN;
 
     uint64_t end = offset;
@@ -78,12 +80,12 @@ static int write_once(struct fs *fs, const struct codec *codec, const struct ino
                       uint64_t offset, uint32_t length, const void *bytes, unsigned flags)
 {
     bool aligned = (offset | length) % BLOCK_BYTES == 0;
+    unsigned how = (aligned ? APPEND_ALIGNED : 0) | file_compression(seen) * APPEND_LEVEL;
     struct append append;
 
     int result = cleaner_admit(fs->cleaner, INTENT_GROW);
     if (result == 0)
-        result = cleaner_append(fs->cleaner, codec, bytes, length, aligned ? APPEND_ALIGNED : 0,
-                                &append);
+        result = cleaner_append(fs->cleaner, codec, bytes, length, how, &append);
     if (result != 0)
         return result;
 
@@ -95,7 +97,7 @@ static int write_once(struct fs *fs, const struct codec *codec, const struct ino
 ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, const void *bytes,
                  unsigned flags)
 {
-    struct inode inode = {.id = id, .code = 1}; /* all that is needed, if the pool has one code */
+    struct inode inode = {.id = id, .code = 1}; /* all that is needed, if all have one policy */
     size_t done = 0, stride = length;
 
     if (id_snapshot(id))
@@ -104,7 +106,8 @@ ssize_t fs_write(struct fs *fs, uint64_t id, uint64_t offset, size_t length, con
         return -EFBIG;
     stripes_note_use(fs->stripes);
 
-    int result = stripes_have_several_codes(fs->stripes) ? fs_getattr(fs, id, &inode) : 0;
+    bool policies_differ = stripes_have_several_codes(fs->stripes) || frames_exist(fs->catalog);
+    int result = policies_differ ? fs_getattr(fs, id, &inode) : 0;
     while (result >= 0 && done < length) {
         const struct codec *codec = file_codec(fs, &inode);
         uint32_t step = MIN(MIN(length - done, stride), round_down(codec->capacity, BLOCK_BYTES));

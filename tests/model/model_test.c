@@ -172,7 +172,8 @@ static void expect_all_space_back(struct album album)
 
     empty_directory(idle.fs, ROOT_INODE);
     must(fs_sync(idle.fs, true));
-    expect(space_for(stripes, stripes_default_codec(stripes)).used == extent_history_bytes(catalog),
+    uint64_t used = space_for(stripes, stripes_default_codec(stripes)).used;
+    expect(used + compression_saving(idle.fs, NEVER) == extent_history_bytes(catalog),
            "some bytes are used, but not by snapshots");
     album.crew = &idle;
     album_clear(&album);
