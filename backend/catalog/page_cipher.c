@@ -9,6 +9,7 @@ void page_cipher_clear(struct page_cipher *cipher)
 {
     aead_free(cipher->aead);
     cipher->aead = NULL;
+    cipher->drawn = false;
 }
 
 static int use_salt(struct page_cipher *cipher, const uint8_t *salt)
@@ -24,7 +25,10 @@ static int use_salt(struct page_cipher *cipher, const uint8_t *salt)
 static int draw_salt(struct page_cipher *cipher)
 {
     uint8_t salt[PAGE_SALT_BYTES];
-    return crypto_random(salt, sizeof salt) ?: use_salt(cipher, salt);
+
+    int result = crypto_random(salt, sizeof salt) ?: use_salt(cipher, salt);
+    cipher->drawn = result == 0;
+    return result;
 }
 
 static struct aead_message message_for(uint32_t unit, const uint8_t *in, void *out)
@@ -38,7 +42,7 @@ static struct aead_message message_for(uint32_t unit, const uint8_t *in, void *o
 int page_encrypt(struct page_cipher *cipher, uint32_t unit, const uint8_t *page, uint8_t *block)
 {
     struct aead_message message = message_for(unit, page, block);
-    int result = cipher->aead ? 0 : draw_salt(cipher);
+    int result = cipher->drawn ? 0 : draw_salt(cipher);
     if (result < 0)
         return result;
 

@@ -19,12 +19,13 @@
 struct page_cipher {
     const struct key *master;
     uint8_t salt[PAGE_SALT_BYTES];
+    bool drawn; /* the salt is its own, and not one from a disk */
     struct aead *aead;
 };
 
 void page_cipher_clear(struct page_cipher *cipher);
 
-/* The first call draws the salt. No cipher may encrypt a unit twice, or decrypt as well. */
+/* The first call draws the salt. No cipher may encrypt a unit twice. */
 int page_encrypt(struct page_cipher *cipher, uint32_t unit, const uint8_t *page, uint8_t *block);
 
 /* -EBADMSG unless the block is some version of that unit. The page's last bytes are zeros. */

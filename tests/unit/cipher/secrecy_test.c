@@ -194,7 +194,7 @@ static void append_telltales(struct fs *fs, uint64_t id, uint64_t *size)
     *size += sizeof bytes;
 }
 
-/* Through records, carried and sealed stripes, pages, and a recovery. */
+/* Through records, carried and sealed stripes, pages, a recovery, a rebuild and a conversion. */
 static unsigned writes_with_telltales(unsigned variant)
 {
     atomic_uint count = 0;
@@ -216,7 +216,12 @@ static unsigned writes_with_telltales(unsigned variant)
 
     rack = crash(fs, rack);
     rack_observe(rack, count_telltales, &count);
-    must(fs_close(open_defaults(rack)));
+    disk_set(rack, 0, DISK_ABSENT);
+    fs = open_defaults(rack);
+    chore_replace(fs, rack, 0, chore_insert_disk(rack, 1));
+    chore_repair(fs);
+    chore_convert(fs, "xcode:3+2");
+    must(fs_close(fs));
     rack_free(rack);
     return count;
 }
