@@ -7,6 +7,7 @@
 
 #include "base/util.h"
 #include "codes/choose.h"
+#include "tools/advice.h"
 #include "tools/codes_compare.h"
 #include "tools/commands.h"
 #include "tools/output.h"
@@ -126,6 +127,17 @@ static void print_row(const struct compared_code *code, bool racks)
     putchar('\n');
 }
 
+static struct advice advise(const struct comparison *comparison)
+{
+    struct advice advice = {0};
+
+    for (unsigned i = 0; i < comparison->count; i++) {
+        const struct compared_code *code = &comparison->codes[i];
+        advice_consider(&advice, code->name, &code->shape, code->link[0]);
+    }
+    return advice;
+}
+
 static void print_table(const struct comparison *comparison, unsigned nodes)
 {
     printf("Codes for %u nodes that tolerate %u loss%s", nodes, comparison->tolerates,
@@ -139,19 +151,21 @@ static void print_table(const struct comparison *comparison, unsigned nodes)
     for (unsigned i = 0; i < comparison->count; i++)
         print_row(&comparison->codes[i], comparison->racks);
 
+    struct advice advice = advise(comparison);
+    putchar('\n');
+    advice_print(&advice);
     printf("\n%s"
            "Costs are means over the ways to lose nodes, sampled where there are many.\n"
            "lose   how many nodes may be lost at once\n"
            "disk   bytes read per byte rebuilt, by the plan that reads least\n"
-           "link   bytes per byte rebuilt that would pass between separate hosts, by the\n"
-           "       plan that sends least. That plan may read more than 'disk' says.\n"
+           "link   bytes sent per byte rebuilt, with `mendfs serve` on a host for each node,\n"
+           "       by the plan that sends least. It may read more than 'disk' says.\n"
            "seeks  separate reads per stripe, with one node lost\n"
            "bound  link with one lost, as a multiple of the cut-set bound for that much\n"
            "       storage and that many losses\n"
            "%s%s",
            colour(DIM),
-           comparison->racks ? "cross  the least that would pass between racks, with one lost\n"
-                             : "",
+           comparison->racks ? "cross  the least that passes between racks, with one lost\n" : "",
            colour(PLAIN));
 }
 
@@ -180,6 +194,8 @@ static void print_as_json(const struct comparison *comparison, unsigned nodes)
         "{si si si so so}", "nodes", (int)nodes, "columns", (int)comparison->columns, "tolerate",
         (int)comparison->tolerates, "racks",
         comparison->racks ? json_integer(comparison->racks) : json_null(), "codes", codes);
+    struct advice advice = advise(comparison);
+    json_object_set_new(root, "slow_network", advice_json(&advice));
     print_json(root);
     json_decref(root);
 }

@@ -5,6 +5,7 @@
 #include "fs/compression.h"
 #include "fs/control/json.h"
 #include "fs/fs.h"
+#include "tools/advice.h"
 #include "tools/ask.h"
 #include "tools/commands.h"
 #include "tools/key_source.h"
@@ -88,6 +89,40 @@ static void warn_of_shared_hosts(struct roster *roster)
                  most);
 }
 
+/* Servers that compute say which disks are theirs. Of the others, a domain is taken for a host. */
+static void describe_network(struct roster *roster, const struct code *code)
+{
+    uint64_t hosts[MAX_NODES];
+    unsigned count = 0, remote = 0, computing = 0;
+
+    for (unsigned i = 0; i < roster_count(roster); i++) {
+        struct store *store = roster_store(roster, i);
+        bool computes = store && store->served.host;
+        unsigned first = 0;
+
+        remote += store && store->shared;
+        computing += computes;
+        hosts[count] = computes ? store->served.host : roster_node(roster, i).domain;
+        while (hosts[first] != hosts[count])
+            first++;
+        count += first == count;
+        store_release(store);
+    }
+    if (!remote || count < 2)
+        return;
+
+    struct advice advice = {0};
+    double sends = advice_compare(&advice, code, divide_up(code_shape(code)->columns, count));
+    if (computing == roster_count(roster))
+        printf("Network: the hosts compute. A repair sends about %.2f bytes per byte rebuilt.\n",
+               sends);
+    else
+        printf("Network: repairs of %u nodes go through the mounting host, since `mendfs serve`\n"
+               "does not serve them.\n",
+               roster_count(roster) - computing);
+    advice_print(&advice);
+}
+
 static void describe_spare_space(struct pool *pool)
 {
     struct spare_space spare = space_spare(pool_stripes(pool));
@@ -120,6 +155,7 @@ static void describe(struct pool *pool, const char *reason, unsigned level)
         puts("It is encrypted. Without its key nothing can be recovered: `mendfs key add` makes\na "
              "second one.");
     describe_domains(roster, codec->code);
+    describe_network(roster, codec->code);
     describe_spare_space(pool);
     warn_of_shared_hosts(roster);
 }

@@ -8,6 +8,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/text.h"
 #include "base/util.h"
 #include "codes/choose.h"
 #include "codes/columns.h"
@@ -25,9 +26,14 @@ static const char help[] =
     "\n"
     "  --lost C,...      the lost columns, counted from 0\n"
     "  --want C,...      rebuild only these of them\n"
-    "  --minimise COST   disk, link or cross-rack; by default, disk time\n"
+    "  --minimise COST   disk, link or cross-rack; by default, time\n"
     "  --method METHOD   use decode, array, cooperative or twin if it applies\n"
     "  --rotating        charge for seeks, as on rotating disks with 4 MiB columns\n"
+    "  --network         plan for nodes on hosts that run `mendfs serve`\n"
+    "  --per-host N      the same, with N columns in a row on each host\n"
+    "  --link-rate SIZE  the same, with links that carry this much each second\n"
+    "  --rack-rate SIZE  the same, for what enters or leaves a rack\n"
+    "  --disk-rate SIZE  the same, for each disk\n"
     "  --json            print the costs as JSON\n"
     "\n"
     "Example:\n"
@@ -36,11 +42,34 @@ static const char help[] =
 struct arguments {
     const char *code, *lost, *wanted;
     struct plan_preference preference;
-    bool rotating, json, help;
+    struct rates rates;
+    unsigned per_host;
+    bool rotating, network, json, help;
 };
+
+static int take_per_host(struct arguments *arguments, struct error *error)
+{
+    char *end;
+    unsigned long count = strtoul(optarg, &end, 10);
+
+    if (!isdigit((unsigned char)*optarg) || *end || count < 1 || count > CODE_MAX_COLUMNS)
+        return fail(error, -EINVAL, "--per-host takes a number from 1 to %d, not '%.100s'",
+                    CODE_MAX_COLUMNS, optarg);
+    arguments->per_host = (unsigned)count;
+    return 0;
+}
 
 static int take_option(int option, struct arguments *arguments, struct error *error)
 {
+    arguments->network |= strchr("nPLRD", option) != NULL;
+    if (option == 'P')
+        return take_per_host(arguments, error);
+    if (option == 'L')
+        return parse_size(optarg, &arguments->rates.link, error);
+    if (option == 'R')
+        return parse_size(optarg, &arguments->rates.rack, error);
+    if (option == 'D')
+        return parse_size(optarg, &arguments->rates.disk, error);
     if (option == 'o')
         return objective_parse(optarg, &arguments->preference.objective, error);
     if (option == 'm') {
@@ -69,6 +98,11 @@ static int parse_arguments(int argc, char **argv, struct arguments *arguments)
         {"minimize", required_argument, NULL, 'o'},
         {"method", required_argument, NULL, 'm'},
         {"rotating", no_argument, NULL, 'r'},
+        {"network", no_argument, NULL, 'n'},
+        {"per-host", required_argument, NULL, 'P'},
+        {"link-rate", required_argument, NULL, 'L'},
+        {"rack-rate", required_argument, NULL, 'R'},
+        {"disk-rate", required_argument, NULL, 'D'},
         {"json", no_argument, NULL, 'j'},
         {"help", no_argument, NULL, 'h'},
         {0},
@@ -125,11 +159,26 @@ static int parse_loss(const struct arguments *arguments, const struct code *code
     return status;
 }
 
-static int compare_and_print(struct explanation *e, bool json)
+static int choose_on_hosts(struct planner *planner, struct explanation *e,
+                           const struct network *network)
+{
+    struct scenario scenario = e->scenario;
+    struct plan *plans[METHOD_COUNT] = {0};
+
+    scenario.network = network;
+    int status = survey_compare(planner, e->code, &scenario, plans, &e->chosen_on_hosts);
+    for (enum method method = 0; method < METHOD_COUNT; method++)
+        plan_release(plans[method]);
+    return status;
+}
+
+static int compare_and_print(struct explanation *e, const struct network *network, bool json)
 {
     struct planner *planner = planner_new(e->code);
     int status =
         planner ? survey_compare(planner, e->code, &e->scenario, e->plans, &e->chosen) : -ENOMEM;
+    if (!status)
+        status = choose_on_hosts(planner, e, network);
     if (!status)
         (json ? explanation_print_json : explanation_print)(e);
     for (enum method method = 0; method < METHOD_COUNT; method++)
@@ -146,24 +195,27 @@ static int compare_and_print(struct explanation *e, bool json)
 static int explain(const struct arguments *arguments, const struct code *code)
 {
     uint8_t domains[CODE_MAX_COLUMNS];
+    struct network network = network_of_hosts(arguments->per_host, arguments->rates);
     struct explanation e = {
         .code = code,
         .scenario = {.domains = domains,
                      .rotating = arguments->rotating,
                      .column_bytes = COLUMN_BYTES,
-                     .preference = arguments->preference},
+                     .preference = arguments->preference,
+                     .network = arguments->network ? &network : NULL},
+        .per_host = arguments->per_host,
         .has_racks = !strcmp(code_family(code), "rack"),
     };
     for (unsigned column = 0; column < code_shape(code)->columns; column++)
-        domains[column] = e.has_racks ? code_column_group(code, column) : column;
+        domains[column] = e.has_racks ? code_column_group(code, column) : network.hosts[column];
 
     int status = parse_loss(arguments, code, &e.scenario);
-    return status ? status : compare_and_print(&e, arguments->json);
+    return status ? status : compare_and_print(&e, &network, arguments->json);
 }
 
 int command_explain(int argc, char **argv)
 {
-    struct arguments arguments = {0};
+    struct arguments arguments = {.per_host = 1};
     int status = parse_arguments(argc, argv, &arguments);
     if (status)
         return status;

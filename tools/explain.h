@@ -9,6 +9,8 @@ struct explanation {
     bool has_racks;                   /* otherwise each node counts as a domain of its own */
     struct plan *plans[METHOD_COUNT]; /* NULL where a method does not apply */
     enum method chosen;
+    enum method chosen_on_hosts; /* by the same preference, if the scenario has no network */
+    unsigned per_host;
 };
 
 void explanation_print(const struct explanation *explanation);

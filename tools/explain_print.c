@@ -4,6 +4,7 @@
 #include "base/bitset.h"
 #include "base/util.h"
 #include "codes/columns.h"
+#include "tools/advice.h"
 #include "tools/explain.h"
 #include "tools/output.h"
 
@@ -172,8 +173,17 @@ static double objective_cost(const struct plan *plan, enum objective objective)
     return costs[objective];
 }
 
-static const char *tie_breaker(const struct plan_cost *winner, const struct plan_cost *rival)
+static bool is_time_on_hosts(const struct explanation *e)
 {
+    return e->scenario.network && e->scenario.preference.objective == MINIMISE_TIME;
+}
+
+static const char *tie_breaker(const struct explanation *e, const struct plan_cost *winner,
+                               const struct plan_cost *rival)
+{
+    if (is_time_on_hosts(e) &&
+        (winner->cross_rack < rival->cross_rack || winner->link < rival->link))
+        return winner->link < rival->link ? "link traffic" : "cross-rack traffic";
     if (winner->disk < rival->disk)
         return "disk reads";
     if (winner->seeks < rival->seeks)
@@ -194,6 +204,7 @@ static void print_winner(const struct explanation *e)
     const struct plan_preference *preference = &e->scenario.preference;
     enum objective objective = preference->objective;
     const struct plan *winner = e->plans[e->chosen], *tied = NULL;
+    const char *ground = is_time_on_hosts(e) ? "time" : grounds[objective];
     unsigned rivals = 0;
     for (enum method method = 0; method < METHOD_COUNT; method++) {
         const struct plan *plan = e->plans[method];
@@ -210,10 +221,10 @@ static void print_winner(const struct explanation *e)
     else if (!rivals)
         printf("is the only one that applies");
     else if (tied)
-        printf("ties on %s, and wins on %s", grounds[objective],
-               tie_breaker(plan_cost(winner), plan_cost(tied)));
+        printf("ties on %s, and wins on %s", ground,
+               tie_breaker(e, plan_cost(winner), plan_cost(tied)));
     else
-        printf("wins on %s", grounds[objective]);
+        printf("wins on %s", ground);
     printf(".%s\n", colour(PLAIN));
 }
 
@@ -224,6 +235,12 @@ static void print_verdict(const struct explanation *e)
     if (preference->force_method && preference->method != e->chosen)
         printf("No %s plan applies to this loss.\n", method_name(preference->method));
     print_winner(e);
+    if (e->scenario.network)
+        printf("With columns of 4 MiB, it keeps its busiest disk or link for %.4g ms a stripe.\n",
+               1000 * plan_time(e->plans[e->chosen]));
+    else if (e->chosen_on_hosts != e->chosen)
+        printf("On hosts that run `mendfs serve`, the %s plan wins: see --network.\n",
+               method_name(e->chosen_on_hosts));
 
     for (enum method method = METHOD_DECODE + 1; method < METHOD_COUNT; method++) {
         if (!e->plans[method])
@@ -231,7 +248,7 @@ static void print_verdict(const struct explanation *e)
         const struct plan_cost *cost = plan_cost(e->plans[method]);
         printf("The %s plan reads %.0f%% of what a decode reads, and sends %.0f%% as much.\n",
                method_name(method), 100 * cost->disk / decode->disk,
-               100 * cost->link / decode->link);
+               decode->link > 0 ? 100 * cost->link / decode->link : 100);
         if (cost->disk >= decode->disk && cost->link < decode->link)
             printf("It saves link traffic, but no disk reads.\n");
         else if (cost->disk >= decode->disk && cost->cross_rack < decode->cross_rack)
@@ -252,11 +269,16 @@ void explanation_print(const struct explanation *e)
     print_plans(e);
     putchar('\n');
     print_verdict(e);
-    printf("\n%sCosts are in symbols per stripe. Link is what a plan would send between\n"
-           "separate hosts: mendfs runs all of it in one process.%s%s\n",
-           colour(DIM),
-           e->has_racks ? "" : "\nFor cross-rack, each node is a rack of its own here.",
-           colour(PLAIN));
+
+    struct advice advice = {0};
+    advice_compare(&advice, e->code, e->per_host);
+    if (*advice.of_all.name)
+        putchar('\n');
+    advice_print(&advice);
+    printf("\n%sCosts are in symbols per stripe. Link is what hosts that run `mendfs serve`\n"
+           "send, with %u node%s on each.%s%s\n",
+           colour(DIM), e->per_host, e->per_host == 1 ? "" : "s",
+           e->has_racks ? "" : " For cross-rack, each host is its own rack here.", colour(PLAIN));
 }
 
 /* A shared decode works on parts of symbols, so a cost need not be whole. */
@@ -290,6 +312,9 @@ void explanation_print_json(const struct explanation *e)
                                         json_symbols(cost->link), "cross_rack",
                                         json_symbols(cost->cross_rack), "seeks", (int)cost->seeks,
                                         "busiest", json_symbols(cost->busiest), "phases", phases));
+        if (e->scenario.network)
+            json_object_set_new(json_array_get(plans, json_array_size(plans) - 1), "seconds",
+                                json_real(plan_time(e->plans[method])));
     }
 
     const struct code_shape *shape = code_shape(e->code);
@@ -298,6 +323,7 @@ void explanation_print_json(const struct explanation *e)
                   (int)shape->columns, "alpha", (int)shape->alpha, "data", (int)shape->data, "lost",
                   json_columns(e->scenario.lost), "want", json_columns(e->scenario.wanted),
                   "chosen", method_name(e->chosen), "plans", plans);
+    json_object_set_new(root, "chosen_on_hosts", json_string(method_name(e->chosen_on_hosts)));
     print_json(root);
     json_decref(root);
 }
