@@ -12,6 +12,8 @@ backend_sources = files(
   'node/signature.c', 'node/slots.c', 'node/slowness.c', 'node/store.c', 'node/strain.c',
   'node/root_cipher.c', 'node/turns.c', 'node/uri.c',
   'node/link.c', 'job/compute.c', 'job/errand.c', 'job/format.c', 'job/job.c',
+  'node/interface.c', 'repair/delegate.c',
+  'remote/here.c', 'remote/hosts.c', 'remote/remote.c', 'remote/run.c', 'remote/share.c',
   'catalog/carry.c', 'catalog/catalog.c', 'catalog/journal.c', 'catalog/ledger.c',
   'catalog/lineage.c', 'catalog/loads.c', 'catalog/mirror_list.c', 'catalog/mirrors.c',
   'catalog/overlay.c', 'catalog/page_cache.c', 'catalog/pages.c', 'catalog/pages_copies.c',

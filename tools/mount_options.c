@@ -87,6 +87,12 @@ static int take_setting(struct mount_options *options, const char *name, const c
         return parse_duration(value, &options->fs.repair.delay, error);
     if (strcmp(name, "repair_rate") == 0)
         return parse_size(value, &options->fs.repair.rate, error);
+    if (strcmp(name, "link_rate") == 0)
+        return parse_size(value, &options->fs.repair.rates.link, error);
+    if (strcmp(name, "rack_rate") == 0)
+        return parse_size(value, &options->fs.repair.rates.rack, error);
+    if (strcmp(name, "disk_rate") == 0)
+        return parse_size(value, &options->fs.repair.rates.disk, error);
     if (strcmp(name, "deadline") == 0)
         return take_deadline(&options->fs.pool.deadline, value, error);
     if (strcmp(name, "device_wait") == 0)

@@ -47,6 +47,14 @@ static void print_amount(const char *label, const json_t *totals, const char *ke
            json_amount(totals, key) / json_amount(totals, "rebuilt_bytes"), note);
 }
 
+static void print_wire(const json_t *totals)
+{
+    if (!json_count(totals, "wire_bytes"))
+        return;
+    print_amount("on the wire", totals, "wire_bytes", "");
+    print_amount("mounting host", totals, "wire_bytes_here", "");
+}
+
 static void print_rebuild(const json_t *totals, bool estimate)
 {
     uint64_t rebuilt = json_count(totals, "rebuilt_bytes");
@@ -57,13 +65,14 @@ static void print_rebuild(const json_t *totals, bool estimate)
         printf("A repair would rebuild %s.\n", size_text(rebuilt).text);
     } else if (json_count(totals, "copied_bytes") == rebuilt) {
         printf("Copied %s in %s.\n", size_text(rebuilt).text, duration_text(seconds).text);
+        print_wire(totals);
         return;
     } else {
         printf("Rebuilt %s in %s.\n", size_text(rebuilt).text, duration_text(seconds).text);
     }
     print_amount("disk reads", totals, "disk_read_bytes", "");
     print_amount("a plain decode", totals, "decode_read_bytes", "");
-    print_amount("link traffic", totals, "link_bytes", ", if each node were a host");
+    print_wire(totals);
     printf("  %-15s ", "method");
     print_methods(totals);
 }

@@ -17,6 +17,7 @@
 
 #include "backend/node/batch.h"
 #include "backend/node/checksum.h"
+#include "backend/node/interface.h"
 #include "backend/node/link.h"
 #include "backend/node/uri.h"
 #include "base/clock.h"
@@ -384,6 +385,7 @@ static int describe(struct export *export, struct error *error)
     store->size = round_down(size, BLOCK_BYTES);
     store->rotating = nbd_is_rotational(export->handle) == 1;
     store->shared = true;
+    store->link_rate = interface_rate(socket);
     store->served = export_serving(export->handle);
     uri_host(store->path, store->domain, sizeof store->domain);
     notice_dead_peer(socket);

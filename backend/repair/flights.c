@@ -12,12 +12,16 @@
 #define ENOUGH_STRIPES 6
 #define LEAST_MEMORY (96 * MIB)
 
+#define FIRST_ERRANDS 2
+#define MOST_ERRANDS 16
+
 void flights_init(struct flights *flights)
 {
     turns_init(&flights->turns);
     lock_init(&flights->lock, LOCK_FLIGHTS);
     pthread_cond_init(&flights->changed, NULL);
     TAILQ_INIT(&flights->all);
+    flights->most_errands = FIRST_ERRANDS;
 }
 
 /* A flight waits only for earlier ones, here and for its disks, so the first always goes on. */
@@ -29,6 +33,16 @@ static bool has_memory(const struct flights *flights, const struct flight *fligh
          other = TAILQ_NEXT(other, link))
         before += other->memory;
     return before == 0 || before + flight->memory <= most;
+}
+
+static bool has_link(const struct flights *flights, const struct flight *flight)
+{
+    unsigned before = 0;
+
+    for (const struct flight *other = TAILQ_FIRST(&flights->all); other != flight;
+         other = TAILQ_NEXT(other, link))
+        before += other->is_errand;
+    return !flight->is_errand || before < flights->most_errands;
 }
 
 static bool share_a_disk(const struct flight *a, const struct flight *b)
@@ -49,15 +63,39 @@ static bool has_turn(const struct flights *flights, const struct flight *flight)
     return before < WRITERS_PER_DISK;
 }
 
-void flight_start(struct flights *flights, struct flight *flight, uint64_t memory)
+static void start(struct flights *flights, struct flight *flight, uint64_t memory, bool is_errand)
 {
     if (!flights)
         return;
     lock_take(&flights->lock);
     flight->memory = memory;
+    flight->is_errand = is_errand;
     TAILQ_INSERT_TAIL(&flights->all, flight, link);
-    while (!has_memory(flights, flight))
+    while (!has_memory(flights, flight) || !has_link(flights, flight))
         lock_wait(&flights->changed, &flights->lock);
+    lock_release(&flights->lock);
+}
+
+void flight_start(struct flights *flights, struct flight *flight, uint64_t memory)
+{
+    start(flights, flight, memory, false);
+}
+
+void flight_start_errand(struct flights *flights, struct flight *flight, uint64_t memory)
+{
+    start(flights, flight, memory, true);
+}
+
+void flights_note_errand(struct flights *flights, uint64_t duration, uint64_t deadline)
+{
+    if (!flights)
+        return;
+    lock_take(&flights->lock);
+    if (duration < deadline / 8 && flights->most_errands < MOST_ERRANDS)
+        flights->most_errands++;
+    else if (duration > deadline / 4)
+        flights->most_errands = divide_up(flights->most_errands, 2);
+    pthread_cond_broadcast(&flights->changed);
     lock_release(&flights->lock);
 }
 

@@ -15,6 +15,7 @@
 
 struct flight {
     uint64_t memory;
+    bool is_errand;        /* it runs on the hosts */
     struct node_set disks; /* the rotating ones that it will write to */
     TAILQ_ENTRY(flight) link;
 };
@@ -25,6 +26,7 @@ struct flights {
     struct lock lock;
     pthread_cond_t changed;
     TAILQ_HEAD(, flight) all;
+    unsigned most_errands;
 };
 
 void flights_init(struct flights *flights);
@@ -33,6 +35,13 @@ void flights_init(struct flights *flights);
 
 /* Waits until there is so much memory. One that needs more than there is goes alone. */
 void flight_start(struct flights *flights, struct flight *flight, uint64_t memory);
+
+/*
+ * The same for one that runs on the hosts. Jobs have a deadline, and must not miss it only because
+ * we have queued too many on a slow link. So their number follows the time that they take.
+ */
+void flight_start_errand(struct flights *flights, struct flight *flight, uint64_t memory);
+void flights_note_errand(struct flights *flights, uint64_t duration, uint64_t deadline);
 
 /* Gives back all memory but this much, and waits for the flight's turn at its disks. */
 void flight_await_disks(struct flights *flights, struct flight *flight, uint64_t memory);

@@ -63,6 +63,7 @@ struct repairer {
     struct task tasks[MOST_TASKS];
     unsigned running;
     struct plan_preference preference;
+    bool preference_is_new; /* no pass has taken it yet */
     bool impatient;
     uint64_t requested, served; /* passes */
     int result;

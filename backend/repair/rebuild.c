@@ -1,5 +1,6 @@
 #include "backend/repair/rebuild.h"
 
+#include "backend/repair/delegate.h"
 #include "backend/stripe/damage.h"
 
 static bool has_bit(uint64_t bits, unsigned bit)
@@ -104,6 +105,21 @@ static int write_columns(const struct image *image, uint64_t columns, const stru
     return run_writes(stripe->roster, batch, whole);
 }
 
+int rebuild_record(struct stripes *stripes, const struct stripe *stripe, uint64_t columns,
+                   const struct place *targets, const unsigned *lives, uint64_t *recorded)
+{
+    *recorded = 0;
+    for (; columns; columns &= columns - 1) {
+        unsigned i = __builtin_ctzll(columns);
+        struct rewritten column = {targets[i], lives[i], stripe->columns[i].hash};
+        int result = stripes_rewrote(stripes, stripe, i, &column);
+        if (result < 0)
+            return result;
+        *recorded |= UINT64_C(1) << i;
+    }
+    return 0;
+}
+
 int rebuild_write(struct stripes *stripes, struct image *image, uint64_t columns,
                   const struct place *targets, uint64_t *written)
 {
@@ -119,25 +135,32 @@ int rebuild_write(struct stripes *stripes, struct image *image, uint64_t columns
         buffer_release(tables[i]);
 
     *written = 0;
-    for (unsigned i = 0; result == 0 && i < count; i++) {
-        struct rewritten column = {targets[i], lives[i], stripe->columns[i].hash};
-        if (has_bit(whole, i) && (result = stripes_rewrote(stripes, stripe, i, &column)) == 0)
-            *written |= UINT64_C(1) << i;
-    }
-    return result;
+    return result < 0 ? result : rebuild_record(stripes, stripe, whole, targets, lives, written);
+}
+
+struct remote_order rebuild_order(const struct rebuild *rebuild)
+{
+    return (struct remote_order){.stripe = rebuild->stripe,
+                                 .targets = rebuild->targets,
+                                 .request = {.symbol_bytes = rebuild->stripe->symbol_bytes,
+                                             .turn = rebuild->stripe->id,
+                                             .preference = rebuild->preference},
+                                 .rates = rebuild->rates};
 }
 
 /* NULL if memory is short. */
-static struct image *image_for(struct stripe *stripe, uint64_t columns,
-                               const struct plan_preference *preference)
+static struct image *image_for(struct rebuild *rebuild)
 {
+    struct remote_order order = rebuild_order(rebuild);
     struct image *image;
-    if (image_of_columns(stripe, &image) < 0)
+    if (image_of_columns(rebuild->stripe, &image) < 0)
         return NULL;
 
-    image->preference = *preference;
-    for (unsigned i = 0; i < stripe->codec->shape->columns; i++) {
-        if (has_bit(columns, i) && image_want_column(image, i) < 0) {
+    image->preference = rebuild->preference;
+    if (remote_lay_out_here(&order, &rebuild->siting))
+        image->network = &rebuild->siting.network;
+    for (unsigned i = 0; i < image->codec->shape->columns; i++) {
+        if (has_bit(rebuild->left, i) && image_want_column(image, i) < 0) {
             image_free(image);
             return NULL;
         }
@@ -173,15 +196,13 @@ static void account(const struct image *image, uint64_t columns, bool tables,
     totals->decode_read_bytes += MAX(decode_bytes(image, tables), MIN(copied, costs->read));
     totals->link_bytes += costs->link + copied;
     totals->cross_rack_bytes += costs->cross_rack;
-    totals->stripes++;
     if (costs->computed)
         totals->methods[costs->method]++;
 }
 
 static uint64_t memory_to_write(const struct rebuild *rebuild)
 {
-    return __builtin_popcountll(rebuild->work.ready) *
-           (uint64_t)stripe_column_bytes(rebuild->stripe);
+    return __builtin_popcountll(rebuild->left) * (uint64_t)stripe_column_bytes(rebuild->stripe);
 }
 
 /* An image that meets bad blocks may come to hold every column. */
@@ -194,6 +215,15 @@ static uint64_t memory_to_read(const struct rebuild *rebuild)
     return stripe->codec->shape->columns * (uint64_t)stripe_column_bytes(stripe);
 }
 
+static void prepare_here(struct rebuild *rebuild)
+{
+    rebuild->image = image_for(rebuild);
+    rebuild->shortcut = rebuild->image ? shortcut_new(rebuild->image) : NULL;
+    flight_start(rebuild->flights, &rebuild->flight, memory_to_read(rebuild));
+    if (rebuild->shortcut)
+        shortcut_start(rebuild->shortcut, rebuild->flights ? &rebuild->flights->turns : NULL);
+}
+
 /* Once it has its work and its targets. */
 static void prepare(struct rebuild *rebuild)
 {
@@ -204,11 +234,10 @@ static void prepare(struct rebuild *rebuild)
         if (has_bit(rebuild->work.ready, i) && roster_node(stripe->roster, node).rotating)
             bitset_add(rebuild->flight.disks.bits, node);
     }
-    rebuild->image = image_for(stripe, rebuild->work.ready, &rebuild->preference);
-    rebuild->shortcut = rebuild->image ? shortcut_new(rebuild->image) : NULL;
-    flight_start(rebuild->flights, &rebuild->flight, memory_to_read(rebuild));
-    if (rebuild->shortcut)
-        shortcut_start(rebuild->shortcut, rebuild->flights ? &rebuild->flights->turns : NULL);
+    rebuild->left = rebuild->work.ready;
+    rebuild->delegated = delegate_is_possible(rebuild);
+    if (!rebuild->delegated)
+        prepare_here(rebuild);
 }
 
 void rebuild_begin(struct rebuild *rebuild, struct target_rules *rules)
@@ -247,14 +276,12 @@ static bool take_shortcut(struct rebuild *rebuild)
 }
 
 /* Whatever could be obtained is written, even if that is not all. */
-static int read_and_write(struct rebuild *rebuild, uint64_t *written, struct repair_totals *totals)
+static int read_and_write(struct rebuild *rebuild, struct repair_totals *totals)
 {
     struct stripe *stripe = rebuild->stripe;
     struct image *image = rebuild->image;
+    uint64_t written = 0;
 
-    int result = image ? reserve_targets(rebuild) : -ENOMEM;
-    if (result < 0)
-        return result;
     bool by_shortcut = take_shortcut(rebuild);
     int obtained = by_shortcut ? 0 : image_obtain(image);
     if (obtained == -ENOMEM)
@@ -262,35 +289,51 @@ static int read_and_write(struct rebuild *rebuild, uint64_t *written, struct rep
 
     image_trim(image);
     flight_await_disks(rebuild->flights, &rebuild->flight, memory_to_write(rebuild));
-    result = rebuild_write(stripe->owner, image, rebuild->work.ready, rebuild->targets, written);
-    account(image, *written, !by_shortcut, totals);
+    int result = rebuild_write(stripe->owner, image, rebuild->left, rebuild->targets, &written);
+    rebuild->left &= ~written;
+    account(image, written, !by_shortcut, totals);
     if (obtained == -EIO || image->troubled)
         damage_suspect(stripe->owner, stripe->id, 0, stripe->length);
     return result < 0 ? result : obtained;
 }
 
-/* Undoes prepare(), and gives back the new slots that were not written. */
-static void clear(struct rebuild *rebuild, uint64_t written)
+/* After prepare_here(), which it undoes. With an error for `result`, it does no more than that. */
+static int finish_here(struct rebuild *rebuild, int result, struct repair_totals *totals)
 {
-    const struct stripe *stripe = rebuild->stripe;
-
+    if (result == 0)
+        result = rebuild->image ? read_and_write(rebuild, totals) : -ENOMEM;
     shortcut_free(rebuild->shortcut);
     image_free(rebuild->image);
     flight_end(rebuild->flights, &rebuild->flight);
-    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
-        if (is_move(stripe, i, rebuild->targets[i]) && !has_bit(written, i))
-            slots_release(stripe->roster, &rebuild->targets[i], 1, false);
+    return result;
+}
+
+static int write_anywhere(struct rebuild *rebuild, struct repair_totals *totals)
+{
+    int result = reserve_targets(rebuild);
+
+    totals->stripes += result == 0;
+    if (!rebuild->delegated)
+        return finish_here(rebuild, result, totals);
+    if (result < 0 || (result = delegate_rebuild(rebuild, totals)) < 0 || !rebuild->left)
+        return result;
+    prepare_here(rebuild);
+    return finish_here(rebuild, 0, totals);
 }
 
 static int carry_out(struct rebuild *rebuild, struct repair_totals *totals)
 {
-    uint64_t written = 0;
+    const struct stripe *stripe = rebuild->stripe;
+    uint64_t wire = nodes_wire_bytes();
 
-    int result = read_and_write(rebuild, &written, totals);
-    clear(rebuild, written);
-    if (result == -ESTALE)
-        return 0; /* it has been deleted or moved meanwhile */
-    if (written == rebuild->work.ready)
+    int result = write_anywhere(rebuild, totals);
+    totals_count_wire(totals, wire);
+    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
+        if (is_move(stripe, i, rebuild->targets[i]) && has_bit(rebuild->left, i))
+            slots_release(stripe->roster, &rebuild->targets[i], 1, false);
+    if (result == -ESTALE || result == -ECANCELED)
+        return 0; /* it has been deleted or moved meanwhile, or is left to the next mount */
+    if (!rebuild->left)
         return result;
     totals->failed_stripes++;
     return result < 0 ? result : -EIO;
@@ -317,13 +360,23 @@ int rebuild_move(struct stripe *stripe, unsigned column, unsigned node,
 int rebuild_estimate(struct stripe *stripe, uint64_t columns,
                      const struct plan_preference *preference, struct repair_totals *totals)
 {
-    struct image *image = image_for(stripe, columns, preference);
+    struct rebuild rebuild = {.stripe = stripe, .preference = *preference, .left = columns};
+
+    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
+        rebuild.targets[i] = stripe->columns[i].place;
+    if (delegate_is_possible(&rebuild) && delegate_estimate(&rebuild, totals) == 0) {
+        totals->stripes++;
+        return 0;
+    }
+    struct image *image = image_for(&rebuild);
     if (!image)
         return -ENOMEM;
 
     int result = image_estimate(image);
-    if (result == 0)
+    if (result == 0) {
         account(image, columns, false, totals);
+        totals->stripes++;
+    }
     totals->failed_stripes += result == -EIO;
     image_free(image);
     return result == -EIO ? 0 : result;

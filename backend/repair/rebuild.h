@@ -1,6 +1,7 @@
 /* Repairing one stripe: rebuilding its lost columns, and moving those on nodes that are leaving. */
 #pragma once
 
+#include "backend/remote/remote.h"
 #include "backend/repair/flights.h"
 #include "backend/repair/targets.h"
 #include "backend/repair/totals.h"
@@ -10,13 +11,18 @@
 struct rebuild {
     struct stripe *stripe; /* borrowed */
     struct plan_preference preference;
+    struct rates rates;
+    const atomic_bool *stop; /* once this is set, the hosts are not waited for. May be NULL */
     struct flights *flights; /* may be NULL */
 
     /* The rest is filled in by rebuild_begin(). */
     struct rebuild_work work;
     struct place targets[CODE_MAX_COLUMNS];
+    uint64_t left;             /* the columns of `work.ready` that are not written yet */
+    bool delegated;            /* its hosts get the first try, and it has no image until then */
     struct image *image;       /* NULL if memory was short */
     struct shortcut *shortcut; /* while it is being taken */
+    struct siting siting;      /* the image's */
     struct flight flight;
 };
 
@@ -45,3 +51,10 @@ int rebuild_estimate(struct stripe *stripe, uint64_t columns,
  */
 int rebuild_write(struct stripes *stripes, struct image *image, uint64_t columns,
                   const struct place *targets, uint64_t *written);
+
+/* The recording alone. `lives` has each target's node's life from before the write. */
+int rebuild_record(struct stripes *stripes, const struct stripe *stripe, uint64_t columns,
+                   const struct place *targets, const unsigned *lives, uint64_t *recorded);
+
+/* What the planner is to be asked, but for the symbols that are lost and wanted. */
+struct remote_order rebuild_order(const struct rebuild *rebuild);

@@ -64,15 +64,16 @@ static int mend_mirrors(struct repairer *repairer)
         if (!pages_mirror_needs_mending(pages, i))
             continue;
         note_work(repairer, &(struct repair_totals){0}, 0);
+        uint64_t wire = nodes_wire_bytes();
         if (pool_mend_mirror(repairer->pool, i, false, &report) == -ENOMEM)
             return -ENOMEM;
-        note_work(repairer,
-                  &(struct repair_totals){.rebuilt_bytes = report.written_bytes,
-                                          .copied_bytes = report.written_bytes,
-                                          .disk_read_bytes = report.read_bytes,
-                                          .decode_read_bytes = report.read_bytes,
-                                          .link_bytes = report.written_bytes},
-                  0);
+        struct repair_totals totals = {.rebuilt_bytes = report.written_bytes,
+                                       .copied_bytes = report.written_bytes,
+                                       .disk_read_bytes = report.read_bytes,
+                                       .decode_read_bytes = report.read_bytes,
+                                       .link_bytes = report.written_bytes};
+        totals_count_wire(&totals, wire);
+        note_work(repairer, &totals, 0);
         changed = true;
         result = check_in(repairer);
     }
@@ -266,6 +267,15 @@ static bool is_settled(struct repairer *repairer)
            pool_redundancy(repairer->pool, NEVER).complete;
 }
 
+/* After the roster's version: a command states its preference before it changes the roster. */
+static void take_preference(struct repairer *repairer)
+{
+    lock_take(&repairer->lock);
+    repairer->pass_preference = repairer->preference;
+    repairer->preference_is_new = false;
+    lock_release(&repairer->lock);
+}
+
 static void run_pass(struct repairer *repairer)
 {
     uint64_t ticket;
@@ -277,11 +287,11 @@ static void run_pass(struct repairer *repairer)
         lock_take(&repairer->lock);
         ticket = repairer->requested;
         bool impatient = repairer->impatient;
-        repairer->pass_preference = repairer->preference;
         lock_release(&repairer->lock);
 
         result = pool_is_suspended(repairer->pool) ? -EIO : members_use_spares(repairer->pool);
         repairer->version = roster_version(repairer->roster);
+        take_preference(repairer);
         repairer->next_pass = find_overdue(repairer, impatient);
         if (result >= 0)
             result = run_steps(repairer);
@@ -298,7 +308,7 @@ static void run_pass(struct repairer *repairer)
     repairer->served = ticket;
     if (ticket == repairer->requested) {
         repairer->impatient = false;
-        if (worked)
+        if (worked && !repairer->preference_is_new)
             repairer->preference = (struct plan_preference){0};
     }
     pthread_cond_broadcast(&repairer->changed);
@@ -385,6 +395,10 @@ struct repair_status repairer_status(struct repairer *repairer)
 void repairer_prefer(struct repairer *repairer, const struct plan_preference *preference)
 {
     lock_take(&repairer->lock);
+    const struct plan_preference *old = &repairer->preference;
+    repairer->preference_is_new |= old->objective != preference->objective ||
+                                   old->force_method != preference->force_method ||
+                                   old->method != preference->method;
     repairer->preference = *preference;
     lock_release(&repairer->lock);
 }

@@ -13,8 +13,9 @@
 #define DEFAULT_REPAIR_DELAY (600 * SECOND)
 
 struct repairer_options {
-    uint64_t delay; /* before an absent node's columns are rebuilt onto the other nodes */
-    uint64_t rate;  /* bytes rebuilt per second, or 0 for no limit */
+    uint64_t delay;     /* before an absent node's columns are rebuilt onto the other nodes */
+    uint64_t rate;      /* bytes rebuilt per second, or 0 for no limit */
+    struct rates rates; /* of disks and links, where the user has set them */
 };
 
 struct repair_status {

@@ -53,6 +53,8 @@ static struct task *take_task(struct repairer *repairer, struct stripe *stripe)
                           .repairer = repairer,
                           .rebuild = {.stripe = stripe_hold(stripe),
                                       .preference = repairer->pass_preference,
+                                      .rates = repairer->options.rates,
+                                      .stop = &repairer->service.stopping,
                                       .flights = &repairer->flights}};
     repairer->running++;
     lock_release(&repairer->lock);

@@ -1,5 +1,13 @@
 #include "backend/repair/totals.h"
 
+#include "backend/node/health.h"
+
+void totals_count_wire(struct repair_totals *totals, uint64_t before)
+{
+    totals->wire_bytes += nodes_wire_bytes() - before;
+    totals->wire_bytes_here += nodes_wire_bytes() - before;
+}
+
 static void combine(struct repair_totals *sum, const struct repair_totals *other,
                     void (*apply)(uint64_t *sum, uint64_t other))
 {
@@ -9,6 +17,8 @@ static void combine(struct repair_totals *sum, const struct repair_totals *other
     apply(&sum->decode_read_bytes, other->decode_read_bytes);
     apply(&sum->link_bytes, other->link_bytes);
     apply(&sum->cross_rack_bytes, other->cross_rack_bytes);
+    apply(&sum->wire_bytes, other->wire_bytes);
+    apply(&sum->wire_bytes_here, other->wire_bytes_here);
     apply(&sum->stripes, other->stripes);
     apply(&sum->failed_stripes, other->failed_stripes);
     apply(&sum->filled_bytes, other->filled_bytes);

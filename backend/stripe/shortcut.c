@@ -142,6 +142,18 @@ static bool matches_hash(struct image *image, unsigned column)
     return matches;
 }
 
+bool shortcut_accept(struct image *image, uint64_t columns, bool computed)
+{
+    for (uint64_t left = columns; left; left &= left - 1)
+        if (!matches_hash(image, __builtin_ctzll(left)))
+            return false;
+
+    for (uint64_t left = columns; left; left &= left - 1)
+        memset(image->panes[__builtin_ctzll(left)].states,
+               BLOCK_WANTED | BLOCK_GOOD | (computed ? BLOCK_COMPUTED : 0), image->blocks);
+    return true;
+}
+
 bool shortcut_finish(struct shortcut *shortcut)
 {
     struct image *image = shortcut->image;
@@ -151,13 +163,8 @@ bool shortcut_finish(struct shortcut *shortcut)
     shortcut->reading = NULL;
     if (!read || (plan && plan_run(plan, shortcut->symbols, image->symbol_bytes) < 0))
         return false;
-    for (uint64_t left = shortcut->wanted; left; left &= left - 1)
-        if (!matches_hash(image, __builtin_ctzll(left)))
-            return false;
-
-    for (uint64_t left = shortcut->wanted; left; left &= left - 1)
-        memset(image->panes[__builtin_ctzll(left)].states,
-               BLOCK_WANTED | BLOCK_GOOD | (plan ? BLOCK_COMPUTED : 0), image->blocks);
+    if (!shortcut_accept(image, shortcut->wanted, plan))
+        return false;
     if (plan)
         recover_charge(image, plan);
     return true;

@@ -28,5 +28,11 @@ uint64_t shortcut_memory(const struct shortcut *shortcut);
 /* Takes that memory, and gets in line at the disks. `turns` may be NULL. */
 void shortcut_start(struct shortcut *shortcut, struct turns *turns);
 
+/*
+ * For whole columns that have been put in an image's panes unchecked: makes them good if all match
+ * their hashes, and returns whether they did.
+ */
+bool shortcut_accept(struct image *image, uint64_t columns, bool computed);
+
 /* Makes all that is wanted good, or else none of it. Returns whether it did. */
 bool shortcut_finish(struct shortcut *shortcut);
