@@ -3,13 +3,15 @@
 fuzzing = '-fsanitize=fuzzer-no-link' in get_option('c_args')
 targets = {'label': 'label.c', 'root': 'root.c', 'journal': 'journal.c', 'pagemap': 'pagemap.c',
            'codename': 'codename.c', 'control': 'control.c', 'frames': 'frames.c',
-           'ledger': 'pagemap.c', 'ledger-root': 'root.c'}
+           'ledger': 'pagemap.c', 'ledger-root': 'root.c', 'keyring': 'keyring.c'}
 
 fuzzers = []
 foreach name, source : targets
   link_args = fuzzing ? ['-fsanitize=fuzzer'] : []
   if name == 'control'
     link_args += '-Wl,--wrap=path_is_same,--wrap=path_is_within'
+  elif name == 'keyring'
+    link_args += '-Wl,--wrap=key_stretch'
   endif
   fuzzer = executable('fuzz-' + name, source, 'specimen.c', fuzzing ? [] : 'replay.c',
                       c_args: name.startswith('ledger') ? '-DWITH_LEDGER=1' : [],

@@ -3,13 +3,15 @@
 import json
 import os
 import re
+import shutil
 import socket
 from pathlib import Path
 
 import pytest
 from reader import Node
 from reader_encrypted import EncryptedReader, rings_of, slots_of, stretch, unlock
-from rig import MIB, TEST_KEY, opened, require_root, wait_until
+from rig import MENDFS, MIB, TEST_KEY, opened, require_root, run, wait_until
+from users import become_fuse_user
 
 KEY, OTHER = TEST_KEY + b"first secret words", TEST_KEY + b"second secret words"
 TELLTALES = [f"telltale-{kind}" for kind in
@@ -93,3 +95,31 @@ def test_the_daemon_gives_no_key_away(rig):
     assert holders and all("dd" in flags for flags in holders)
     assert all("lo" in flags for flags in holders) or "libasan" in (process / "maps").read_text()
     assert re.search(r"Max core file size +0 +0", (process / "limits").read_text())
+
+
+AS_A_USER = """
+ulimit -l 0
+mkdir mnt
+./mendfs create --size 16M --key-file key a b
+./mendfs mount -f -o keyfile=key a b mnt &
+until ./mendfs status mnt >/dev/null 2>&1; do kill -0 $!; sleep 0.05; done
+trap './mendfs unmount mnt; wait $!' EXIT
+echo contents >mnt/file
+./mendfs key add --new-key-file key mnt
+echo "owner $(stat -c %u /proc/$!/mem)"
+"""
+
+
+def test_a_users_daemon_needs_no_locked_memory_and_cannot_be_dumped(rig):
+    require_root()
+    home, scratch, user = rig.directory("home"), rig.directory("scratch"), 65534
+    pool = rig.adopt([home / "a", home / "b"])
+    pool.key_file = rig.key_file(KEY).rename(home / "key")
+    shutil.copy(MENDFS, home / "mendfs")
+    os.chown(home, user, user)
+    done = run("bash", "-ec", AS_A_USER, cwd=home,
+               preexec_fn=lambda: become_fuse_user(user, scratch))
+
+    # The kernel gives root the files of a process that it will neither dump nor let others trace.
+    assert "owner 0\n" in done.stdout
+    assert (pool.mount("ro").path / "file").read_text() == "contents\n"
