@@ -23,6 +23,10 @@ foreach unit : ['systemd/mendfs-scrub@', 'systemd/mendfs-snapshot@']
                  configuration: {'bindir': bindir}, install_dir: 'lib/systemd/system')
   install_data(unit + '.timer', install_dir: 'lib/systemd/system')
 endforeach
+if nbdkit.found()
+  configure_file(input: 'systemd/mendfs-serve.service.in', output: '@BASENAME@',
+                 configuration: {'bindir': bindir}, install_dir: 'lib/systemd/system')
+endif
 
 install_data('completion/mendfs.bash', rename: 'mendfs',
              install_dir: datadir / 'bash-completion/completions')

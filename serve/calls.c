@@ -6,7 +6,7 @@
 #include "backend/job/format.h"
 #include "backend/node/label.h"
 #include "base/text.h"
-#include "serve/disk.h"
+#include "serve/held.h"
 #include "serve/peers.h"
 #include "serve/run.h"
 
@@ -53,7 +53,7 @@ static void reserve(void *argument)
     struct store *store =
         disk && length <= slot_bytes_for(LARGEST_COLUMN) ? disk_store(disk) : NULL;
 
-    int result = store && length ? disk_reserve(store, length, offset) : -ESTALE;
+    int result = store && length ? serve_reserve(store, length, offset) : -ESTALE;
     store_release(store);
     lock_take(&host_lock);
     caller_report(chore->caller, result);

@@ -83,15 +83,10 @@ static int open_disk(struct disk *disk, struct error *error)
 
 static int check_new(const char *name, const char *path, struct error *error)
 {
-    static const char LETTERS[] =
-        "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789._-";
     struct stat status, other;
 
-    if (!*name || *name == '.' || name[strspn(name, LETTERS)] || strlen(name) >= DISK_MAX_NAME)
-        return fail(error, -EINVAL,
-                    "'%s' cannot name a disk: use up to %d letters, digits, '_', '-' and '.', "
-                    "with no dot first",
-                    name, DISK_MAX_NAME - 1);
+    if (disk_check_name(name, strlen(name), error) < 0)
+        return -EINVAL;
     if (disk_named(name))
         return fail(error, -EINVAL, "two disks are named '%s'", name);
     if (is_uri(path))
@@ -230,7 +225,7 @@ static int transfer(struct store *store, enum io_kind kind, uint8_t *data, uint6
     return 0;
 }
 
-int disk_read(struct disk *disk, struct store *store, void *data, size_t length, uint64_t offset)
+int serve_read(struct disk *disk, struct store *store, void *data, size_t length, uint64_t offset)
 {
     uint64_t start = round_down(offset, BLOCK_BYTES), end = round_up(offset + length, BLOCK_BYTES);
 
@@ -284,8 +279,8 @@ static void make_way(const struct store *store, uint64_t offset, uint64_t length
     lock_release(&claims.lock);
 }
 
-int disk_write(struct disk *disk, struct store *store, const void *data, size_t length,
-               uint64_t offset)
+int serve_write(struct disk *disk, struct store *store, const void *data, size_t length,
+                uint64_t offset)
 {
     if ((offset | length) % BLOCK_BYTES)
         return -EINVAL;
@@ -304,7 +299,7 @@ int disk_write(struct disk *disk, struct store *store, const void *data, size_t 
     return result;
 }
 
-int disk_flush(struct disk *disk, struct store *store)
+int serve_flush(struct disk *disk, struct store *store)
 {
     return disk->blank ? 0 : diagnose(store, perform(store, IO_FLUSH, NULL, 0, 0));
 }
@@ -315,7 +310,7 @@ static bool is_among_slots(const struct store *store, uint64_t offset, uint64_t 
            store_holds(store, offset + length, LABEL_BYTES);
 }
 
-int disk_trim(struct disk *disk, struct store *store, uint64_t length, uint64_t offset)
+int serve_trim(struct disk *disk, struct store *store, uint64_t length, uint64_t offset)
 {
     if (disk->blank || !is_among_slots(store, offset, length))
         return 0;
@@ -323,7 +318,7 @@ int disk_trim(struct disk *disk, struct store *store, uint64_t length, uint64_t 
     return perform(store, IO_DISCARD, NULL, length, offset);
 }
 
-int disk_reserve(struct store *store, uint64_t length, uint64_t offset)
+int serve_reserve(struct store *store, uint64_t length, uint64_t offset)
 {
     if (!store->elastic || !is_among_slots(store, offset, length))
         return 0;

@@ -6,8 +6,8 @@
 
 #include "backend/node/store.h"
 #include "base/buffer.h"
+#include "serve/name.h"
 
-#define DISK_MAX_NAME 64 /* with the terminator */
 #define MAX_DISKS 128
 
 struct disk {
@@ -37,14 +37,14 @@ struct store *disk_store(struct disk *disk);
 bool disk_has_piece(const struct store *store, uint64_t offset, uint64_t length);
 
 /* Any range may be read, and any memory will do. What is written must be whole blocks. */
-int disk_read(struct disk *disk, struct store *store, void *data, size_t length, uint64_t offset);
-int disk_write(struct disk *disk, struct store *store, const void *data, size_t length,
-               uint64_t offset);
-int disk_flush(struct disk *disk, struct store *store);
+int serve_read(struct disk *disk, struct store *store, void *data, size_t length, uint64_t offset);
+int serve_write(struct disk *disk, struct store *store, const void *data, size_t length,
+                uint64_t offset);
+int serve_flush(struct disk *disk, struct store *store);
 
 /* Frees room in a directory, or finds it. Finding changes no byte, so it needs no lease. */
-int disk_trim(struct disk *disk, struct store *store, uint64_t length, uint64_t offset);
-int disk_reserve(struct store *store, uint64_t length, uint64_t offset);
+int serve_trim(struct disk *disk, struct store *store, uint64_t length, uint64_t offset);
+int serve_reserve(struct store *store, uint64_t length, uint64_t offset);
 
 /* A job's wish to write a range later. Any other write to that range voids it. */
 struct claim {

@@ -7,6 +7,7 @@
 #include "backend/job/compute.h"
 #include "backend/job/format.h"
 #include "serve/columns.h"
+#include "serve/held.h"
 #include "serve/peers.h"
 
 #define MOST_MEMORY GIB
@@ -22,21 +23,6 @@ struct source {
     struct link *peer; /* once it has been asked */
     struct call call;
     uint64_t supplied; /* by the mounting host */
-};
-
-/* A column that waits to be written. */
-struct held {
-    struct claim claim;
-    struct run *run;
-    uint8_t *bytes;
-    enum {
-        HELD_NONE,
-        HELD_WAITING,
-        HELD_WRITING
-    } state;
-    struct job writer;
-    struct caller caller;
-    uint64_t until;
 };
 
 /* Its thread alone frees it. Others touch it only under the lock, while it is listed. */
@@ -58,6 +44,7 @@ struct run {
     struct source *sources;
     struct held *held;
     uint8_t **parcels, *yield;
+    enum job_outcome let_down; /* why a parcel did not come */
     struct job_answer answer;
 };
 
@@ -206,34 +193,6 @@ void runs_tidy(void)
     }
 }
 
-void caller_report(struct caller caller, int result)
-{
-    uint8_t reply = DISK_FAILED;
-
-    if (result == 0)
-        reply = DISK_DONE;
-    else if (result == -ESTALE)
-        reply = DISK_DECLINED;
-    else if (result == -ENOSPC || result == -EDQUOT)
-        reply = DISK_FULL;
-    else if (result == -ENODEV)
-        reply = DISK_GONE;
-    caller_reply(caller, &reply, 1);
-}
-
-static void write_held(void *argument)
-{
-    struct held *held = argument;
-    int result =
-        held->run->cancelled ? -ESTALE : claim_write(&held->claim, held->bytes, held->until);
-
-    lock_take(&host_lock);
-    caller_report(held->caller, result);
-    held->state = HELD_NONE;
-    sem_post(&held->run->bell);
-    lock_release(&host_lock);
-}
-
 void run_write(struct caller caller, uint64_t ticket, struct wire *wire)
 {
     struct run *run = find_own_run(caller.session, ticket);
@@ -244,13 +203,7 @@ void run_write(struct caller caller, uint64_t ticket, struct wire *wire)
         if (held->state != HELD_WAITING || run->job.columns[i].disk != disk ||
             held->claim.offset != offset)
             continue;
-        held->state = HELD_WRITING;
-        held->caller = caller;
-        held->until = until;
-        held->writer = (struct job){.run = write_held, .argument = held};
-        lock_release(&host_lock);
-        background_run(&held->writer);
-        lock_take(&host_lock);
+        held_write(held, caller, until);
         return;
     }
     caller_report(caller, -ESTALE);
@@ -308,9 +261,6 @@ static enum job_outcome look_for(struct run *run, unsigned index)
     return link_is_silent(source->peer, run->patience) ? JOB_LATE : go_on_waiting(run);
 }
 
-/* Fails with an outcome, below all errors. */
-#define AS_ERROR 10000
-
 static int fetch_parcel(void *context, unsigned index, uint8_t **bytes)
 {
     struct run *run = context;
@@ -322,7 +272,8 @@ static int fetch_parcel(void *context, unsigned index, uint8_t **bytes)
     if (outcome == JOB_DONE)
         return 0;
     run->answer.culprit = outcome == JOB_CANCELLED ? 0 : run->job.sources[index].host;
-    return -AS_ERROR - (int)outcome;
+    run->let_down = outcome;
+    return -ECANCELED;
 }
 
 static void offer_parcel(void *context, unsigned index)
@@ -358,7 +309,7 @@ static enum job_outcome work(struct run *run)
     int result = job_compute(&run->job, &(struct job_bytes){run->columns.symbols, run->parcels,
                                                             fetch_parcel, offer_parcel, run});
     if (result < 0)
-        return result < -AS_ERROR ? (enum job_outcome)(-AS_ERROR - result) : JOB_BUSY;
+        return result == -ECANCELED ? run->let_down : JOB_BUSY;
     outcome = columns_make_tables(&run->columns, &run->answer);
     for (unsigned i = 0; outcome == JOB_DONE && i < run->job.parcel_count; i++)
         outcome = await_taker(run, &run->offers[i].delivery);
@@ -425,7 +376,7 @@ static void free_run(struct run *run)
     for (unsigned i = 0; run->sources && i < run->job.source_count; i++)
         buffer_release(run->sources[i].buffer);
     for (unsigned i = 0; run->held && i < run->job.column_count; i++)
-        if (run->held[i].run)
+        if (run->held[i].bell)
             claim_end(&run->held[i].claim);
     columns_free(&run->columns);
     arena_finish(&run->arena, 0);
@@ -493,7 +444,7 @@ static enum job_outcome equip(struct run *run)
             continue;
         run->held[i] = (struct held){
             {run->columns.stores[i], column->offset, .length = job_column_span(job, column)},
-            .run = run};
+            .bell = &run->bell};
         claim_begin(&run->held[i].claim);
     }
     return JOB_RUNNING;

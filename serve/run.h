@@ -12,7 +12,7 @@
 /* For all runs together. */
 uint64_t runs_memory(void);
 
-/* Each takes the rest of a call from `wire`, and sees to its reply. This one lets go of the lock.
+/* Each takes the rest of a call from `wire`, and sees to its reply. They may let go of the lock.
  */
 void run_start(struct caller caller, uint64_t ticket, struct wire *wire);
 void run_fetch(struct caller caller, uint64_t ticket, struct wire *wire);
@@ -27,6 +27,3 @@ void runs_tidy(void);
 
 /* How many there are. Takes the lock. */
 unsigned runs_count(void);
-
-/* What to reply about a request to a disk. -ESTALE is one that was declined. */
-void caller_report(struct caller caller, int result);

@@ -21,7 +21,7 @@
 static struct {
     const char *peers[HOST_MAX_PEERS];
     unsigned peer_count;
-    const char *psk_file, *user, *socket;
+    const char *psk_file, *user;
     const char *before_name, *after_name; /* of a disk, in its URI */
     uint64_t size;
 } settings = {.after_name = ""};
@@ -56,7 +56,6 @@ static int configure(const char *key, const char *value, struct error *error)
         const char *key, **place;
     } texts[] = {{"psk", &settings.psk_file},
                  {"user", &settings.user},
-                 {"socket", &settings.socket},
                  {"before", &settings.before_name},
                  {"after", &settings.after_name}};
 
@@ -77,6 +76,12 @@ static int configure(const char *key, const char *value, struct error *error)
         }
     }
     return fail(error, -EINVAL, "unknown parameter '%s'", key);
+}
+
+static void on_load(void)
+{
+    buffer_tune_allocator();
+    remove_socket_at_exit();
 }
 
 static int on_config(const char *key, const char *value)
@@ -105,7 +110,7 @@ static int on_after_fork(void)
     if (!settings.before_name)
         return 0;
 
-    take_over_signals(settings.socket);
+    take_over_signals();
     for (struct disk *disk = disk_at(0); disk; disk = disk_at(disk->number + 1))
         fprintf(stderr, "serving %s (%s) as %s%s%s\n", disk->path, size_text(disk->size).text,
                 settings.before_name, disk->name, settings.after_name);
@@ -229,7 +234,7 @@ static int on_pread(void *handle, void *data, uint32_t length, uint64_t offset, 
 
     (void)flags;
     return finish(to->session ? calls_read(to->session, data, length)
-                              : disk_read(to->disk, to->store, data, length, offset));
+                              : serve_read(to->disk, to->store, data, length, offset));
 }
 
 static int on_pwrite(void *handle, const void *data, uint32_t length, uint64_t offset,
@@ -239,7 +244,7 @@ static int on_pwrite(void *handle, const void *data, uint32_t length, uint64_t o
 
     (void)flags; /* nbdkit follows a write that must be durable with a flush */
     return finish(to->session ? calls_write(to->session, data, length)
-                              : disk_write(to->disk, to->store, data, length, offset));
+                              : serve_write(to->disk, to->store, data, length, offset));
 }
 
 static int on_flush(void *handle, uint32_t flags)
@@ -247,7 +252,7 @@ static int on_flush(void *handle, uint32_t flags)
     struct connection *to = handle;
 
     (void)flags;
-    return finish(to->disk ? disk_flush(to->disk, to->store) : 0);
+    return finish(to->disk ? serve_flush(to->disk, to->store) : 0);
 }
 
 static int on_trim(void *handle, uint32_t length, uint64_t offset, uint32_t flags)
@@ -255,14 +260,14 @@ static int on_trim(void *handle, uint32_t length, uint64_t offset, uint32_t flag
     struct connection *to = handle;
 
     (void)flags;
-    return finish(disk_trim(to->disk, to->store, length, offset));
+    return finish(serve_trim(to->disk, to->store, length, offset));
 }
 
 static struct nbdkit_plugin plugin = {
     .name = "mendfs",
     .version = MENDFS_VERSION,
     .description = "Serves disks to mendfs, and runs its jobs. Start it with `mendfs serve`.",
-    .load = buffer_tune_allocator,
+    .load = on_load,
     .config = on_config,
     .config_complete = on_config_complete,
     .after_fork = on_after_fork,

@@ -16,12 +16,23 @@ static const char *socket_path;
 static char *program;
 static word_list arguments, environment;
 
+static void remove_socket(void)
+{
+    if (socket_path)
+        unlink(socket_path);
+}
+
+void remove_socket_at_exit(void)
+{
+    socket_path = getenv(SOCKET_VARIABLE);
+    atexit(remove_socket);
+}
+
 /* nbdkit would wait for every client to leave, and peers never do. Nothing here needs saving. */
 static void stop(int number)
 {
     (void)number;
-    if (socket_path)
-        unlink(socket_path);
+    remove_socket();
     _exit(EXIT_SUCCESS);
 }
 
@@ -56,9 +67,8 @@ static bool read_words(const char *path, word_list *words)
     return whole && array_push(words, NULL) == 0;
 }
 
-void take_over_signals(const char *socket)
+void take_over_signals(void)
 {
-    socket_path = socket;
     signal(SIGTERM, stop);
     signal(SIGINT, stop);
     signal(SIGHUP, stop);

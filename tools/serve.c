@@ -9,6 +9,7 @@
 #include "base/array.h"
 #include "base/text.h"
 #include "fs/control/json.h"
+#include "serve/name.h"
 #include "tools/arguments.h"
 #include "tools/commands.h"
 #include "tools/listener.h"
@@ -152,17 +153,32 @@ static int add_peer(struct launch *launch, const json_t *value)
     return EXIT_DONE;
 }
 
+static int check_disks(const struct invocation *invocation)
+{
+    struct error error;
+
+    for (int i = 0; i < invocation->count; i++) {
+        const char *disk = invocation->operands[i];
+        size_t name = strcspn(disk, "=");
+        if (!disk[name] || !disk[name + 1])
+            return complain_usage("serve", "'%s' is not NAME=DISK", disk);
+        if (disk_check_name(disk, name, &error) < 0)
+            return complain_usage("serve", "%s", error.text);
+        for (int other = 0; other < i; other++)
+            if (strncmp(invocation->operands[other], disk, name + 1) == 0)
+                return complain_usage("serve", "two disks are named '%.*s'", (int)name, disk);
+    }
+    return EXIT_DONE;
+}
+
 static int add_arguments(struct launch *launch, const struct invocation *invocation)
 {
     const json_t *request = invocation->request, *peers = json_object_get(request, "peers");
 
     if (!json_object_get(request, "listen") == !json_object_get(request, "socket"))
         return complain_usage("serve", "give either --listen or --socket");
-    for (int i = 0; i < invocation->count; i++) {
-        const char *disk = invocation->operands[i], *equals = strchr(disk, '=');
-        if (!equals || equals == disk || !equals[1])
-            return complain_usage("serve", "'%s' is not NAME=DISK", disk);
-    }
+    if (check_disks(invocation) != EXIT_DONE)
+        return EXIT_USAGE;
 
     add_word(launch, "mendfs"); /* which nbdkit puts before its errors */
     add_word(launch, "--foreground");
@@ -185,6 +201,7 @@ static int start_listening(struct launch *launch, const json_t *request, struct 
     char text[STORE_MAX_PATH];
     struct address_text bound;
 
+    unsetenv(SOCKET_VARIABLE);
     if (get_text(json_object_get(request, "listen"), text)) {
         bool anywhere = *launch->user || json_is_true(json_object_get(request, "insecure"));
         int fd = listen_at_address(text, anywhere, &bound, error);
@@ -196,7 +213,7 @@ static int start_listening(struct launch *launch, const json_t *request, struct 
         return fail(error, -EINVAL, "the address is too long");
     if (store_absolute_path(text, launch->socket, error) < 0)
         return -EINVAL;
-    add_word(launch, "socket=%s", launch->socket);
+    setenv(SOCKET_VARIABLE, launch->socket, true);
     add_word(launch, "before=nbd%s+unix://%s%s/", tls, launch->user, at);
     add_word(launch, "after=?socket=%s", launch->socket);
     return listen_at_socket(text, error);

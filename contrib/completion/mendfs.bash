@@ -46,13 +46,14 @@ _mendfs() {
         _mendfs_words "last= hourly= daily= weekly= monthly= yearly="
         compopt -o nospace
         ;;
-    --name | --from | --to | --size | --spare-space | --nodes | --tolerate | --racks | --lost | --want) ;;
+    --listen | --peer | --name | --from | --to | --size | --spare-space | --nodes | --tolerate | --racks | --lost | --want) ;;
     -o) _mendfs_mount_options "$program" ;;
     *)
         if [[ $cur == -* && $split != true ]]; then
             _mendfs_words "$("$program" "$command" --help 2>/dev/null | sed '/^Example/q' |
                 grep -oE -- '(^|[ [])--?[a-z][a-z-]*' | tr -d ' [' | sort -u) --help"
         else
+            [[ $command != serve ]] || cur=${cur#*=}
             _filedir
         fi
         ;;

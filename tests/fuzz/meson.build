@@ -3,6 +3,7 @@
 fuzzing = '-fsanitize=fuzzer-no-link' in get_option('c_args')
 targets = {'label': 'label.c', 'root': 'root.c', 'journal': 'journal.c', 'pagemap': 'pagemap.c',
            'codename': 'codename.c', 'control': 'control.c', 'frames': 'frames.c',
+           'job': ['job.c', job_reference],
            'ledger': 'pagemap.c', 'ledger-root': 'root.c', 'keyring': 'keyring.c'}
 
 fuzzers = []
@@ -15,7 +16,7 @@ foreach name, source : targets
   endif
   fuzzer = executable('fuzz-' + name, source, 'specimen.c', fuzzing ? [] : 'replay.c',
                       c_args: name.startswith('ledger') ? '-DWITH_LEDGER=1' : [],
-                      link_args: link_args, dependencies: support)
+                      link_args: link_args, dependencies: [support, serve])
   fuzzers += fuzzer
   if fuzzing
     test('fuzz-' + name, find_program('run'), args: [fuzzer, '4'], suite: 'fuzz', timeout: 300)

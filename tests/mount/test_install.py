@@ -26,6 +26,7 @@ def test_an_installed_tree_has_everything_and_its_helpers_work(rig):
     for path in (
         *(f"share/man/man8/{name}mendfs.8"
           for name in ("", "mkfs.", "mount.", "umount.fuse.", "fsck.")),
+        "share/man/man8/mendfs-serve.8",
         "share/bash-completion/completions/mendfs",
         "share/zsh/site-functions/_mendfs",
     ):
@@ -33,8 +34,14 @@ def test_an_installed_tree_has_everything_and_its_helpers_work(rig):
     assert "OnCalendar=monthly" in (prefix / "lib/systemd/system/mendfs-scrub@.timer").read_text()
     assert "hourly" in (prefix / "lib/systemd/system/mendfs-snapshot@.timer").read_text()
     for path in ("lib/systemd/system/mendfs-scrub@.service", "lib/udev/rules.d/64-mendfs.rules",
-                 "lib/systemd/system/mendfs-snapshot@.service"):
+                 "lib/systemd/system/mendfs-snapshot@.service",
+                 "lib/systemd/system/mendfs-serve.service"):
         assert f"/{program.relative_to(stage)} " in (prefix / path).read_text()
+
+    # Only the plugin looks at the disks.
+    assert list(prefix.glob("**/mendfs/nbdkit-mendfs-plugin.so"))
+    refused = run(program, "serve", "--socket", rig.path("socket"), f"a={stage}", status=1)
+    assert "other files" in refused.stderr
 
     pool = rig.adopt(rig.nodes(3))
     run(prefix / "sbin/mkfs.mendfs", "--size", "32M", *pool.nodes)
@@ -78,6 +85,7 @@ def test_the_manual_has_every_command_and_option(helps):
         ("mount -o noatime,repair_", "noatime,repair_delay= noatime,repair_rate="),
         ("create --code cl", "clay"),
         ("snapshot d", "diff delete"),
+        ("serve --t", "--tls-psk"),
         ("snapshot prune --k", "--keep --key-file"),
         ("key re", "remove"),
         ("mount -o k", "keyfile="),
