@@ -84,7 +84,7 @@ static struct page_load *begin(struct loads *loads, struct tree_spot spot)
     load->loads = loads;
     load->spot = spot;
     load->number = loads->begun++;
-    load->references = 2; /* the other is for carry_out() */
+    load->references = 1;
     TAILQ_INSERT_TAIL(&loads->running, load, link);
     return load;
 }
@@ -159,9 +159,8 @@ static bool follows_neighbour(const struct page_load *load)
     return other != load;
 }
 
-static void carry_out(void *argument)
+static void carry_out(struct page_load *load)
 {
-    struct page_load *load = argument;
     struct loads *loads = load->loads;
 
     lock_take(&loads->lock);
@@ -176,6 +175,11 @@ static void carry_out(void *argument)
     TAILQ_REMOVE(&loads->running, load, link);
     pthread_cond_broadcast(&loads->ended);
     lock_release(&loads->lock);
+}
+
+static void carry_out_and_release(void *load)
+{
+    carry_out(load);
     release(load);
 }
 
@@ -208,12 +212,12 @@ bool attempt_resume(struct attempt *attempt)
     thread_announce_wait();
 
     /* A read cannot be cancelled, so whoever may have to give up leaves it to another thread. */
-    if (attempt->leads) {
-        load->job = (struct job){.run = carry_out, .argument = load};
-        if (attempt->deadline == NEVER)
-            load->job.run(load);
-        else
-            background_run(&load->job);
+    if (attempt->leads && attempt->deadline == NEVER) {
+        carry_out(load);
+    } else if (attempt->leads) {
+        load->references++;
+        load->job = (struct job){.run = carry_out_and_release, .argument = load};
+        background_run(&load->job);
     }
     if (!await_one(load, attempt->deadline))
         return false;

@@ -460,7 +460,11 @@ int shares_place_owner(struct catalog *catalog, const struct owner *owner, bool 
     struct owner whole = *owner, before;
 
     int result = both_ways ? absorb_next(catalog, &whole) : 0;
-    if (result == 0 && (result = owner_find_before(catalog, &whole, &before)) > 0)
+    if (result < 0)
+        return result;
+
+    result = owner_find_before(catalog, &whole, &before);
+    if (result > 0)
         result = are_counted_alike(catalog, &before, &whole);
     if (result <= 0)
         return result < 0 ? result : owner_insert(catalog, &whole);
