@@ -13,6 +13,7 @@
 #include "tools/status.h"
 
 #define MOST_FILES 10
+#define MOST_NAMED 4
 #define NODE_HEADINGS " id  state           used      size  read write cksum  "
 #define ELLIPSIS "..."
 
@@ -348,6 +349,36 @@ static void print_advice(const json_t *status, unsigned absent)
     }
 }
 
+static bool falls_back_alike(const json_t *nodes, size_t a, size_t b)
+{
+    return strcmp(json_word(json_array_get(nodes, a), "fallback"),
+                  json_word(json_array_get(nodes, b), "fallback")) == 0;
+}
+
+/* Each reason once, with the first few of its nodes. */
+static void print_fallbacks(const json_t *nodes)
+{
+    for (size_t i = 0; i < json_array_size(nodes); i++) {
+        const json_t *node = json_array_get(nodes, i);
+        size_t first = 0, count = 0;
+        while (!falls_back_alike(nodes, first, i))
+            first++;
+        if (first < i || !*json_word(node, "fallback"))
+            continue;
+
+        printf("\nRepairs fall back to the mounting host for node");
+        for (size_t k = i; k < json_array_size(nodes); k++)
+            if (falls_back_alike(nodes, i, k) && ++count <= MOST_NAMED)
+                printf("%s %ju", k > i ? "," : "",
+                       (uintmax_t)json_count(json_array_get(nodes, k), "id"));
+        if (count > MOST_NAMED)
+            printf(" and %zu more", count - MOST_NAMED);
+        printf(":\n  ");
+        print_member(node, "fallback");
+        puts(".");
+    }
+}
+
 static bool is_nearly_full(const json_t *status)
 {
     return json_count(status, "used_bytes") >= json_count(status, "size_bytes") / 10 * 9;
@@ -388,6 +419,7 @@ void status_print(const json_t *status, const struct winsize *screen)
     print_repair(json_object_get(status, "repair"));
     print_nodes(json_object_get(status, "nodes"), screen ? screen->ws_col : SIZE_MAX,
                 screen ? excess(screen->ws_row, other_lines) : SIZE_MAX);
+    print_fallbacks(json_object_get(status, "nodes"));
     print_damage(status, absent);
     print_advice(status, absent);
     advise_on_snapshots(status);

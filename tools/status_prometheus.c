@@ -44,6 +44,7 @@ static const struct metric SPARE_METRICS[] = {
 static const struct metric REPAIR_METRICS[] = {
     {"repair_rebuilt_bytes_total", "rebuilt_bytes", "Bytes that repairs have written."},
     {"repair_read_bytes_total", "disk_read_bytes", "Bytes that repairs have read."},
+    {"repair_wire_bytes_total", "wire_bytes", "Bytes that repairs have sent over the network."},
     {"repair_failed_stripes_total", "failed_stripes", "Stripes that a repair could not recover."},
 };
 

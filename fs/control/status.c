@@ -2,6 +2,7 @@
 
 #include "backend/pool/redundancy.h"
 #include "backend/pool/stall.h"
+#include "backend/remote/hosts.h"
 #include "backend/repair/refill.h"
 #include "backend/stripe/space.h"
 #include "base/text.h"
@@ -23,6 +24,8 @@ json_t *status_of_repair(const struct repair_totals *totals, double seconds)
     json_set_count(out, "decode_read_bytes", totals->decode_read_bytes);
     json_set_count(out, "link_bytes", totals->link_bytes);
     json_set_count(out, "cross_rack_bytes", totals->cross_rack_bytes);
+    json_set_count(out, "wire_bytes", totals->wire_bytes);
+    json_set_count(out, "wire_bytes_here", totals->wire_bytes_here);
     json_set_count(out, "filled_bytes", totals->filled_bytes);
     json_set_count(out, "stripes", totals->stripes);
     json_set_count(out, "failed_stripes", totals->failed_stripes);
@@ -65,7 +68,7 @@ static const char *const UNFITNESS[] = {[UNFIT_NOT] = "",
                                         [UNFIT_CUT] = "cut"};
 
 static json_t *describe_node(struct roster *roster, unsigned index, const struct node_state *node,
-                             bool behind)
+                             const struct host_note *host, bool behind)
 {
     struct node_health health = node_health(roster, index);
     struct member member = roster_member(roster, index);
@@ -88,6 +91,8 @@ static json_t *describe_node(struct roster *roster, unsigned index, const struct
     json_object_set_new(out, "barred", json_boolean(member.barred));
     json_object_set_new(out, "cause", json_bytes(node->online && !node->unfit ? "" : health.cause));
     json_object_set_new(out, "unfit", json_string(UNFITNESS[node->unfit]));
+    json_object_set_new(out, "computes", json_boolean(host->computes));
+    json_object_set_new(out, "fallback", json_bytes(host->fallback));
     return out;
 }
 
@@ -95,8 +100,10 @@ static json_t *describe_node(struct roster *roster, unsigned index, const struct
 static json_t *describe_nodes(struct roster *roster, const struct node_set *behind, bool *moving)
 {
     json_t *out = json_array();
+    struct host_note hosts[MAX_NODES];
     struct census nodes;
 
+    hosts_describe(roster, hosts);
     roster_census(roster, &nodes);
     for (unsigned i = 0; i < nodes.count; i++) {
         const struct node_state *node = &nodes.of[i];
@@ -110,7 +117,7 @@ static json_t *describe_nodes(struct roster *roster, const struct node_set *behi
         size_t at = json_array_size(out);
         while (at && json_count(json_array_get(out, at - 1), "id") > node->id)
             at--;
-        json_array_insert_new(out, at, describe_node(roster, i, node, rebuilding));
+        json_array_insert_new(out, at, describe_node(roster, i, node, &hosts[i], rebuilding));
     }
     return out;
 }
