@@ -366,7 +366,7 @@ static void print_fallbacks(const json_t *nodes)
         if (first < i || !*json_word(node, "fallback"))
             continue;
 
-        printf("\nRepairs fall back to the mounting host for node");
+        printf("\nRepairs may fall back to the mounting host for node");
         for (size_t k = i; k < json_array_size(nodes); k++)
             if (falls_back_alike(nodes, i, k) && ++count <= MOST_NAMED)
                 printf("%s %ju", k > i ? "," : "",

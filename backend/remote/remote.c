@@ -230,7 +230,9 @@ unsigned remote_hosts(const struct remote *remote, uint64_t hosts[CODE_MAX_COLUM
 {
     unsigned count = 0;
 
-    FOR_JOBS (host, remote)
-        hosts[count++] = remote->sites[host].host;
+    for (unsigned fetches = 0; fetches < 2; fetches++)
+        FOR_JOBS (host, remote)
+            if ((remote->shares[host]->job.source_count > 0) == fetches)
+                hosts[count++] = remote->sites[host].host;
     return count;
 }

@@ -54,7 +54,7 @@ const struct plan *remote_plan(const struct remote *remote);
 /* A bit for each column whose symbols the mounting host reads, or gets, in this plan. */
 uint64_t remote_columns_here(const struct remote *remote);
 
-/* Lists the hosts that have a job, and returns their number. */
+/* Lists the hosts that have a job, the mere helpers first, and returns their number. */
 unsigned remote_hosts(const struct remote *remote, uint64_t hosts[CODE_MAX_COLUMNS]);
 
 /*

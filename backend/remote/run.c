@@ -54,6 +54,14 @@ static void judge_waiting(struct remote *remote, const struct site *waiter, cons
                        host_node_id(roster, waiter->host));
 }
 
+static const struct site *site_of_waiter(const struct remote *remote, uint64_t peer)
+{
+    FOR_JOBS (host, remote)
+        if (answer_of(remote, host)->culprit == peer)
+            return &remote->sites[host];
+    return NULL;
+}
+
 static void note_damage(struct remote *remote)
 {
     FOR_JOBS (host, remote) {
@@ -84,8 +92,11 @@ static int find_fault(struct remote *remote, uint64_t patience)
     if (answer->outcome == JOB_BUSY)
         return -EBUSY;
 
+    const struct site *waiter = site_of_waiter(remote, site->host);
     if (peer && peer != site)
         judge_waiting(remote, site, peer, MIN(patience, LONGEST_ASKING));
+    else if (waiter && answer->outcome == JOB_CANCELLED)
+        judge_waiting(remote, waiter, site, MIN(patience, LONGEST_ASKING));
     else
         host_set_aside(remote->roster, site->host, "a job has failed: %s",
                        job_outcome_text(answer->outcome));

@@ -20,7 +20,8 @@ struct mission {
     uint64_t written;
     int stale; /* the error, if the catalog would not take a column */
 
-    /* Those that had a job in the last attempt. */
+    /* Of the last attempt: its method, and the hosts that had a job. */
+    enum method method;
     uint64_t hosts[CODE_MAX_COLUMNS];
     unsigned host_count;
 };
@@ -56,6 +57,10 @@ static int plan_rebuild(const struct mission *mission, bool estimate, struct rem
     order.request.lost = sets;
     order.request.wanted = sets + words;
     order.left_out = mission->left_out;
+    if (mission->left_out) {
+        order.request.preference.force_method = true;
+        order.request.preference.method = mission->method;
+    }
     order.imagined = estimate;
     int result = remote_new(&order, out);
     free(sets);
@@ -220,6 +225,8 @@ static int attempt(struct mission *mission)
         return result;
     }
 
+    if (!mission->copy && !mission->left_out)
+        mission->method = plan_method(remote_plan(remote));
     mission->host_count = remote_hosts(remote, mission->hosts);
     flight_start_errand(rebuild->flights, &rebuild->flight, memory_here(rebuild->stripe, remote));
     result = compute(mission, remote, image);
@@ -243,8 +250,8 @@ static bool had_a_job(const struct mission *mission, uint64_t host)
 }
 
 /*
- * Sound blocks have twice given a wrong result. So the plan is run without each host in turn, and
- * one is set aside if the result is then right although all the others still had a job.
+ * Sound blocks have twice given a wrong result. So the same method is run without each host in
+ * turn, and one is set aside if the result is then right although all the others still had a job.
  */
 static int find_miscomputer(struct mission *mission)
 {

@@ -202,7 +202,7 @@ static int try_stripe(void *context, struct stripe *stripe)
     return result == -ENOMEM || result == -ENOSPC ? result : 1;
 }
 
-int refill_step(struct pool *pool, struct refill *refill, uint64_t *moved)
+int refill_step(struct pool *pool, struct refill *refill, struct repair_totals *moved)
 {
     struct shares shares;
     struct census nodes;
@@ -217,7 +217,7 @@ int refill_step(struct pool *pool, struct refill *refill, uint64_t *moved)
     struct search search = {.donor = donor, .new_node = shares.new_node};
     int result =
         pool_visit_stripes(pool, donor, false, &refill->next_slot[donor], try_stripe, &search);
-    *moved += search.totals.rebuilt_bytes;
+    *moved = search.totals;
     if (result == -ENOSPC)
         return 0; /* the new node's host is full */
     if (result == 0)

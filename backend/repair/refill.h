@@ -11,6 +11,7 @@
 #pragma once
 
 #include "backend/pool/pool.h"
+#include "backend/repair/totals.h"
 
 /* Whether those steps would give the pool its redundancy back sooner than one. */
 bool refill_is_quicker(struct pool *pool);
@@ -29,5 +30,5 @@ struct refill {
     struct node_set spent; /* nodes that have nothing more to give */
 };
 
-/* Copies at most one column, and adds its bytes to `*moved`. 0 once it is done, and else 1. */
-int refill_step(struct pool *pool, struct refill *refill, uint64_t *moved);
+/* Copies at most one column, whose costs go in `*moved`. 0 once it is done, and else 1. */
+int refill_step(struct pool *pool, struct refill *refill, struct repair_totals *moved);

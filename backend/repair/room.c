@@ -85,13 +85,15 @@ static int give_way(struct repairer *repairer, uint64_t start, uint64_t bytes)
     return result == 0 && pass_is_due(repairer) ? OUTDATED : result;
 }
 
-static void note_refill(struct repairer *repairer, uint64_t bytes)
+static void note_refill(struct repairer *repairer, const struct repair_totals *moved)
 {
     uint64_t left = refill_list(repairer->pool).columns;
 
     lock_take(&repairer->lock);
-    repairer->status.overall.filled_bytes += bytes;
-    repairer->status.fill_done += bytes > 0;
+    repairer->status.overall.filled_bytes += moved->rebuilt_bytes;
+    repairer->status.overall.wire_bytes += moved->wire_bytes;
+    repairer->status.overall.wire_bytes_here += moved->wire_bytes_here;
+    repairer->status.fill_done += moved->rebuilt_bytes > 0;
     repairer->status.fill_total = repairer->status.fill_done + left;
     lock_release(&repairer->lock);
 }
@@ -101,12 +103,13 @@ static int refill_one(struct repairer *repairer, unsigned old_node)
     struct refill refill = {.old_node = old_node};
 
     for (;;) {
-        uint64_t start = clock_now(), moved = 0;
+        uint64_t start = clock_now();
+        struct repair_totals moved = {0};
         int result = refill_step(repairer->pool, &refill, &moved);
         if (result <= 0)
             return result;
-        note_refill(repairer, moved);
-        if ((result = give_way(repairer, start, moved)) < 0)
+        note_refill(repairer, &moved);
+        if ((result = give_way(repairer, start, moved.rebuilt_bytes)) < 0)
             return result;
     }
 }

@@ -46,7 +46,7 @@ _mendfs() {
         _mendfs_words "last= hourly= daily= weekly= monthly= yearly="
         compopt -o nospace
         ;;
-    --listen | --peer | --name | --from | --to | --size | --spare-space | --nodes | --tolerate | --racks | --lost | --want) ;;
+    --listen | --peer | --name | --from | --to | --size | --spare-space | --nodes | --tolerate | --racks | --lost | --want | --per-host | --*-rate) ;;
     -o) _mendfs_mount_options "$program" ;;
     *)
         if [[ $cur == -* && $split != true ]]; then
