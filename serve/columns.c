@@ -160,8 +160,8 @@ static int give_yield(const struct columns *columns, unsigned index, uint8_t *yi
     if (column->use == COLUMN_VERIFY && job->fold_key)
         return fold_symbols(job->fold_key, bytes, job->symbol_bytes, job->alpha, yield);
     for (size_t block = 0; column->use == COLUMN_SUMS && block < column->blocks; block++)
-        store64(yield + 8 * block,
-                checksum(bytes + block * BLOCK_BYTES, BLOCK_BYTES, column->seed));
+        store64(yield + 8 * block, checksum(bytes + block * BLOCK_BYTES, BLOCK_BYTES,
+                                            column->seeds ? column->seeds[block] : column->seed));
     return 0;
 }
 

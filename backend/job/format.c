@@ -73,7 +73,10 @@ struct recent {
 
 static size_t most_plain_bytes(const struct host_job *job)
 {
-    return 64 + 40 * (size_t)job->column_count + 10 * (size_t)job->source_count +
+    size_t seeds = 0;
+    for (unsigned i = 0; i < job->column_count; i++)
+        seeds += job->columns[i].seeds ? job->columns[i].blocks : 0;
+    return 64 + 8 * seeds + 40 * (size_t)job->column_count + 10 * (size_t)job->source_count +
            10 * (size_t)job->step_count + 5 * (size_t)job->term_count;
 }
 
@@ -103,10 +106,14 @@ static void put_column(struct wire *wire, const struct job_column *column)
     put_number(wire, column->disk);
     put_number(wire, column->offset / BLOCK_BYTES);
     wire_put(wire, 8, column->seed);
-    if (column->use == COLUMN_SUMS)
-        put_number(wire, column->blocks);
-    else
+    if (column->use != COLUMN_SUMS) {
         wire_put(wire, 8, column->hash);
+        return;
+    }
+    put_number(wire, column->blocks);
+    wire_put(wire, 1, column->seeds != NULL);
+    for (uint32_t i = 0; column->seeds && i < column->blocks; i++)
+        wire_put(wire, 8, column->seeds[i]);
 }
 
 static void put_job(struct wire *wire, const struct host_job *job)
@@ -158,16 +165,29 @@ int job_encode(const struct host_job *job, uint8_t **out)
     return length > JOB_MAX_BYTES || plain_length > MOST_PLAIN_BYTES ? -E2BIG : (int)length;
 }
 
-static void get_column(struct wire *wire, struct job_column *column)
+static const uint64_t *get_seeds(struct wire *wire, struct arena *arena, size_t count)
+{
+    const uint8_t *bytes = wire_span(wire, 8 * count);
+    uint64_t *seeds = bytes ? arena_alloc(arena, count + 1, sizeof *seeds) : NULL;
+
+    for (size_t i = 0; seeds && i < count; i++)
+        seeds[i] = load64(bytes + 8 * i);
+    return seeds;
+}
+
+static void get_column(struct wire *wire, struct arena *arena, struct job_column *column)
 {
     column->use = get_number(wire, COLUMN_SUMS);
     column->disk = get_small(wire);
     column->offset = get_number(wire, UINT64_MAX / BLOCK_BYTES) * BLOCK_BYTES;
     column->seed = wire_get(wire, 8);
-    if (column->use == COLUMN_SUMS)
-        column->blocks = get_small(wire);
-    else
+    if (column->use != COLUMN_SUMS) {
         column->hash = wire_get(wire, 8);
+        return;
+    }
+    column->blocks = get_small(wire);
+    if (get_number(wire, 1))
+        column->seeds = get_seeds(wire, arena, column->blocks);
 }
 
 static bool get_steps(struct wire *wire, struct host_job *job)
@@ -216,7 +236,9 @@ static int get_job(struct wire *wire, struct arena *arena, struct host_job *job)
         return -ENOMEM;
 
     for (unsigned i = 0; i < job->column_count; i++)
-        get_column(wire, &job->columns[i]);
+        get_column(wire, arena, &job->columns[i]);
+    if (arena->failed)
+        return -ENOMEM;
     for (unsigned i = 0; i < job->source_count; i++) {
         job->sources[i].host = wire_get(wire, 8);
         job->sources[i].parcel = wire_get(wire, 1);

@@ -40,11 +40,12 @@ enum column_use {
 
 struct job_column {
     enum column_use use;
-    unsigned disk;   /* `served.disk` of its store */
-    uint64_t offset; /* of its slot */
-    uint64_t seed;   /* column_seed() */
-    uint64_t hash;   /* of its table, by the catalog */
-    uint32_t blocks; /* of COLUMN_SUMS */
+    unsigned disk;         /* `served.disk` of its store */
+    uint64_t offset;       /* of its slot */
+    uint64_t seed;         /* column_seed() */
+    uint64_t hash;         /* of its table, by the catalog */
+    uint32_t blocks;       /* of COLUMN_SUMS */
+    const uint64_t *seeds; /* likewise: one for each block in place of `seed`, or NULL */
 };
 
 enum job_step_kind {

@@ -1,4 +1,5 @@
 #include "backend/node/label.h"
+#include "backend/job/digest.h"
 
 #include <errno.h>
 
@@ -475,6 +476,13 @@ int labels_authenticate(struct store *store, const struct key *master, uint64_t 
     return result < 0 ? result : 1;
 }
 
+static int flush(struct store *store, uint64_t patience)
+{
+    struct batch *batch = batch_new();
+    batch_add(batch, store, &(struct io){.kind = IO_FLUSH});
+    return batch_finish(batch, patience);
+}
+
 /* Writes as much as the store has room for, and flushes. */
 static int write_durably(struct store *store, uint64_t offset, struct buffer *buffer, size_t length,
                          uint64_t patience)
@@ -486,12 +494,7 @@ static int write_durably(struct store *store, uint64_t offset, struct buffer *bu
     struct batch *batch = batch_new();
     batch_add(batch, store, &(struct io){IO_WRITE, offset, length, buffer, buffer->data, 0});
     int result = batch_finish(batch, patience);
-    if (result < 0)
-        return result;
-
-    batch = batch_new();
-    batch_add(batch, store, &(struct io){.kind = IO_FLUSH});
-    return batch_finish(batch, patience);
+    return result < 0 ? result : flush(store, patience);
 }
 
 /* Takes the buffer. One end at a time, so that a power cut cannot tear both. */
@@ -506,12 +509,20 @@ static int write_ends(struct store *store, uint64_t size, struct buffer *buffer,
     return result;
 }
 
+/* A new disk is blank already, and its host can tell without being sent two MiB of zeros. */
+static int clear_ends(struct store *store, uint64_t size, uint64_t patience)
+{
+    for (unsigned end = 0; end < ENDS; end++)
+        if (!digest_is_blank(store, (struct byte_range){end_offset(size, end), LABEL_BYTES}, NULL,
+                             0))
+            return write_ends(store, size, buffer_zeroed(LABEL_BYTES), LABEL_BYTES, patience);
+    return flush(store, patience);
+}
+
 int labels_write(struct store *store, const struct label *label, bool fresh, uint64_t patience)
 {
     /* Old roots go first: under the new header they could pass for this node's own. */
-    int result =
-        fresh ? write_ends(store, label->size, buffer_zeroed(LABEL_BYTES), LABEL_BYTES, patience)
-              : 0;
+    int result = fresh ? clear_ends(store, label->size, patience) : 0;
     if (result < 0)
         return result;
 

@@ -15,6 +15,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "backend/job/digest.h"
 #include "backend/node/batch.h"
 #include "backend/node/checksum.h"
 #include "backend/node/interface.h"
@@ -238,11 +239,15 @@ static int lock(struct store *store)
 /* Filesystems, partition tables and RAID members all keep something near one of the ends. */
 static int inspect(struct store *store, struct error *error)
 {
+    uint64_t length = MIN(LABEL_BYTES, store->size);
+    if (digest_is_blank(store, (struct byte_range){0, length}, NULL, 0) &&
+        digest_is_blank(store, (struct byte_range){store->size - length, length}, NULL, 0))
+        return 0;
+
     struct buffer *ends = buffer_new(2 * LABEL_BYTES);
     if (!ends)
         return fail(error, -ENOMEM, "out of memory");
 
-    uint64_t length = MIN(LABEL_BYTES, store->size);
     struct batch *batch = batch_new();
     for (unsigned end = 0; end < 2; end++)
         batch_add(batch, store,

@@ -7,6 +7,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "backend/job/digest.h"
 #include "backend/node/batch.h"
 #include "base/wire.h"
 
@@ -118,7 +119,13 @@ static int read_ends(struct store *store, const struct signature_area *area, uin
 static int rims_are_blank(struct store *store, const struct signature_area *area, uint64_t patience)
 {
     uint64_t rear = round_down(store->size, REAR_RIM_BYTES) - REAR_RIM_BYTES;
+    uint64_t free_rear = MIN(MAX(area->slots_end, rear), store->size);
     struct ends rims;
+
+    if (digest_is_blank(store, (struct byte_range){0, FRONT_RIM_BYTES}, area->own,
+                        area->own_count) &&
+        digest_is_blank(store, (struct byte_range){free_rear, store->size - free_rear}, NULL, 0))
+        return 1;
 
     int result = read_ends(store, area, FRONT_RIM_BYTES, rear, patience, &rims);
     if (result == 0)

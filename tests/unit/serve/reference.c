@@ -143,7 +143,9 @@ static bool is_same_job(const struct host_job *a, const struct host_job *b)
     for (unsigned i = 0; same && i < a->column_count; i++) {
         const struct job_column *x = &a->columns[i], *y = &b->columns[i];
         same = x->use == y->use && x->disk == y->disk && x->offset == y->offset &&
-               x->seed == y->seed && x->hash == y->hash && x->blocks == y->blocks;
+               x->seed == y->seed && x->hash == y->hash && x->blocks == y->blocks &&
+               !x->seeds == !y->seeds &&
+               (!x->seeds || memcmp(x->seeds, y->seeds, x->blocks * sizeof *x->seeds) == 0);
     }
     for (unsigned i = 0; same && i < a->source_count; i++)
         same = a->sources[i].host == b->sources[i].host &&

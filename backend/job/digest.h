@@ -1,0 +1,18 @@
+/*
+ * Learning what a store holds from checksums that its host takes, at 1/256 of the traffic of a
+ * read.
+ *
+ * Any trouble makes these fail, soon and with no node blamed. The caller then reads the store.
+ * Offsets and lengths are whole blocks.
+ */
+#pragma once
+
+#include "backend/node/signature.h"
+
+/* The checksum() of each block, with its own seed. -ENOTSUP unless the store's host computes. */
+int digest_blocks(struct store *store, uint64_t offset, uint32_t blocks, const uint64_t *seeds,
+                  uint64_t *sums);
+
+/* Whether the host says that the range holds only zeros, outside of the `spared` ranges. */
+bool digest_is_blank(struct store *store, struct byte_range range, const struct byte_range *spared,
+                     size_t spared_count);
