@@ -34,6 +34,7 @@ backend_sources = files(
   'pool/search.c', 'pool/spare.c', 'pool/stall.c',
   'pool/throttle.c', 'pool/timer.c', 'pool/unfit.c', 'pool/watch.c',
   'pool/assemble_keys.c', 'pool/keys.c', 'pool/unlock.c',
+  'repair/inspect.c',
   'repair/balance.c', 'repair/flights.c', 'repair/pace.c', 'repair/parity.c',
   'repair/rebuild.c', 'repair/refill.c', 'repair/repairer.c', 'repair/room.c',
   'repair/scrub.c', 'repair/sweep.c', 'repair/targets.c', 'repair/totals.c')

@@ -8,10 +8,16 @@
 #include "tools/report.h"
 
 static const char HELP[] =
-    "Usage: mendfs scrub [--json] POOL\n"
+    "Usage: mendfs scrub [--deep] [--json] POOL\n"
     "\n"
     "Reads and verifies every block, and heals the bad ones. A scrub that was\n"
-    "interrupted goes on where it stopped. It fails if anything is beyond healing.\n" POOL_HELP "\n"
+    "interrupted goes on where it stopped. It fails if anything is beyond healing.\n"
+    "Hosts that run `mendfs serve` verify their own disks, and send next to nothing.\n" POOL_HELP
+    "\n"
+    "  --deep   verify everything on this host instead. Of an encrypted pool, that\n"
+    "           also checks the authentication tags\n"
+    "  --json   print the result as JSON\n"
+    "\n"
     "Example:\n"
     "  mendfs scrub /mnt\n";
 
@@ -29,6 +35,12 @@ static int show(const json_t *result, const json_t *request)
            duration_text(json_amount(result, "seconds")).text,
            (uintmax_t)json_count(result, "bad_blocks"),
            (uintmax_t)json_count(result, "healed_blocks"));
+    if (json_count(result, "hosted_bytes"))
+        printf("The hosts verified %s of that where it lies.%s\n",
+               size_text(json_count(result, "hosted_bytes")).text,
+               json_flag(result, "encrypted")
+                   ? " They have no key, so it takes --deep to check the authentication tags."
+                   : "");
     if (json_count(result, "bad_parity_stripes"))
         printf("%ju stripes had wrong parity, from faulty memory or a faulty ISA-L library.\n",
                (uintmax_t)json_count(result, "bad_parity_stripes"));
@@ -45,6 +57,7 @@ static int run(struct invocation *invocation)
 
 int command_scrub(int argc, char **argv)
 {
-    static const struct flag FLAGS[] = {{"json", FLAG_SWITCH, "json"}, {0}};
+    static const struct flag FLAGS[] = {
+        {"deep", FLAG_SWITCH, "deep"}, {"json", FLAG_SWITCH, "json"}, {0}};
     return invoke(&(struct syntax){"scrub", HELP, FLAGS, "POOL", false}, argc, argv, run);
 }

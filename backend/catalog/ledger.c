@@ -321,10 +321,11 @@ int ledger_encode_root(struct ledger *ledger, struct root *root, struct envelope
     return result;
 }
 
-int ledger_mend(struct ledger *ledger, size_t mirror, bool thorough, struct mend_report *report)
+int ledger_mend(struct ledger *ledger, size_t mirror, enum mend_depth depth,
+                struct mend_report *report)
 {
     struct tree *tree = tree_new(&ledger->own);
-    int result = tree ? tree_mend(tree, &ledger->top.tree, mirror, thorough, report) : -ENOMEM;
+    int result = tree ? tree_mend(tree, &ledger->top.tree, mirror, depth, report) : -ENOMEM;
 
     tree_free(tree);
     return result;

@@ -67,4 +67,5 @@ void ledger_adopt(struct ledger *ledger);
 int ledger_encode_root(struct ledger *ledger, struct root *root, struct envelope *out);
 
 /* As tree_mend(), for one of the ledger's own mirrors. */
-int ledger_mend(struct ledger *ledger, size_t mirror, bool thorough, struct mend_report *report);
+int ledger_mend(struct ledger *ledger, size_t mirror, enum mend_depth depth,
+                struct mend_report *report);

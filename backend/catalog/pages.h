@@ -138,7 +138,8 @@ bool pages_mirror_needs_mending(struct pages *pages, size_t mirror);
 bool pages_journal_needs_moving(struct pages *pages);
 
 /* (C) Gives a mirror its full number of fresh copies, as far as the nodes allow. */
-int pages_mend(struct pages *pages, size_t mirror, bool thorough, struct mend_report *report);
+int pages_mend(struct pages *pages, size_t mirror, enum mend_depth depth,
+               struct mend_report *report);
 
 /* (C) Moves a copy of one of the pages' mirrors. -ESTALE if mirrors_may_move() says no. */
 int pages_move_copy(struct pages *pages, size_t mirror, unsigned from, unsigned to,

@@ -76,7 +76,8 @@ bool pages_journal_needs_moving(struct pages *pages)
     return false;
 }
 
-int pages_mend(struct pages *pages, size_t mirror, bool thorough, struct mend_report *report)
+int pages_mend(struct pages *pages, size_t mirror, enum mend_depth depth,
+               struct mend_report *report)
 {
     struct mirrors *row = find_row(pages, &mirror);
     if (!row)
@@ -86,8 +87,8 @@ int pages_mend(struct pages *pages, size_t mirror, bool thorough, struct mend_re
     bool writable = roster_is_writable(pages->roster);
     int result = writable ? mirrors_recruit(row, mirror, pages->copies) : 0;
     if (result == 0)
-        result = row == &pages->row ? tree_mend(pages->tree, &pages->top, mirror, thorough, report)
-                                    : ledger_mend(&pages->ledger, mirror, thorough, report);
+        result = row == &pages->row ? tree_mend(pages->tree, &pages->top, mirror, depth, report)
+                                    : ledger_mend(&pages->ledger, mirror, depth, report);
     return result == 0 && writable ? mirrors_dismiss(row, mirror, pages->copies) : result;
 }
 
@@ -104,7 +105,7 @@ int pages_move_copy(struct pages *pages, size_t mirror, unsigned from, unsigned 
         return result;
 
     /* If anything has gone wrong meanwhile, both stay, and mending drops the one that is spare. */
-    if ((result = tree_mend(pages->tree, &pages->top, mirror, false, report)) < 0)
+    if ((result = tree_mend(pages->tree, &pages->top, mirror, MEND_STALE, report)) < 0)
         return result;
     return mirrors_is_whole(row, mirror) ? mirrors_retire_copy(row, mirror, from) : -EIO;
 }

@@ -28,11 +28,18 @@ struct page_image {
     const uint8_t *bytes;
 };
 
+enum mend_depth {
+    MEND_STALE,    /* reads no more than it takes to fill the copies that are stale */
+    MEND_THOROUGH, /* reads every copy first, and marks the bad ones stale */
+    MEND_ON_HOSTS, /* likewise, but for those whose hosts find nothing wrong with them */
+};
+
 /* What mending read and wrote. */
 struct mend_report {
     uint64_t read_bytes, written_bytes;
-    uint64_t bad_blocks;  /* in copies that were thought to be fresh */
-    uint64_t lost_blocks; /* good in no copy */
+    uint64_t hosted_bytes; /* the part of what was read that stayed on its host */
+    uint64_t bad_blocks;   /* in copies that were thought to be fresh */
+    uint64_t lost_blocks;  /* good in no copy */
 };
 
 struct tree;
@@ -73,9 +80,6 @@ int tree_write(struct tree *tree, struct tree_top *top, uint32_t pages,
 /* Of the last tree_write(). */
 struct scatter_cost tree_write_cost(const struct tree *tree);
 
-/*
- * Fills a mirror's stale copies, unless the pool is read-only. With `thorough`, reads every copy
- * first and marks the bad ones stale. No checkpoint may run meanwhile.
- */
-int tree_mend(struct tree *tree, const struct tree_top *top, size_t mirror, bool thorough,
+/* Fills a mirror's stale copies, unless the pool is read-only. No checkpoint may run meanwhile. */
+int tree_mend(struct tree *tree, const struct tree_top *top, size_t mirror, enum mend_depth depth,
               struct mend_report *report);

@@ -1,6 +1,7 @@
 /* Mending one mirror of the tree: its good blocks are collected, and written to the stale copies.
  */
 #include "backend/catalog/tree_units.h"
+#include "backend/job/digest.h"
 
 #define BRIDGE 16 /* unused blocks that are read or written to save a seek */
 
@@ -93,6 +94,53 @@ static int read_copy(struct mending *mending, struct place place)
     return bad;
 }
 
+/* An encrypted pool's entries need the key, so there a copy is held against one that was read. */
+static bool has_right_sum(const struct mending *mending, uint32_t block, uint64_t seed,
+                          uint64_t sum)
+{
+    if (!roster_key(mending->tree->roster))
+        return (sum ^ mending->entries[block]) >> 2 == 0;
+    return sum == checksum(mending->good->data + (size_t)block * BLOCK_BYTES, BLOCK_BYTES, seed);
+}
+
+static bool run_is_sound(const struct mending *mending, struct store *store, uint64_t offset,
+                         uint32_t start, uint32_t count)
+{
+    uint64_t *seeds = calloc(2 * (size_t)count, sizeof *seeds);
+    if (!seeds)
+        return false;
+
+    uint64_t *sums = seeds + count;
+    for (uint32_t i = 0; i < count; i++)
+        seeds[i] = unit_seed(mending->tree, unit_at(mending, start + i));
+    bool sound =
+        digest_blocks(store, offset + (uint64_t)start * BLOCK_BYTES, count, seeds, sums) == 0;
+    for (uint32_t i = 0; sound && i < count; i++)
+        sound =
+            !mending->entries[start + i] || has_right_sum(mending, start + i, seeds[i], sums[i]);
+    free(seeds);
+    return sound;
+}
+
+/* Whether the copy's host finds it right, so that it need not be read. */
+static bool host_vouches(struct mending *mending, struct place place)
+{
+    struct roster *roster = mending->tree->roster;
+    struct store *store = roster_store(roster, place.node);
+    uint64_t read = 0;
+    bool sound = store && store->served.host;
+
+    for (uint32_t start = 0, count; sound && (count = next_run(mending, &start, false));
+         start += count) {
+        sound = run_is_sound(mending, store, slot_offset(roster, place.slot), start, count);
+        read += (uint64_t)count * BLOCK_BYTES;
+    }
+    store_release(store);
+    mending->report->read_bytes += sound ? read : 0;
+    mending->report->hosted_bytes += sound ? read : 0;
+    return sound;
+}
+
 /* Block by block, for what an I/O error hid or only a stale copy has. Returns how many are lost. */
 static int read_remaining(struct mending *mending)
 {
@@ -116,23 +164,36 @@ static int read_remaining(struct mending *mending)
     return lost;
 }
 
-static int read_good_blocks(struct mending *mending, bool thorough)
+static int read_good_blocks(struct mending *mending, enum mend_depth depth)
 {
     struct tree *tree = mending->tree;
     struct mirror mirror = mirrors_get(tree->row, mending->index);
+    bool has_all = false;
+    unsigned vouched = 0, sound = 0;
 
     for (unsigned copy = 0; copy < mirror.count; copy++) {
         if (copy_is_stale(&mirror, copy) || !node_is_online(tree->roster, mirror.places[copy].node))
             continue;
+        if (depth == MEND_ON_HOSTS && (has_all || !roster_key(tree->roster)) &&
+            host_vouches(mending, mirror.places[copy])) {
+            vouched++;
+            sound = copy;
+            continue;
+        }
         int bad = read_copy(mending, mirror.places[copy]);
         if (bad < 0)
             return bad;
         if (bad > 0)
             tree_note_bad_copy(tree, mending->index, &mirror, copy, bad);
         mending->report->bad_blocks += bad;
-        if (bad == 0 && !thorough)
+        has_all |= bad == 0;
+        if (bad == 0 && depth == MEND_STALE)
             break;
     }
+    if (vouched == mirror.count)
+        return 0;
+    if (vouched && !has_all && read_copy(mending, mirror.places[sound]) < 0)
+        return -ENOMEM;
     return read_remaining(mending);
 }
 
@@ -155,7 +216,7 @@ static int fill_copy(struct mending *mending, struct place place)
     return result < 0 ? result : nodes_flush(roster, &node);
 }
 
-static int mend(struct mending *mending, const struct tree_top *top, bool thorough)
+static int mend(struct mending *mending, const struct tree_top *top, enum mend_depth depth)
 {
     struct tree *tree = mending->tree;
     int listed = list_entries(mending, top);
@@ -164,7 +225,7 @@ static int mend(struct mending *mending, const struct tree_top *top, bool thorou
         return listed;
     }
 
-    int lost = read_good_blocks(mending, thorough);
+    int lost = read_good_blocks(mending, depth);
     if (lost < 0)
         return lost;
     mending->report->lost_blocks += lost;
@@ -183,7 +244,7 @@ static int mend(struct mending *mending, const struct tree_top *top, bool thorou
     return lost ? -EIO : 0;
 }
 
-int tree_mend(struct tree *tree, const struct tree_top *top, size_t mirror, bool thorough,
+int tree_mend(struct tree *tree, const struct tree_top *top, size_t mirror, enum mend_depth depth,
               struct mend_report *report)
 {
     uint32_t blocks = 2 * tree->units_per_mirror;
@@ -199,7 +260,7 @@ int tree_mend(struct tree *tree, const struct tree_top *top, size_t mirror, bool
 
     unit_opener_init(&opener, tree);
     bool allocated = mending.entries && mending.found && mending.good;
-    int result = allocated ? mend(&mending, top, thorough) : -ENOMEM;
+    int result = allocated ? mend(&mending, top, depth) : -ENOMEM;
     unit_opener_clear(&opener);
     free(mending.entries);
     free(mending.found);

@@ -38,6 +38,9 @@ uint32_t unit_home(const struct tree *tree, uint32_t unit, uint64_t entry);
 /* Its `master` is NULL if the pool is plain. */
 struct page_cipher unit_cipher(const struct tree *tree);
 
+/* In a plain pool, an entry is its block's checksum with this seed, but for the lowest two bits. */
+uint64_t unit_seed(const struct tree *tree, uint32_t unit);
+
 /* For a block as it is on disk. */
 int unit_make_entry(const struct tree *tree, uint32_t unit, const uint8_t *block, unsigned home,
                     uint64_t *entry);

@@ -14,16 +14,21 @@ struct page_cipher unit_cipher(const struct tree *tree)
     return (struct page_cipher){.master = roster_key(tree->roster)};
 }
 
+uint64_t unit_seed(const struct tree *tree, uint32_t unit)
+{
+    return checksum_seed(roster_seed(tree->roster), SEED_PAGES, unit);
+}
+
 /* Bit 0 is the home. Bit 1 is always set, so that 0 can mean "never written". */
 int unit_make_entry(const struct tree *tree, uint32_t unit, const uint8_t *block, unsigned home,
                     uint64_t *entry)
 {
     struct page_cipher cipher = unit_cipher(tree);
-    uint64_t seed = checksum_seed(roster_seed(tree->roster), SEED_PAGES, unit), fingerprint = 0;
+    uint64_t fingerprint = 0;
     int result = 0;
 
     if (!cipher.master)
-        fingerprint = checksum(block, BLOCK_BYTES, seed);
+        fingerprint = checksum(block, BLOCK_BYTES, unit_seed(tree, unit));
     else if (is_encrypted_page(&cipher, unit))
         fingerprint = page_fingerprint(block);
     else

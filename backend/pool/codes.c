@@ -26,7 +26,7 @@ int pool_set_copies(struct pool *pool, unsigned copies)
     lock_release(&pool->commit_lock);
 
     for (size_t i = 0; result == 0 && i < pages_mirror_count(pool->pages); i++)
-        result = pool_mend_mirror(pool, i, false, &(struct mend_report){0});
+        result = pool_mend_mirror(pool, i, MEND_STALE, &(struct mend_report){0});
     return result < 0 ? result : pool_checkpoint(pool);
 }
 

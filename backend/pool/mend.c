@@ -15,11 +15,12 @@ static int begin_mending(struct pool *pool)
                                                                                       : result;
 }
 
-int pool_mend_mirror(struct pool *pool, size_t mirror, bool thorough, struct mend_report *report)
+int pool_mend_mirror(struct pool *pool, size_t mirror, enum mend_depth depth,
+                     struct mend_report *report)
 {
     int result = begin_mending(pool);
     if (result == 0)
-        result = pages_mend(pool->pages, mirror, thorough, report);
+        result = pages_mend(pool->pages, mirror, depth, report);
     lock_release(&pool->commit_lock);
 
     /* The caller goes on to the next mirror, and would have the lock again before an fsync woke. */

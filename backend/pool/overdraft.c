@@ -55,7 +55,7 @@ static int borrow_mirror(struct pool *pool, unsigned copies)
             continue;
 
         /* The copies that stay are read first: one of them may have rotted unseen. */
-        int result = pages_mend(pool->pages, i, true, &(struct mend_report){0});
+        int result = pages_mend(pool->pages, i, MEND_THOROUGH, &(struct mend_report){0});
         if (result == -ENOMEM)
             return result;
         if (result == 0 && find_loan(row, i, copies, &borrower, place))

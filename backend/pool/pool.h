@@ -141,8 +141,9 @@ int pool_add_code(struct pool *pool, struct code *code, const struct codec **out
                   struct error *error);
 int pool_set_default_code(struct pool *pool, const struct codec *codec);
 
-/* Gives one mirror of the catalog its full redundancy. With `thorough`, checks all its copies. */
-int pool_mend_mirror(struct pool *pool, size_t mirror, bool thorough, struct mend_report *report);
+/* Gives one mirror of the catalog its full redundancy. */
+int pool_mend_mirror(struct pool *pool, size_t mirror, enum mend_depth depth,
+                     struct mend_report *report);
 
 /* Moves one copy of a mirror to another node. Its old slot is free after the next checkpoint. */
 int pool_move_mirror(struct pool *pool, size_t mirror, unsigned from, unsigned to,

@@ -65,7 +65,7 @@ static int mend_mirrors(struct repairer *repairer)
             continue;
         note_work(repairer, &(struct repair_totals){0}, 0);
         uint64_t wire = nodes_wire_bytes();
-        if (pool_mend_mirror(repairer->pool, i, false, &report) == -ENOMEM)
+        if (pool_mend_mirror(repairer->pool, i, MEND_STALE, &report) == -ENOMEM)
             return -ENOMEM;
         struct repair_totals totals = {.rebuilt_bytes = report.written_bytes,
                                        .copied_bytes = report.written_bytes,

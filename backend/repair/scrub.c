@@ -3,6 +3,7 @@
 #include <time.h>
 
 #include "backend/pool/redundancy.h"
+#include "backend/repair/inspect.h"
 #include "backend/repair/pace.h"
 #include "backend/repair/parity.h"
 #include "backend/repair/rebuild.h"
@@ -75,33 +76,54 @@ static int examine(struct stripes *stripes, struct image *image, struct scrub_re
     return (int)MIN(lost, 0);
 }
 
-static int scrub_stripe(struct stripes *stripes, struct stripe *stripe, struct scrub_report *report)
+/* What a read has found, such as a forged block, may be more than a host can see. */
+static bool has_record(struct stripes *stripes, uint64_t id)
+{
+    uint64_t suspect = id - 1, damaged = id - 1;
+
+    return (damage_next_suspect(stripes, &suspect) == 0 && suspect == id) ||
+           (damage_next(stripes, &damaged) == 0 && damaged == id);
+}
+
+static int read_and_examine(struct stripes *stripes, struct image *image,
+                            struct scrub_report *report)
+{
+    /* A lost column too: if its hash is that of wrong parity, it could never be rebuilt. */
+    for (unsigned i = 0; i < image->codec->shape->columns; i++)
+        if (image_want_column(image, i) < 0)
+            return -ENOMEM;
+    return examine(stripes, image, report);
+}
+
+static int scrub_stripe(struct stripes *stripes, struct stripe *stripe, bool on_hosts,
+                        struct scrub_report *report)
 {
     struct image *image = NULL;
     if (stripe->memory)
         return 0;
 
     int result = image_of_columns(stripe, &image);
-    if (result == 0)
-        image->rereads_tables = true;
+    if (result < 0)
+        return result;
 
-    /* A lost column too: if its hash is that of wrong parity, it could never be rebuilt. */
-    for (unsigned i = 0; result == 0 && i < stripe->codec->shape->columns; i++)
-        result = image_want_column(image, i);
+    image->rereads_tables = true;
+    if (on_hosts && !has_record(stripes, stripe->id))
+        result = inspect_stripe(image, report);
     if (result == 0)
-        result = examine(stripes, image, report);
+        result = read_and_examine(stripes, image, report);
     image_free(image);
-    return result;
+    return MIN(result, 0);
 }
 
 /* Releases the stripe. Healing its parity takes new slots, which a full pool needs back at once. */
-static int scrub_and_release(struct pool *pool, struct stripe *stripe, struct scrub_report *report)
+static int scrub_and_release(struct pool *pool, struct stripe *stripe, bool on_hosts,
+                             struct scrub_report *report)
 {
     struct stripes *stripes = pool_stripes(pool);
     const struct codec *codec = stripe->codec;
     uint64_t bad_parity = report->bad_parity;
 
-    int result = scrub_stripe(stripes, stripe, report);
+    int result = scrub_stripe(stripes, stripe, on_hosts, report);
     stripe_release(stripe);
     if (result < 0 || report->bad_parity == bad_parity ||
         !roster_is_writable(stripes_roster(stripes)))
@@ -120,7 +142,7 @@ int scrub_suspects(struct pool *pool, const struct progress *progress, struct sc
         if (!progress_update(progress, 0, 0))
             return -EINTR;
         if (stripes_fetch(stripes, id, &stripe) == 0)
-            scrub_and_release(pool, stripe, report);
+            scrub_and_release(pool, stripe, false, report);
     }
     return result == -ENOENT ? 0 : result;
 }
@@ -139,7 +161,7 @@ static int check_codes(struct stripes *stripes, struct scrub_report *report)
     return 0;
 }
 
-int scrub_metadata(struct pool *pool, struct scrub_report *report)
+static int mend_metadata(struct pool *pool, enum mend_depth depth, struct scrub_report *report)
 {
     bool writable = roster_is_writable(pool_roster(pool));
     struct mend_report mended = {0};
@@ -152,17 +174,23 @@ int scrub_metadata(struct pool *pool, struct scrub_report *report)
 
     for (size_t i = 0; i < pages_mirror_count(pool_pages(pool)); i++) {
         uint64_t lost = mended.lost_blocks;
-        result = pool_mend_mirror(pool, i, true, &mended);
+        result = pool_mend_mirror(pool, i, depth, &mended);
         if (result < 0 && mended.lost_blocks == lost)
             return result;
     }
     report->read_bytes += mended.read_bytes;
+    report->hosted_bytes += mended.hosted_bytes;
     report->bad_pages += mended.bad_blocks;
     report->lost_pages += mended.lost_blocks;
     report->healed_blocks += writable && !mended.lost_blocks ? mended.bad_blocks : 0;
 
     /* A checkpoint empties the journal, which is quicker than checking it. */
     return writable ? pool_checkpoint(pool) : 0;
+}
+
+int scrub_metadata(struct pool *pool, struct scrub_report *report)
+{
+    return mend_metadata(pool, MEND_THOROUGH, report);
 }
 
 static int set_progress(struct catalog *catalog, uint64_t cursor)
@@ -201,7 +229,7 @@ static int scrub_one(struct pool *pool, struct stripe *stripe, const struct scru
     /* With too many nodes away, everything would look lost. */
     int result = roster_is_writable(pool_roster(pool)) ? pool_admit(pool, INTENT_SHRINK) : 0;
     if (result == 0)
-        result = scrub_and_release(pool, stripe, report);
+        result = scrub_and_release(pool, stripe, options->on_hosts, report);
     else
         stripe_release(stripe);
 
@@ -242,4 +270,10 @@ int scrub_data(struct pool *pool, const struct scrub_options *options, struct sc
         return result;
     result = options->resume ? record_progress(catalog, 0) : 0;
     return result < 0 ? result : pool_commit(pool);
+}
+
+int scrub_pool(struct pool *pool, const struct scrub_options *options, struct scrub_report *report)
+{
+    int result = mend_metadata(pool, options->on_hosts ? MEND_ON_HOSTS : MEND_THOROUGH, report);
+    return result < 0 ? result : scrub_data(pool, options, report);
 }

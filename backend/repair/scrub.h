@@ -5,8 +5,9 @@
 
 struct scrub_report {
     uint64_t stripes, read_bytes;
-    uint64_t bad_blocks; /* in columns and their tables */
-    uint64_t bad_pages;  /* in copies of the catalog */
+    uint64_t hosted_bytes; /* the part of those that storage hosts verified, and did not send */
+    uint64_t bad_blocks;   /* in columns and their tables */
+    uint64_t bad_pages;    /* in copies of the catalog */
     uint64_t bad_labels;
     uint64_t healed_blocks; /* of all three kinds */
     uint64_t lost_bytes, lost_pages;
@@ -29,6 +30,7 @@ static inline bool progress_update(const struct progress *progress, uint64_t don
 struct scrub_options {
     bool resume; /* go on from where the last scrub was stopped, and record how far this one gets */
     const struct progress *progress;
+    bool on_hosts; /* take the word of hosts that compute, where they find nothing wrong */
 };
 
 /* The stripes in which a read has met a bad block. -EINTR if it was stopped. */
@@ -39,3 +41,6 @@ int scrub_metadata(struct pool *pool, struct scrub_report *report);
 
 /* Every stripe. -EINTR if it was stopped. */
 int scrub_data(struct pool *pool, const struct scrub_options *options, struct scrub_report *report);
+
+/* Both, one after the other. */
+int scrub_pool(struct pool *pool, const struct scrub_options *options, struct scrub_report *report);

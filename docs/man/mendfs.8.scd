@@ -204,10 +204,15 @@ Rebuilds whatever lacks redundancy, without waiting for missing nodes, and fails
 if the pool is still degraded. *--dry-run* only says what it would read and
 send.
 
-## scrub [--json] [--key-file FILE] POOL
+## scrub [--deep] [--json] [--key-file FILE] POOL
 
 Verifies every block and heals the bad ones. An interrupted scrub goes on where
 it stopped. It fails if anything is beyond healing.
+
+Hosts that run *mendfs serve* verify their own disks, and send a few bytes from
+which the parity is checked. With *--deep*, everything is sent and verified here
+instead. Only that checks the authentication tags of an encrypted pool on such
+hosts, since they have no key.
 
 ## fsck [-n | -y | -a | -p] [-f] [--data] [--json] [--key-file FILE] NODE...
 

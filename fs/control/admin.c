@@ -313,6 +313,7 @@ static json_t *describe_scrub(const struct scrub_report *report, double seconds)
 
     json_set_count(out, "stripes", report->stripes);
     json_set_count(out, "read_bytes", report->read_bytes);
+    json_set_count(out, "hosted_bytes", report->hosted_bytes);
     json_set_count(out, "bad_blocks", report->bad_blocks + report->bad_pages + report->bad_labels);
     json_set_count(out, "healed_blocks", report->healed_blocks);
     json_set_count(out, "bad_parity_stripes", report->bad_parity);
@@ -335,14 +336,12 @@ static int run_scrub(struct call *call)
     struct catalog *catalog = pool_catalog(call->pool);
     bool writable = roster_is_writable(pool_roster(call->pool));
     bool resumed = writable && catalog_peek(catalog, COUNTER_SCRUB_CURSOR);
-    struct scrub_options options = {writable, call->progress};
+    struct scrub_options options = {writable, call->progress, !json_flag(call->request, "deep")};
     struct scrub_report report = {0};
     uint64_t start = clock_now();
 
     nodes_check(pool_roster(call->pool), IMPATIENT);
-    int result = scrub_metadata(call->pool, &report);
-    if (result == 0)
-        result = scrub_data(call->pool, &options, &report);
+    int result = scrub_pool(call->pool, &options, &report);
     if (result < 0)
         return fail(&call->error, result,
                     "the scrub stopped before it was done: %s. The next one goes on from there",
@@ -352,6 +351,8 @@ static int run_scrub(struct call *call)
         cleaner_rescue(fs_cleaner(call->fs));
     call->result = describe_scrub(&report, seconds_since(start));
     json_object_set_new(call->result, "resumed", json_boolean(resumed));
+    json_object_set_new(call->result, "encrypted",
+                        json_boolean(roster_key(pool_roster(call->pool))));
     json_t *damaged = json_object_get(call->result, "damaged_files");
     result = damaged ? damaged_files_list(catalog, NEVER, damaged) : -ENOMEM;
     use_snapdir(call);

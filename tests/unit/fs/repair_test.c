@@ -216,7 +216,7 @@ static unsigned stripes_in_flight(bool applications_are_busy, uint64_t patience)
     open_without(&scene, 1);
     replace_first(&scene);
     for (size_t i = 0; i < pages_mirror_count(pool_pages(fs_pool(scene.fs))); i++)
-        must(pool_mend_mirror(fs_pool(scene.fs), i, false, &(struct mend_report){0}));
+        must(pool_mend_mirror(fs_pool(scene.fs), i, MEND_STALE, &(struct mend_report){0}));
 
     gate.patience = patience;
     if (applications_are_busy)

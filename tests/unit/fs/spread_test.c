@@ -110,7 +110,7 @@ static void a_bad_block_in_a_helper_is_found_without_its_table(uint64_t seed)
     expect(wide_repair(&pool).failed_stripes == 0, "some stripes were given up");
     expect(roster_member(pool_roster(fs_pool(pool.fs)), 0).faults[FAULT_CHECKSUM],
            "nobody is blamed");
-    must(scrub_data(fs_pool(pool.fs), &(struct scrub_options){true, NULL},
+    must(scrub_data(fs_pool(pool.fs), &(struct scrub_options){.resume = true},
                     &(struct scrub_report){0}));
     wide_finish(&pool);
 }
