@@ -304,7 +304,8 @@ static void columns_are_verified_in_place(uint64_t seed)
         put(3, &samples[i]);
         draft_column(&draft, used_for(&samples[i], COLUMN_VERIFY));
     }
-    draft_column(&draft, (struct job_column){COLUMN_SUMS, 0, samples[0].column.offset, 7, 0, 2});
+    draft_column(&draft,
+                 (struct job_column){COLUMN_SUMS, 0, samples[0].column.offset, 7, .blocks = 2});
     add(errand, 3, &draft);
     errand_start(errand);
     must(errand_wait(errand, NULL));
