@@ -1,6 +1,8 @@
 #include "backend/stripe/damage.h"
 
+#include "backend/stripe/frame_codec.h"
 #include "backend/stripe/internal.h"
+#include "base/parallel.h"
 
 #define RECONSIDER_BATCH 256
 
@@ -132,22 +134,81 @@ static int list_lost(struct listing *listing, uint32_t start, uint32_t end)
                        ARGS(listing->stripe->id, range.start, range.end - range.start));
 }
 
-static int record(struct catalog *catalog, const struct stripe *stripe, const struct image *image,
+typedef ARRAY(struct stripe_range) range_list;
+
+/* A frame may pass its checksums and still not decode, if it was wrong before they were made. */
+struct decoding {
+    const struct image *image;
+    const struct frames *frames;
+    int *results;
+};
+
+static void try_decoding(void *context, size_t index)
+{
+    const struct decoding *decoding = context;
+    const struct frame *frame = &decoding->frames->of[index];
+    if (frame_is_raw(frame))
+        return;
+
+    struct buffer *buffer = buffer_new(2 * FRAME_BYTES);
+    if (!buffer)
+        decoding->results[index] = -ENOMEM;
+    else if (image_copy(decoding->image, frame->start, frame->size, buffer->data) == 0)
+        decoding->results[index] = frame_decode(frame, buffer->data, buffer->data + FRAME_BYTES);
+    buffer_release(buffer);
+}
+
+static int find_bad_frames(const struct frames *frames, const struct image *image, range_list *out)
+{
+    struct decoding decoding = {image, frames, calloc(frames->count + 1, sizeof(int))};
+    if (!decoding.results)
+        return -ENOMEM;
+
+    int result = 0;
+    parallel_for(frames->count, try_decoding, &decoding);
+    for (unsigned i = 0; result == 0 && i < frames->count; i++) {
+        const struct frame *frame = &frames->of[i];
+        if ((result = decoding.results[i]) == -EIO)
+            result = array_push(out, (struct stripe_range){frame->start, frame_stored_end(frame)});
+    }
+    free(decoding.results);
+    return result;
+}
+
+static int by_start(const void *left, const void *right)
+{
+    const struct stripe_range *a = left, *b = right;
+    return (a->start > b->start) - (a->start < b->start);
+}
+
+/* Lists the stored bytes that are of no use, in order. */
+static int find_losses(const struct stripe *stripe, const struct image *image, range_list *out)
+{
+    int result = stripe->frames ? find_bad_frames(stripe->frames, image, out) : 0;
+
+    for (uint32_t position = 0, length; result == 0 && position < stripe->stored;
+         position += length) {
+        bool good = true;
+        length = image_run(image, position, stripe->stored - position, &good);
+        if (!good)
+            result = array_push(out, (struct stripe_range){position, position + length});
+    }
+    if (out->count)
+        qsort(out->items, out->count, sizeof *out->items, by_start);
+    return result;
+}
+
+static int record(struct catalog *catalog, const struct stripe *stripe, const range_list *losses,
                   bool cleared, int64_t *lost)
 {
     struct listing listing = {.catalog = catalog, .stripe = stripe};
     int result = clear(catalog, stripe->id, cleared);
 
     *lost = 0;
-    for (uint32_t position = 0, length; result >= 0 && position < stripe->stored;
-         position += length) {
-        bool good = true;
-        length = image_run(image, position, stripe->stored - position, &good);
-        if (!good) {
-            uint32_t before = listing.last.end;
-            result = list_lost(&listing, position, position + length);
-            *lost += listing.last.end - MAX(listing.last.start, before);
-        }
+    for (size_t i = 0; result >= 0 && i < losses->count; i++) {
+        uint32_t before = listing.last.end;
+        result = list_lost(&listing, losses->items[i].start, losses->items[i].end);
+        *lost += listing.last.end - MAX(listing.last.start, before);
     }
     return result;
 }
@@ -155,10 +216,14 @@ static int record(struct catalog *catalog, const struct stripe *stripe, const st
 int64_t damage_record(struct stripes *stripes, const struct stripe *stripe,
                       const struct image *image, bool cleared)
 {
+    struct catalog *catalog = stripes->catalog;
+    range_list losses = {0};
     int64_t lost = 0;
-    int result =
-        CATALOG_CHANGE(stripes->catalog, record(stripes->catalog, stripe, image, cleared, &lost));
 
+    int result = find_losses(stripe, image, &losses);
+    if (result == 0)
+        result = CATALOG_CHANGE(catalog, record(catalog, stripe, &losses, cleared, &lost));
+    free(losses.items);
     if (lost)
         stripes->new_damage = true;
     return result < 0 ? result : lost;

@@ -26,8 +26,8 @@ int damage_next_range(struct stripes *stripes, uint64_t id, uint32_t position, u
                       uint32_t *end);
 
 /*
- * Records as the stripe's damage the data that an obtained image lacks, and clears its suspicion
- * if `cleared`. Returns the bytes lost.
+ * Records as the stripe's damage the data that an obtained image lacks, and the frames that do not
+ * decode. Clears its suspicion if `cleared`. Returns the plain bytes lost.
  */
 int64_t damage_record(struct stripes *stripes, const struct stripe *stripe,
                       const struct image *image, bool cleared);

@@ -124,8 +124,12 @@ int reader_read(struct reader *reader, struct stripe *stripe, uint32_t position,
         return -EIO;
     if (!stripe->frames)
         return read_directly(&direct, position, length, out);
-    return decoder_read(reader->decoder, &(struct source){stripe, read_directly, &direct}, position,
-                        length, out);
+
+    int result = decoder_read(reader->decoder, &(struct source){stripe, read_directly, &direct},
+                              position, length, out);
+    if (result == -EIO && !stripe->memory)
+        damage_suspect(reader->stripes, stripe->id, position, length);
+    return result;
 }
 
 /* It has either an image, or else the decoded bytes of its ranges, one after another. */
