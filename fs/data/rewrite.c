@@ -98,6 +98,26 @@ static int advance(struct fs *fs, struct window *window)
     return window->extents.count > 0;
 }
 
+/*
+ * Plain bytes that stay in their code free as much as they take. So a full pool can be compressed,
+ * as long as the floor stays free.
+ */
+static int append_unpromised(struct fs *fs, const struct codec *codec, const void *bytes,
+                             uint32_t length, unsigned flags, struct append *out)
+{
+    uint64_t cleaned = 0;
+    int result = 1;
+
+    for (unsigned round = 0; result > 0 && round < MOST_ROUNDS; round++) {
+        struct space space = space_for(fs->stripes, codec);
+        if (space.free_stripes > space.floor)
+            return writer_append(pool_writer(fs->pool), codec, bytes, length,
+                                 flags | APPEND_RESERVED, out);
+        result = cleaner_reclaim(fs->cleaner, &cleaned);
+    }
+    return result < 0 ? result : -ENOSPC;
+}
+
 static int append_for_user(void *context, const struct codec *codec, const void *bytes,
                            uint32_t length, unsigned flags, struct append *out)
 {
@@ -105,7 +125,10 @@ static int append_for_user(void *context, const struct codec *codec, const void 
     if (!progress_update(rewrite->progress, rewrite->done, rewrite->total))
         return -EINTR;
 
-    int result = cleaner_append(rewrite->fs->cleaner, codec, bytes, length, flags, out);
+    struct fs *fs = rewrite->fs;
+    int result = rewrite->only_shrinks && space_for(fs->stripes, codec).available < length
+                     ? append_unpromised(fs, codec, bytes, length, flags, out)
+                     : cleaner_append(fs->cleaner, codec, bytes, length, flags, out);
     if (result < 0)
         return result;
     rewrite->report->moved_bytes += length;
@@ -217,6 +240,7 @@ static int64_t pick_foreign(struct rewrite *rewrite, const extent_list *extents,
 {
     int64_t bytes = 0;
 
+    rewrite->only_shrinks = true;
     for (size_t i = 0; i < extents->count; i++) {
         struct extent extent = extents->items[i];
         unsigned level = recoding.policy.level;
@@ -225,13 +249,15 @@ static int64_t pick_foreign(struct rewrite *rewrite, const extent_list *extents,
         int result = stripes_fetch(rewrite->fs->stripes, extent.piece.stripe, &stripe);
         if (result == 0) {
             result = is_foreign(rewrite, stripe, extent.piece, recoding, &level);
+            if (result > 0 && (stripe->frames || stripe->codec != recoding.policy.codec))
+                rewrite->only_shrinks = false;
             stripe_release(stripe);
         }
 
         /* If its stripe is gone, the extent has moved, and the next pass has to look at it. */
         if (result < 0 && result != -ENOENT)
             return result;
-        if (result && array_push(&picked[level], extent) < 0)
+        if (result > 0 && array_push(&picked[level], extent) < 0)
             return -ENOMEM;
         bytes += result ? extent.piece.length : 0;
     }

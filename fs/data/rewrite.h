@@ -1,6 +1,7 @@
 /*
  * Relocating the bytes of one file: those that are not stored as its policy says, or those that are
- * scattered. Neither changes its contents or its times. The room comes from what users may fill.
+ * scattered. Neither changes its contents or its times. The room comes from what users may fill,
+ * but compressing needs none.
  */
 #pragma once
 
@@ -30,6 +31,7 @@ struct rewrite {
     /* Bytes that were asked to shrink may still be sealed plain. Only stripes up to this id, which
      * are older than the conversion, are tried again, or it would never end. */
     uint64_t last_old_stripe;
+    bool only_shrinks; /* all that is moving now is plain, and stays in its code */
 
     /* The same bytes come up again for each of their owners, who need be asked only once. */
     struct piece last_asked;
