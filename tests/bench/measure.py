@@ -27,8 +27,8 @@ def fio(file, mode, block, *options):
     return side["iops"] if block == "4k" else side["bw_bytes"] / MIB
 
 
-def stream(file, mode, size, *options):
-    """MiB/s, with a page cache of memory that was just in use.
+def warm_memory(size):
+    """Leaves the page cache that much memory that was just in use.
 
     A virtual machine's first touch of a page can cost more than reading it from a disk, and would
     be charged to whichever run happened to come first.
@@ -36,6 +36,11 @@ def stream(file, mode, size, *options):
     with open(os.memfd_create("warm"), "wb") as memory:
         for _ in range((size + GIB) // MIB):
             memory.write(bytes(MIB))
+
+
+def stream(file, mode, size, *options):
+    """MiB/s."""
+    warm_memory(size)
     return fio(file, mode, "1m", f"--size={size}", *options)
 
 

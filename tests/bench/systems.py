@@ -122,6 +122,10 @@ class Mendfs(System):
 class Btrfs(System):
     name = "btrfs"
 
+    def __init__(self, path, options=()):
+        super().__init__(path)
+        self.options = options
+
     def create(self, nodes):
         self.nodes, self.lost = nodes, []
         run("mkfs.btrfs", "-f", "-K", "-d", "raid6", "-m", "raid1c3", *nodes)
@@ -131,7 +135,7 @@ class Btrfs(System):
         if self.lost:
             run("btrfs", "device", "scan", "--forget", *self.nodes, status=None)
         options = ["noatime", "nodiscard", *(f"device={node}" for node in self.present())]
-        options += ["degraded"] if self.lost else []
+        options += [*self.options, *(["degraded"] if self.lost else [])]
         run("mount", "-t", "btrfs", "-o", ",".join(options), self.nodes[0], self.path)
 
     def raw_used(self):
