@@ -235,10 +235,11 @@ static void writers_wait_for_the_cleaner(uint64_t seed)
     for (unsigned round = 0; round < 2; round++) {
         struct crew crew = {.habits = {.largest_file = MIB, .sync_odds = 200}, .dice = {seed}};
 
+        /* It takes several times the work to fill a pool that compresses. */
         rig_use(round ? RIG_COMPRESSED | RIG_ENCRYPTED : 0);
         crew.habits.most_bytes = 4 * MIB;
         crew_begin(&crew, LAYOUTS[1]);
-        while (cleaner_moved_bytes(fs_cleaner(crew.fs)) < wanted / 2) {
+        while (cleaner_moved_bytes(fs_cleaner(crew.fs)) < wanted / (round ? 8 : 2)) {
             carry_on(&crew);
             expect(crew.operations < wanted / 100, "the cleaner is hardly needed");
         }

@@ -199,6 +199,27 @@ def make_snapshots(rig: Rig) -> tuple[Pool, object]:
     return pool, contents
 
 
+def make_compressed(rig: Rig) -> tuple[Pool, object]:
+    """Killed with a framed stripe in the journal. A sealed one has frames of two levels, raw ones,
+    small files together, and a frame that is partly dead."""
+    pool = rig.create(3, "rs:2+1", size=32 * MIB).mount("noatime")
+    mendfs("policy", "--compress", "zstd", pool.path)
+    for how in ("zstd:9", "none"):
+        (pool.path / how).mkdir()
+        mendfs("policy", "--compress", how, pool.path / how)
+        write_runs(pool.path / how / "file", 70 * KIB)
+    write_runs(pool.path / "sealed", 1500 * KIB + 77)
+    for i in range(20):
+        write_runs(pool.path / f"small-{i}", 300 * i)
+    pool.remount("noatime")
+    with opened(pool.path / "sealed") as file:
+        os.pwrite(file, b"written later" * 1000, 100 * KIB + 1)
+    write_runs(pool.path / "open", 1200 * KIB)
+    contents = contents_of(pool.path)
+    pool.kill()
+    return pool, contents
+
+
 def make_encrypted(rig: Rig, *policy: str) -> tuple[Pool, object]:
     """Killed with commits in the journal and an open stripe. Its first slot is vacant, and its
     third has the cost that users get."""
@@ -210,7 +231,7 @@ def make_encrypted(rig: Rig, *policy: str) -> tuple[Pool, object]:
     if policy:
         mendfs("policy", *policy, pool.path)
     (pool.path / "directory").mkdir()
-    write_runs(pool.path / "directory/sealed", (700 if policy else 40) * KIB + 77)
+    write_runs(pool.path / "directory/sealed", 40 * KIB + 77)
     write_random(pool.path / "random", 9000, 1)
     os.setxattr(pool.path / "random", "user.note", b"value")
     os.symlink("directory/sealed", pool.path / "symbolic link")
@@ -231,6 +252,7 @@ MAKERS = {
     "overfull": make_overfull,
     "ledger": make_ledger,
     "snapshots": make_snapshots,
+    "compressed": make_compressed,
     "encrypted": make_encrypted,
     "encrypted-compressed": lambda rig: make_encrypted(rig, "--compress", "zstd"),
 }

@@ -8,10 +8,13 @@ import sqlite3
 import stat
 import struct
 
+import zstandard
+
 BLOCK, MIB = 4096, 2**20
 PLACES = (8192, 528384)
 LEDGER_FEATURE, ENCRYPTED_FEATURE = 1, 2
 CLEAN_FLAG, LEDGER_FLAG = 1, 2
+READ_FEATURES, FRAMES_FEATURE = 14, 2
 
 xxh3 = ctypes.CDLL("libxxhash.so.0").XXH3_64bits_withSeed
 xxh3.argtypes = ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint64
@@ -251,6 +254,34 @@ class Reader:
         data = b"".join(symbols[symbol * size:(symbol + 1) * size] for symbol in order)
         return self.open_stripe(stripe, salt, data)
 
+    def plain(self, stripe, alphas):
+        """The bytes that extents refer to."""
+        stored, plain = self.stripe(stripe, alphas), bytearray()
+        frames = self.counters.get(READ_FEATURES, 0) & FRAMES_FEATURE and self.rows(
+            "SELECT position, length, start, size FROM frame WHERE stripe = ? ORDER BY 1", stripe)
+        if not frames:
+            return stored
+        for position, length, start, size in frames:
+            frame = stored[start:start + size]
+            if size < length:
+                decoder = zstandard.ZstdDecompressor().decompressobj()
+                frame = decoder.decompress(frame)
+                assert decoder.eof and not any(decoder.unused_data)
+            assert len(frame) == length and position >= len(plain)
+            plain += bytes(position - len(plain)) + frame
+        return plain
+
+    def check_charges(self):
+        """Checks what a writer must keep up about frames."""
+        for stripe, padding, *sums in self.rows(
+                "SELECT stripe, padding, charge, estimate FROM framed"):
+            frames = self.rows("SELECT size, live, basis FROM frame WHERE stripe = ?", stripe)
+            assert sums == [padding + sum(min(size, live) for size, live, _ in frames),
+                            padding + sum(min(size, live, -(-size * live // basis))
+                                          for size, live, basis in frames)]
+        assert self.rows("SELECT live, charge, estimate FROM frame_total") == self.rows(
+            "SELECT (SELECT sum(live) FROM frame), sum(charge), sum(estimate) FROM framed")
+
     def blocks_of_sums(self, stripe, alphas):
         """Checks a stripe's sums, in a code whose data symbols come first, and counts them."""
         [(code, length, size, salt)] = self.rows(
@@ -299,7 +330,7 @@ class Reader:
             elif stat.S_ISREG(mode):
                 contents = bytearray(size)
                 for start, stripe, position, length in self.extents(snapshot, inode):
-                    contents[start:start + length] = self.stripe(stripe, alphas)[position:][:length]
+                    contents[start:start + length] = self.plain(stripe, alphas)[position:][:length]
                 yield path, contents[:size]
 
     def bytes_of(self, query, stripe):

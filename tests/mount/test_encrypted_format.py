@@ -10,7 +10,7 @@ from reader_encrypted import EncryptedReader, rings_of, slots_of
 from rig import MIB, mendfs, write_random
 from test_format import expect_files, unpack
 
-NAMES = ["1/encrypted"]
+NAMES = ["1/encrypted", "1/encrypted-compressed"]
 CHEAP_KEY, USUAL_KEY = FIXTURE_KEYS
 
 
@@ -33,6 +33,8 @@ def test_the_documented_format_is_enough_to_read_a_pool(rig, name):
     reader = EncryptedReader(pool.nodes, CHEAP_KEY)
     expect_files(reader.files({"rs:2+1": 1}), expected)
     assert reader.records >= 2
+    if "compressed" in name:
+        assert reader.rows("SELECT 1 FROM frame WHERE size < length")
     assert reader.rows("SELECT DISTINCT symbol_bytes > 0 FROM stripe ORDER BY 1") == [(0,), (1,)]
     assert bool(reader.counters.get(14, 0) & 2) == ("compressed" in name)
 

@@ -27,6 +27,7 @@ def unpack(rig, name):
 
 @pytest.mark.parametrize("name, tolerates", [
     ("1/families", 2), ("1/tree", 1), ("1/journal", 2), ("1/sums", 2),
+    ("1/compressed", 1),
 ])
 def test_an_old_pool_is_read_repaired_and_written(rig, name, tolerates):
     pool, expected = unpack(rig, name)
@@ -50,7 +51,8 @@ def expect_files(files, expected):
     }
 
 
-@pytest.mark.parametrize("name", ["1/families", "1/tree", "1/journal", "1/sums"])
+@pytest.mark.parametrize("name", ["1/families", "1/tree", "1/journal", "1/sums",
+                                  "1/compressed"])
 def test_the_documented_format_is_enough_to_read_a_pool(rig, name):
     pool, expected = unpack(rig, name)
     reader = Reader(pool.nodes)
@@ -67,6 +69,12 @@ def test_the_documented_format_is_enough_to_read_a_pool(rig, name):
         assert reader.rows("SELECT count(DISTINCT code) FROM stripe") == [(len(FAMILIES),)]
     elif name == "1/tree":
         assert len(reader.pages) > 512
+    elif name == "1/compressed":
+        reader.check_charges()
+        assert reader.rows("SELECT DISTINCT level, size = frame.length, symbol_bytes = 0"
+                           " FROM frame JOIN stripe ON id = stripe ORDER BY 1, 3") == [
+            (0, True, False), (1, False, False), (1, False, True), (9, False, False)]
+        assert reader.rows("SELECT 1 FROM frame WHERE live < length")
     elif name == "1/sums":
         assert [reader.blocks_of_sums(stripe, alphas) for stripe in (1, 2)] == [2, 1]
     else:
@@ -104,6 +112,7 @@ def test_a_pool_has_the_documented_schema(rig):
     write_random(pool.mount().path / "file", 1000, 1)
     mendfs("clone", pool.path / "file", pool.path / "clone")
     pool.command("snapshot", "create")
+    pool.command("policy", "--compress", "zstd")
     pool.unmount()
     assert schema_of(Reader(pool.nodes).catalog) == last
 

@@ -11,7 +11,6 @@ static int add_frames(struct stripes *stripes, uint64_t file, struct forgery for
     int64_t stripe;
 
     must(catalog_get(catalog, "SELECT stripe FROM extent WHERE inode = ?1", ARGS(file), &stripe));
-    must(frames_prepare(catalog));
     for (const struct frame *frame = forgery.frames; frame <= last; frame++)
         must(frames_insert(catalog, stripe, frame, frame->length));
     must(frames_add_live(catalog, stripe, (struct stripe_range){0, plain}, 1));
@@ -33,6 +32,7 @@ uint64_t forge_file(struct fs *fs, struct forgery forgery)
     must(fs_make(fs, ROOT_INODE, "forged", &(struct creation){.mode = S_IFREG | 0644}, &file));
     fs_forget(fs, file.id, 1);
     must(compression_set(fs, file.id, 0));
+    must(CATALOG_CHANGE(pool_catalog(pool), frames_prepare(pool_catalog(pool))));
     must(fs_write(fs, file.id, 0, size, forgery.stored, 0));
     must(pool_checkpoint(pool));
     must(catalog_begin(pool_catalog(pool)));
