@@ -1,6 +1,7 @@
 /*
- * The cryptographic primitives, all libgcrypt's: AES-256-OCB (RFC 7253), HMAC and HKDF with SHA-256
- * (RFC 2104, RFC 5869) and Argon2id (RFC 9106). Any thread may call these, with any lock held.
+ * The cryptographic primitives: libgcrypt's AES-256-OCB (RFC 7253) and Argon2id (RFC 9106), and
+ * HMAC and HKDF (RFC 2104, RFC 5869) over its SHA-256. Any thread may call these, with any lock
+ * held.
  */
 #pragma once
 

@@ -102,7 +102,7 @@ static void hmac_gives_its_vector(uint64_t seed)
     expect_hex(mac, "5bdcc146bf60754e6a042426089575c75a003f089d2739839dec58b964ec3843");
 }
 
-/* RFC 5869, cases 1 and 3. */
+/* RFC 5869, cases 1, 3 and 2. The last has a salt that HMAC must hash first. */
 static void hkdf_gives_its_vectors(uint64_t seed)
 {
     static const uint8_t salt[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12};
@@ -116,6 +116,15 @@ static void hkdf_gives_its_vectors(uint64_t seed)
     expect_hex(key.bytes, "3cb25f25faacd57a90434f64d0362f2a2d2d0a90cf1a5a4c5db02d56ecc4c5bf");
     must(crypto_hkdf(secret, sizeof secret, NULL, 0, "", &key));
     expect_hex(key.bytes, "8da4e775a563c18f715f802a063c5a31b8a11f5c5ee1879ec3454e5f3c738d2d");
+
+    uint8_t long_secret[80], long_salt[80], info[81] = {0};
+    for (unsigned i = 0; i < 80; i++) {
+        long_secret[i] = i;
+        long_salt[i] = 0x60 + i;
+        info[i] = 0xb0 + i;
+    }
+    must(crypto_hkdf(long_secret, 80, long_salt, 80, (const char *)info, &key));
+    expect_hex(key.bytes, "b11e398dc80327a1c8e7f78c596a49344f012eda2d4efad8a050cc4c19afa97c");
 }
 
 /* The reference implementation's. That of RFC 9106 needs inputs that we have no use for. */
