@@ -5,6 +5,7 @@
 #include "fs/deletion.h"
 #include "fs/internal.h"
 #include "fs/policy.h"
+#include "fs/protection.h"
 #include "fs/tables/xattr.h"
 
 int fs_getattr(struct fs *fs, uint64_t id, struct inode *out)
@@ -108,16 +109,22 @@ static int set_attributes(struct fs *fs, struct inode *inode, unsigned which,
     return result < 0 ? result : inode_update(fs->catalog, inode);
 }
 
-static int get_to_change(struct fs *fs, uint64_t id, struct inode *out)
+/* An append-only file may be touched, and lose its privileges before a write. */
+static int may_set(const struct inode *inode, unsigned which, const struct inode *wanted)
 {
-    return id_check_writable(fs->catalog, id) ?: inode_get(fs->catalog, id, out);
+    unsigned asked = which & ~(SET_UNPRIVILEGED | SET_OUTSIDER);
+    bool touches = asked == (SET_ATIME | SET_MTIME) && wanted->atime.tv_nsec == UTIME_NOW &&
+                   wanted->mtime.tv_nsec == UTIME_NOW;
+
+    return !asked || touches ? may_add_to(inode) : may_alter(inode);
 }
 
 static int change_attributes(struct fs *fs, uint64_t id, unsigned which, const struct inode *wanted,
                              struct inode *out)
 {
-    int result = which & SET_SIZE ? file_get(fs, id, out) : get_to_change(fs, id, out);
-    return result < 0 ? result : set_attributes(fs, out, which, wanted);
+    int result =
+        which & SET_SIZE ? file_get(fs, id, out) : inode_get_writable(fs->catalog, id, out);
+    return result ?: may_set(out, which, wanted) ?: set_attributes(fs, out, which, wanted);
 }
 
 int fs_setattr(struct fs *fs, uint64_t id, unsigned which, struct inode *inode)
@@ -131,6 +138,33 @@ int fs_setattr(struct fs *fs, uint64_t id, unsigned which, struct inode *inode)
         inode->mapped = MIN(inode->mapped, inode->size);
     }
     return result;
+}
+
+static int protect(struct fs *fs, uint64_t id, uint32_t protections)
+{
+    struct inode inode;
+    int result = inode_get_writable(fs->catalog, id, &inode);
+    if (result < 0 || (inode.flags & INODE_PROTECTIONS) == protections)
+        return result;
+    if (!S_ISREG(inode.mode) && !S_ISDIR(inode.mode))
+        return -EINVAL;
+
+    /* A release that does not know the flags would not heed them. */
+    if (!protections_exist(fs->catalog))
+        catalog_count(fs->catalog, COUNTER_WRITE_FEATURES, WRITE_FEATURE_PROTECTIONS);
+    inode.flags = (inode.flags & ~INODE_PROTECTIONS) | protections;
+    inode.ctime = inode_now();
+    return inode_update(fs->catalog, &inode);
+}
+
+/* Lifting them must work on a full pool, or the file could not be deleted. */
+int fs_protect(struct fs *fs, uint64_t id, uint32_t protections)
+{
+    enum intent intent = protections ? INTENT_ALTER : INTENT_SHRINK;
+
+    if (protections & ~INODE_PROTECTIONS)
+        return -EINVAL;
+    return FS_CHANGE(fs, intent, protect(fs, id, protections));
 }
 
 static int check_xattr_name(const char *name)
@@ -194,7 +228,7 @@ static int set_xattr_of(struct fs *fs, uint64_t id, const char *name, const void
                         size_t length, unsigned flags)
 {
     struct inode inode;
-    int result = get_to_change(fs, id, &inode);
+    int result = inode_get_writable(fs->catalog, id, &inode) ?: may_alter(&inode);
     if (result < 0)
         return result;
 
@@ -205,8 +239,10 @@ static int set_xattr_of(struct fs *fs, uint64_t id, const char *name, const void
 int fs_setxattr(struct fs *fs, uint64_t id, const char *name, const void *value, size_t length,
                 unsigned flags)
 {
+    struct inode inode;
+
     if (strcmp(name, COMPRESSION_XATTR) == 0)
-        return compression_set_xattr(fs, id, value, length, flags);
+        return fs_getattr(fs, id, &inode) ?: may_alter(&inode) ?: compression_set_xattr(fs, id, value, length, flags);
 
     int result = length > XATTR_SIZE_MAX ? -E2BIG : check_xattr_name(name);
     if (result < 0)
@@ -217,7 +253,7 @@ int fs_setxattr(struct fs *fs, uint64_t id, const char *name, const void *value,
 static int remove_xattr_of(struct fs *fs, uint64_t id, const char *name)
 {
     struct inode inode;
-    int result = get_to_change(fs, id, &inode);
+    int result = inode_get_writable(fs->catalog, id, &inode) ?: may_alter(&inode);
     if (result < 0)
         return result;
 

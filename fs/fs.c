@@ -5,6 +5,7 @@
 #include "fs/data/extent.h"
 #include "fs/deletion.h"
 #include "fs/internal.h"
+#include "fs/protection.h"
 #include "fs/snapshot/snapshot.h"
 #include "fs/tables/entry.h"
 #include "fs/tables/xattr.h"
@@ -31,7 +32,7 @@ static int wrap(struct pool *pool, const struct fs_options *options, struct fs *
     fs->pool = pool;
     fs->catalog = pool_catalog(pool);
     fs->stripes = pool_stripes(pool);
-    fs->atime = options->pool.read_only ? ATIME_NEVER : options->atime;
+    fs_set_atime(fs, options->atime);
     lock_init(&fs->rollback_lock, LOCK_ROLLBACK);
     fs->repairer = repairer_new(pool, &options->repair);
     fs->packer = packer_new(pool);
@@ -55,7 +56,7 @@ static int format(struct fs *fs)
                          .gid = getegid(),
                          .links = 2,
                          .parent = ROOT_INODE};
-    root.atime = root.mtime = root.ctime = inode_now();
+    root.atime = root.mtime = root.ctime = root.birth = inode_now();
 
     int result = catalog_begin(fs->catalog);
     for (size_t i = 0; result == 0 && i < LENGTH(SCHEMAS); i++)
@@ -168,6 +169,16 @@ struct cleaner *fs_cleaner(struct fs *fs)
     return fs->cleaner;
 }
 
+enum atime fs_atime(const struct fs *fs)
+{
+    return fs->atime;
+}
+
+void fs_set_atime(struct fs *fs, enum atime atime)
+{
+    fs->atime = roster_is_writable(pool_roster(fs->pool)) ? atime : ATIME_NEVER;
+}
+
 int fs_sync(struct fs *fs, bool thorough)
 {
     if (!thorough || !roster_is_writable(pool_roster(fs->pool)))
@@ -208,12 +219,12 @@ int change_admit(struct fs *fs, enum intent intent)
 
 int file_get(struct fs *fs, uint64_t id, struct inode *out)
 {
-    int result = id_check_writable(fs->catalog, id) ?: inode_get(fs->catalog, id, out);
+    int result = inode_get_writable(fs->catalog, id, out);
     if (result < 0)
         return result;
     if (!S_ISREG(out->mode))
         return S_ISDIR(out->mode) ? -EISDIR : -EINVAL;
-    return out->flags & INODE_TRIMMING ? -EAGAIN : 0;
+    return out->flags & INODE_TRIMMING ? -EAGAIN : may_add_to(out);
 }
 
 /* 1 if there may be more to trim. */

@@ -49,6 +49,9 @@ struct packer *fs_packer(struct fs *fs);
 struct cleaner *fs_cleaner(struct fs *fs);
 struct defragger *fs_defragger(struct fs *fs);
 
+enum atime fs_atime(const struct fs *fs);
+void fs_set_atime(struct fs *fs, enum atime atime);
+
 /* With `thorough`, it also finishes deletions, and frees their space. */
 int fs_sync(struct fs *fs, bool thorough);
 void fs_statfs(struct fs *fs, struct statvfs *out);
@@ -61,7 +64,10 @@ struct creation {
     const char *target; /* of a symbolic link */
 };
 
-/* These three hold the inode. "." finds any inode by its number. */
+/*
+ * These three hold the inode. "." finds any inode by its number. With a NULL name, fs_make() makes
+ * a regular file that has none, and fs_link() can give it one while it is held.
+ */
 int fs_lookup(struct fs *fs, uint64_t parent, const char *name, struct inode *out);
 int fs_make(struct fs *fs, uint64_t parent, const char *name, const struct creation *creation,
             struct inode *out);
@@ -74,6 +80,10 @@ int fs_list_held(struct fs *fs, number_list *out);
 int fs_unlink(struct fs *fs, uint64_t parent, const char *name, bool directory);
 int fs_rename(struct fs *fs, uint64_t parent, const char *name, uint64_t new_parent,
               const char *new_name, unsigned flags);
+
+/* RENAME_WHITEOUT: a device 0:0 that belongs to `uid` and `gid` takes over the old name. */
+int fs_rename_over_whiteout(struct fs *fs, uint64_t parent, const char *name, uint64_t new_parent,
+                            const char *new_name, unsigned flags, uint32_t uid, uint32_t gid);
 int fs_readlink(struct fs *fs, uint64_t id, char out[PATH_MAX]);
 
 /* `visit` returns false if it has no room for the entry, and must not call back into the fs. */
@@ -104,6 +114,9 @@ int fs_getattr(struct fs *fs, uint64_t id, struct inode *out);
 /* Takes the chosen fields of `inode`, and fills in all the others. */
 int fs_setattr(struct fs *fs, uint64_t id, unsigned which, struct inode *inode);
 
+/* Gives a file or directory these of the INODE_PROTECTIONS: see protection.h. */
+int fs_protect(struct fs *fs, uint64_t id, uint32_t protections);
+
 /* Beside XATTR_CREATE and XATTR_REPLACE: the caller is neither in the file's group nor root. */
 #define XATTR_OUTSIDER 0x100
 
@@ -118,6 +131,7 @@ int fs_removexattr(struct fs *fs, uint64_t id, const char *name);
 enum access_flags {
     READ_NO_ATIME = 1,
     WRITE_UNPRIVILEGED = 2, /* as SET_UNPRIVILEGED */
+    WRITE_APPENDS = 4,      /* an append-only file takes it, if it starts at the very end */
 };
 
 /* Short only at the end of the file. Each 4096 extents' worth is as of one moment. */

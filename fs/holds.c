@@ -2,9 +2,12 @@
 
 #include <errno.h>
 
-/* An entry has a mark in its lowest bit, and the count above it. */
+#include "base/util.h"
+
+/* An entry has marks in its lowest bits, and the count above them. */
 #define NAMELESS UINT64_C(1)
-#define ONE_HOLD UINT64_C(2)
+#define LINKABLE UINT64_C(2)
+#define ONE_HOLD UINT64_C(4)
 
 void holds_clear(struct holds *holds)
 {
@@ -40,9 +43,25 @@ bool holds_has(const struct holds *holds, uint64_t id)
     return table_find(&holds->tables[id % HOLD_TABLES], id) != NULL;
 }
 
-void holds_mark_nameless(struct holds *holds, uint64_t id)
+static void mark(struct holds *holds, uint64_t id, uint64_t marks)
 {
     struct table_entry *entry = table_find(&holds->tables[id % HOLD_TABLES], id);
     if (entry)
-        entry->count |= NAMELESS;
+        entry->count = round_down(entry->count, ONE_HOLD) | marks;
+}
+
+void holds_mark_nameless(struct holds *holds, uint64_t id)
+{
+    mark(holds, id, NAMELESS);
+}
+
+void holds_mark_linkable(struct holds *holds, uint64_t id)
+{
+    mark(holds, id, NAMELESS | LINKABLE);
+}
+
+bool holds_is_linkable(const struct holds *holds, uint64_t id)
+{
+    const struct table_entry *entry = table_find(&holds->tables[id % HOLD_TABLES], id);
+    return entry && entry->count & LINKABLE;
 }

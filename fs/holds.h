@@ -22,5 +22,11 @@ bool holds_drop(struct holds *holds, uint64_t id, uint64_t count);
 
 bool holds_has(const struct holds *holds, uint64_t id);
 
-/* Does nothing to an inode that is not held. */
+/*
+ * Both do nothing to an inode that is not held. The second is for one that was made without a name,
+ * and may be given one until the first is called.
+ */
 void holds_mark_nameless(struct holds *holds, uint64_t id);
+void holds_mark_linkable(struct holds *holds, uint64_t id);
+
+bool holds_is_linkable(const struct holds *holds, uint64_t id);

@@ -20,7 +20,7 @@ struct fs {
     struct defragger *defragger;
     struct ahead ahead;
     struct holds holds;
-    enum atime atime;
+    _Atomic enum atime atime;
     struct lock policy_lock; /* from adding a code until something uses it */
     struct lock rollback_lock;
     atomic_int snapshots;
@@ -55,7 +55,10 @@ struct fs {
 /* fs.c */
 int change_admit(struct fs *fs, enum intent intent);
 
-/* With the lock held: a regular file to change. -EAGAIN while it is trimmed or rolled back. */
+/*
+ * With the lock held: a regular file to change. -EAGAIN while it is trimmed or rolled back, and
+ * -EPERM if it is immutable.
+ */
 int file_get(struct fs *fs, uint64_t id, struct inode *out);
 
 /* Deletes the extents that lie past a file's size, in as many transactions as that takes. */
@@ -73,6 +76,10 @@ int directory_get(struct fs *fs, uint64_t id, struct inode *out);
 
 /* Stores a directory whose entries have changed. */
 int directory_update(struct fs *fs, struct inode *directory, struct timespec now);
+
+/* Makes an inode and, unless `name` is NULL, its entry. The name must be vacant. */
+int inode_make(struct fs *fs, struct inode *parent, const char *name,
+               const struct creation *creation, struct inode *inode);
 
 /* Takes a name's link from an inode. Fails for a directory that is not empty. */
 int link_drop(struct fs *fs, struct inode *inode, struct inode *parent, struct timespec now);

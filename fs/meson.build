@@ -21,7 +21,8 @@ fs = declare_dependency(
   dependencies: [backend, jansson])
 
 fuse_sources = files(
-  'fuse/caller.c', 'fuse/detached.c', 'fuse/direct.c', 'fuse/durability.c', 'fuse/holes.c',
+  'fuse/caller.c', 'fuse/chattr.c', 'fuse/contents.c',
+  'fuse/detached.c', 'fuse/direct.c', 'fuse/durability.c', 'fuse/holes.c',
   'fuse/inside.c', 'fuse/loop.c', 'fuse/mapped.c', 'fuse/operations.c', 'fuse/reply.c',
   'fuse/refresh.c', 'fuse/session.c', 'fuse/snapdir.c',
   'fuse/sync_hook.c', 'fuse/trail.c', 'fuse/tuning.c', 'fuse/writeback.c')

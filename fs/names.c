@@ -1,5 +1,6 @@
 /* Finding, making, listing and removing names. */
 #include "fs/internal.h"
+#include "fs/protection.h"
 #include "fs/tables/entry.h"
 
 #define MOST_LINKS INT32_MAX
@@ -110,11 +111,11 @@ static int find_vacancy(struct fs *fs, uint64_t id, const char *name, struct ino
     if (result < 0)
         return result;
     result = entry_find(fs->catalog, id, name, &entry);
-    return result == -ENOENT ? 0 : result == 0 ? -EEXIST : result;
+    return result == -ENOENT ? may_add_to(parent) : result == 0 ? -EEXIST : result;
 }
 
-static int make(struct fs *fs, struct inode *parent, const char *name,
-                const struct creation *creation, struct inode *inode)
+int inode_make(struct fs *fs, struct inode *parent, const char *name,
+               const struct creation *creation, struct inode *inode)
 {
     struct timespec now = inode_now();
     bool directory = S_ISDIR(creation->mode), link = S_ISLNK(creation->mode);
@@ -125,13 +126,14 @@ static int make(struct fs *fs, struct inode *parent, const char *name,
                             .mode = creation->mode | (directory ? parent->mode & S_ISGID : 0),
                             .uid = creation->uid,
                             .gid = parent->mode & S_ISGID ? parent->gid : creation->gid,
-                            .links = directory ? 2 : 1,
+                            .links = directory ? 2 : name != NULL,
                             .size = link ? strlen(creation->target) : 0,
                             .parent = parent->id,
                             .device = creation->device,
                             .atime = now,
                             .mtime = now,
-                            .ctime = now};
+                            .ctime = now,
+                            .birth = now};
     if (inode->size >= PATH_MAX)
         return -ENAMETOOLONG;
     if (directory && parent->links++ >= MOST_LINKS)
@@ -145,9 +147,9 @@ static int make(struct fs *fs, struct inode *parent, const char *name,
     }
     if (result == 0)
         result = inode_insert(fs->catalog, inode);
-    if (result == 0)
-        result = entry_add(fs->catalog, parent->id, name, inode->id);
-    return result < 0 ? result : directory_update(fs, parent, now);
+    if (result < 0 || !name)
+        return result;
+    return entry_add(fs->catalog, parent->id, name, inode->id) ?: directory_update(fs, parent, now);
 }
 
 static int make_in(struct fs *fs, uint64_t parent, const char *name,
@@ -155,29 +157,56 @@ static int make_in(struct fs *fs, uint64_t parent, const char *name,
 {
     struct inode directory;
     int result = find_vacancy(fs, parent, name, &directory);
-    return result < 0 ? result : make(fs, &directory, name, creation, out);
+    return result < 0 ? result : inode_make(fs, &directory, name, creation, out);
+}
+
+/* With no links it is one of the unfinished inodes, so the first mount after a crash deletes it. */
+static int make_nameless(struct fs *fs, uint64_t parent, const struct creation *creation,
+                         struct inode *out, bool *held)
+{
+    struct inode directory;
+    int result = id_check_writable(fs->catalog, parent) ?: directory_get(fs, parent, &directory);
+    if (result < 0)
+        return result;
+    if (!S_ISREG(creation->mode))
+        return -EINVAL;
+
+    result = may_add_to(&directory) ?: inode_make(fs, &directory, NULL, creation, out) ?: hold(fs, out, held);
+    if (result == 0)
+        holds_mark_linkable(&fs->holds, out->id);
+    return result;
 }
 
 int fs_make(struct fs *fs, uint64_t parent, const char *name, const struct creation *creation,
             struct inode *out)
 {
     bool held = false;
-    int result = FS_CHANGE(fs, INTENT_GROW,
-                           make_in(fs, parent, name, creation, out) ?: hold(fs, out, &held));
+    int result = name ? FS_CHANGE(fs, INTENT_GROW,
+                                  make_in(fs, parent, name, creation, out) ?: hold(fs, out, &held))
+                      : FS_CHANGE(fs, INTENT_GROW, make_nameless(fs, parent, creation, out, &held));
     return settle_hold(fs, out, held, result);
+}
+
+static int prepare_first_link(struct fs *fs, const struct inode *parent, struct inode *inode)
+{
+    if (!holds_is_linkable(&fs->holds, inode->id))
+        return -ENOENT;
+    inode->parent = parent->id;
+    return inode_keep_namelessness(fs->catalog, inode);
 }
 
 static int add_link(struct fs *fs, struct inode *parent, const char *name, struct inode *inode)
 {
     if (S_ISDIR(inode->mode))
         return -EPERM;
-    if (inode->links == 0)
-        return -ENOENT;
+    int result = may_alter(inode) ?: inode->links ? 0 : prepare_first_link(fs, parent, inode);
+    if (result < 0)
+        return result;
     if (inode->links++ >= MOST_LINKS)
         return -EMLINK;
 
     inode->ctime = inode_now();
-    int result = inode_update(fs->catalog, inode);
+    result = inode_update(fs->catalog, inode);
     if (result == 0)
         result = entry_add(fs->catalog, parent->id, name, inode->id);
     return result < 0 ? result : directory_update(fs, parent, inode->ctime);
@@ -190,7 +219,7 @@ static int link_in(struct fs *fs, uint64_t id, uint64_t parent, const char *name
     if (result < 0)
         return result;
 
-    result = id_check_writable(fs->catalog, id) ?: inode_get(fs->catalog, id, out);
+    result = inode_get_writable(fs->catalog, id, out);
     return result < 0 ? result : add_link(fs, &directory, name, out);
 }
 
@@ -234,7 +263,8 @@ static int remove_name(struct fs *fs, uint64_t parent_id, const char *name, bool
     if ((result = id_check_writable(fs->catalog, parent_id)) < 0 ||
         (result = directory_get(fs, parent_id, &parent)) < 0 ||
         (result = entry_find(fs->catalog, parent_id, name, &entry)) < 0 ||
-        (result = inode_of_entry(fs, &entry, &inode)) < 0)
+        (result = inode_of_entry(fs, &entry, &inode)) < 0 ||
+        (result = may_alter(&parent) ?: may_alter(&inode)) < 0)
         return result;
     if (S_ISDIR(inode.mode) != directory)
         return directory ? -ENOTDIR : -EISDIR;

@@ -1,7 +1,15 @@
 #include <stdio.h>
 
 #include "fs/internal.h"
+#include "fs/protection.h"
 #include "fs/tables/entry.h"
+
+struct renaming {
+    uint64_t parent, new_parent;
+    const char *name, *new_name;
+    unsigned flags;
+    const struct creation *whiteout; /* may be NULL */
+};
 
 /* One of a rename's two names. In a single directory, both have the same `parent`. */
 struct side {
@@ -81,7 +89,15 @@ static int replace(struct fs *fs, struct side *from, struct side *to, struct tim
     return result < 0 ? result : entry_remove(fs->catalog, &from->entry);
 }
 
-static int rename_sides(struct fs *fs, struct side *from, struct side *to, unsigned flags)
+static int may_change(const struct side *side)
+{
+    if (!side->exists)
+        return may_add_to(side->parent);
+    return may_alter(side->parent) ?: may_alter(&side->inode);
+}
+
+static int rename_sides(struct fs *fs, struct side *from, struct side *to, unsigned flags,
+                        const struct creation *whiteout)
 {
     struct timespec now = inode_now();
 
@@ -92,20 +108,22 @@ static int rename_sides(struct fs *fs, struct side *from, struct side *to, unsig
     if (to->exists && to->inode.id == from->inode.id)
         return 0;
 
-    int result = move(fs, from, to, now);
+    int result = may_change(from) ?: may_change(to) ?: move(fs, from, to, now);
     if (result == 0)
         result = flags & RENAME_EXCHANGE ? exchange(fs, from, to, now) : replace(fs, from, to, now);
+    if (result == 0 && whiteout)
+        result = inode_make(fs, from->parent, from->name, whiteout, &(struct inode){0});
     if (result == 0 && from->parent != to->parent)
         result = directory_update(fs, to->parent, now);
     return result < 0 ? result : directory_update(fs, from->parent, now);
 }
 
-static int rename_names(struct fs *fs, uint64_t parent, const char *name, uint64_t new_parent,
-                        const char *new_name, unsigned flags)
+static int rename_names(struct fs *fs, const struct renaming *renaming)
 {
+    uint64_t parent = renaming->parent, new_parent = renaming->new_parent;
     struct inode parents[2];
-    struct side from = {.parent = &parents[0], .name = name};
-    struct side to = {.parent = &parents[parent != new_parent], .name = new_name};
+    struct side from = {.parent = &parents[0], .name = renaming->name};
+    struct side to = {.parent = &parents[parent != new_parent], .name = renaming->new_name};
     int result;
 
     if (id_snapshot(parent) || id_snapshot(new_parent))
@@ -114,7 +132,13 @@ static int rename_names(struct fs *fs, uint64_t parent, const char *name, uint64
         (parent != new_parent && (result = directory_get(fs, new_parent, to.parent)) < 0) ||
         (result = look_up(fs, &from)) < 0 || (result = look_up(fs, &to)) < 0)
         return result;
-    return rename_sides(fs, &from, &to, flags);
+    return rename_sides(fs, &from, &to, renaming->flags, renaming->whiteout);
+}
+
+static int carry_out(struct fs *fs, const struct renaming *renaming)
+{
+    return name_check(renaming->new_name)
+               ?: FS_CHANGE(fs, INTENT_ALTER, rename_names(fs, renaming));
 }
 
 int fs_rename(struct fs *fs, uint64_t parent, const char *name, uint64_t new_parent,
@@ -122,8 +146,16 @@ int fs_rename(struct fs *fs, uint64_t parent, const char *name, uint64_t new_par
 {
     if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
         return -EINVAL;
-    int result = name_check(new_name);
-    if (result < 0)
-        return result;
-    return FS_CHANGE(fs, INTENT_ALTER, rename_names(fs, parent, name, new_parent, new_name, flags));
+    return carry_out(fs, &(struct renaming){parent, new_parent, name, new_name, flags, NULL});
+}
+
+/* It takes a row, but only alters: this is how overlayfs removes a name from a full pool. */
+int fs_rename_over_whiteout(struct fs *fs, uint64_t parent, const char *name, uint64_t new_parent,
+                            const char *new_name, unsigned flags, uint32_t uid, uint32_t gid)
+{
+    struct creation whiteout = {.mode = S_IFCHR, .uid = uid, .gid = gid};
+
+    if (flags != 0 && flags != RENAME_NOREPLACE)
+        return -EINVAL;
+    return carry_out(fs, &(struct renaming){parent, new_parent, name, new_name, flags, &whiteout});
 }

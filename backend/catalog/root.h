@@ -41,8 +41,10 @@ enum read_feature {
 enum write_feature {
     WRITE_FEATURE_SNAPSHOTS = 4,
     WRITE_FEATURE_SHARING = 2,
-    WRITE_FEATURE_BIRTHS = 8, /* `extent` has the column `born`, for good */
-    KNOWN_WRITE_FEATURES = WRITE_FEATURE_SNAPSHOTS | WRITE_FEATURE_SHARING | WRITE_FEATURE_BIRTHS,
+    WRITE_FEATURE_BIRTHS = 8,       /* `extent` has the column `born`, for good */
+    WRITE_FEATURE_PROTECTIONS = 16, /* inodes may be immutable or append-only */
+    KNOWN_WRITE_FEATURES = WRITE_FEATURE_SNAPSHOTS | WRITE_FEATURE_SHARING | WRITE_FEATURE_BIRTHS |
+                           WRITE_FEATURE_PROTECTIONS,
 };
 
 #define MAX_CODES (COUNTER_STRIPES - COUNTER_LIVE_BYTES)

@@ -159,7 +159,9 @@ static void check_extents(struct walk *walk, const struct claim *inode)
     }
     if (reach > inode->size && !(inode->flags & INODE_TRIMMING))
         note(walk, EXTENT_PAST_SIZE, ARGS(id, reach));
-    if (mapped != inode->mapped)
+
+    /* A rollback leaves a file that had no name yet with extents that nobody has counted. */
+    if (mapped != inode->mapped && (inode->links || !(inode->flags & INODE_TRIMMING)))
         note(walk, BAD_BLOCK_COUNT, ARGS(id, mapped));
 }
 

@@ -5,6 +5,7 @@
 #include "fs/data/shares.h"
 #include "fs/deletion.h"
 #include "fs/internal.h"
+#include "fs/protection.h"
 #include "fs/tables/snapshot.h"
 
 #define COPY_STEP MIB
@@ -85,7 +86,7 @@ static int share_step(struct copy *copy)
     struct fs *fs = copy->fs;
     struct inode target, *source = &copy->source;
 
-    int result = file_get(fs, copy->to, &target);
+    int result = file_get(fs, copy->to, &target) ?: may_alter(&target);
     if (result < 0 || (result = inode_get(fs->catalog, copy->from, source)) < 0)
         return result;
     if (!S_ISREG(source->mode))

@@ -7,6 +7,7 @@
 #include "fs/data/extent.h"
 #include "fs/deletion.h"
 #include "fs/internal.h"
+#include "fs/protection.h"
 #include "fs/tables/snapshot.h"
 
 /* Extents that one transaction writes over. A block has no more, so it is written all or nothing.
@@ -57,6 +58,9 @@ static int map(struct fs *fs, const struct inode *seen, uint64_t offset, uint32_
     int result = file_get(fs, seen->id, &inode);
     if (result < 0 || inode.code != seen->code || inode.compression != seen->compression)
         return result < 0 ? result : -EAGAIN;
+
+    if (!(flags & WRITE_APPENDS && offset == inode.size) && (result = may_alter(&inode)) < 0)
+        return result;
 
     uint64_t end = offset;
     result = punch(fs, &inode, &end, offset + length, MOST_OVERWRITTEN);
@@ -128,7 +132,7 @@ static int extend_hole(struct fs *fs, uint64_t id, uint64_t start, uint64_t end,
                        uint64_t *reached)
 {
     struct inode inode;
-    int result = file_get(fs, id, &inode);
+    int result = file_get(fs, id, &inode) ?: start < end ? may_alter(&inode) : 0;
     if (result < 0)
         return result;
 

@@ -1,18 +1,20 @@
 #include "fs/fuse/operations.h"
 
+#include <stdio.h>
 #include <sys/xattr.h>
 
 #include "fs/acl.h"
 #include "fs/compression.h"
 #include "fs/fuse/caller.h"
+#include "fs/fuse/chattr.h"
+#include "fs/fuse/contents.h"
 #include "fs/fuse/holes.h"
 #include "fs/fuse/reply.h"
 #include "fs/fuse/tuning.h"
 
 static void on_init(void *served, struct fuse_conn_info *connection)
 {
-    (void)served;
-    tune_connection(connection);
+    tune_connection(connection, fs_atime(((struct served *)served)->fs) == ATIME_ALWAYS);
 }
 
 /* The alias is for another file each time, so the kernel is not to remember it. */
@@ -67,8 +69,13 @@ static void on_forget_multi(fuse_req_t request, size_t count, struct fuse_forget
 static void on_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
 {
     struct inode inode;
+    int result = snapdir_getattr(&served_of(request)->snapdir, id, &inode);
+
     (void)file;
-    reply_attributes(request, snapdir_getattr(&served_of(request)->snapdir, id, &inode), &inode);
+    if (result == 0 && request_is(DISGUISED_STATX))
+        reply_statx(request, &inode);
+    else
+        reply_attributes(request, result, &inode);
 }
 
 /* Whether the file is setgid, for a group that the caller is not in. */
@@ -146,7 +153,8 @@ static void make(fuse_req_t request, fuse_ino_t parent, const char *name, struct
     creation.uid = caller->uid;
     creation.gid = caller->gid;
     creation.umask = caller->umask;
-    if (!reply_named(request, fs_make(served->fs, parent, name, &creation, &inode), &inode, file))
+    if (!reply_named(request, fs_make(served->fs, parent, name, &creation, &inode), &inode, file) &&
+        name)
         mapped_forget_name(&served->mapped, parent, name);
 }
 
@@ -170,7 +178,8 @@ static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, m
                       struct fuse_file_info *file)
 {
     file->keep_cache = true;
-    make(request, parent, name, (struct creation){.mode = S_IFREG | mode}, file);
+    make(request, parent, request_is(DISGUISED_TMPFILE) ? NULL : name,
+         (struct creation){.mode = S_IFREG | mode}, file);
 }
 
 static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const char *name)
@@ -203,78 +212,30 @@ static void on_rmdir(fuse_req_t request, fuse_ino_t parent, const char *name)
     remove_name(request, parent, name, true);
 }
 
+static int rename_as_asked(fuse_req_t request, fuse_ino_t parent, const char *name,
+                           fuse_ino_t new_parent, const char *new_name, unsigned flags)
+{
+    const struct fuse_ctx *caller = fuse_req_ctx(request);
+
+    if (!(flags & RENAME_WHITEOUT))
+        return fs_rename(fs_of(request), parent, name, new_parent, new_name, flags);
+    return fs_rename_over_whiteout(fs_of(request), parent, name, new_parent, new_name,
+                                   flags & ~RENAME_WHITEOUT, caller->uid, caller->gid);
+}
+
 static void on_rename(fuse_req_t request, fuse_ino_t parent, const char *name,
                       fuse_ino_t new_parent, const char *new_name, unsigned flags)
 {
     struct served *served = served_of(request);
     bool fixed = snapdir_is_at(&served->snapdir, parent, name) ||
                  snapdir_is_at(&served->snapdir, new_parent, new_name);
-    int result = fixed ? -EROFS : fs_rename(served->fs, parent, name, new_parent, new_name, flags);
+    int result =
+        fixed ? -EROFS : rename_as_asked(request, parent, name, new_parent, new_name, flags);
 
     if (reply_named(request, result, NULL, NULL))
         return;
     mapped_forget_name(&served->mapped, parent, name);
     mapped_forget_name(&served->mapped, new_parent, new_name);
-}
-
-/* An open file needs no state. After ENOSYS, the kernel opens and closes files without asking. */
-static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
-{
-    (void)id, (void)file;
-    fuse_reply_err(request, ENOSYS);
-}
-
-static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset,
-                    struct fuse_file_info *file)
-{
-    /* A fault in a mapping has the flags of its file too, but never a lock owner. */
-    if (!(file->flags & O_DIRECT) || !file->lock_owner)
-        direct_note_cached_read(served_of(request)->direct, id);
-
-    struct buffer *buffer = buffer_new(size);
-    ssize_t result = buffer ? fs_read(fs_of(request), id, offset, size, buffer->data,
-                                      file->flags & O_NOATIME ? READ_NO_ATIME : 0)
-                            : -ENOMEM;
-    if (result < 0)
-        reply_result(request, result);
-    else
-        fuse_reply_buf(request, (const char *)buffer->data, result);
-    buffer_release(buffer);
-}
-
-/* Opening never comes here, so the kernel has put the bytes in its cache. They must not stay. */
-static void refuse_write(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset)
-{
-    struct mapped *mapped = &served_of(request)->mapped;
-
-    reply_result(request, -EROFS);
-    mapped_collect(mapped, id, offset, (off_t)size);
-}
-
-static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_t size,
-                     off_t offset, struct fuse_file_info *file)
-{
-    if (id_snapshot(id)) {
-        refuse_write(request, id, size, offset);
-        return;
-    }
-
-    struct served *served = served_of(request);
-    unsigned flags = request_drops_privileges() ? WRITE_UNPRIVILEGED : 0;
-    ssize_t result = conclude(served, durability_of_write(served->durability, file),
-                              refresh_write(served->refresh, file, id, offset, size, bytes, flags));
-
-    if (file->writepage) {
-        /* The kernel would take a short write of dirty pages for a whole one. */
-        result = result >= 0 && (size_t)result < size ? -EIO : result;
-        writeback_note_write(&served->writeback, result);
-    } else if (result > 0 && file->flags & O_DIRECT) {
-        direct_reply(served->direct, request, id, offset, result);
-        return;
-    } else if (result > 0) {
-        trail_note_write(served->trail, id, offset, result);
-    }
-    reply_written(request, result);
 }
 
 static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *file)
@@ -485,4 +446,5 @@ const struct fuse_lowlevel_ops OPERATIONS = {
     .fallocate = on_fallocate,
     .copy_file_range = on_copy_file_range,
     .lseek = on_lseek,
+    .ioctl = on_ioctl,
 };

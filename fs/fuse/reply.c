@@ -1,5 +1,7 @@
 #include "fs/fuse/reply.h"
 
+#include <sys/sysmacros.h>
+
 /* Every change comes through this kernel, so what it has cached stays true. */
 #define CACHE_SECONDS 86400.0
 
@@ -85,6 +87,42 @@ void reply_attributes(fuse_req_t request, int result, const struct inode *inode)
     }
     struct stat attributes = stat_of(inode);
     fuse_reply_attr(request, &attributes, CACHE_SECONDS);
+}
+
+static struct statx_timestamp timestamp_of(struct timespec time)
+{
+    return (struct statx_timestamp){.tv_sec = time.tv_sec, .tv_nsec = time.tv_nsec};
+}
+
+/* This is `struct fuse_statx_out`, which headers before Linux 6.6 lack. */
+struct statx_reply {
+    uint64_t cache_seconds, unused[3];
+    struct statx status;
+};
+
+_Static_assert(sizeof(struct statx_reply) == 288, "the kernel takes no other size");
+
+void reply_statx(fuse_req_t request, const struct inode *inode)
+{
+    struct stat basic = stat_of(inode);
+    struct statx status = {.stx_mask = STATX_BASIC_STATS | (inode->birth.tv_sec ? STATX_BTIME : 0),
+                           .stx_blksize = basic.st_blksize,
+                           .stx_nlink = basic.st_nlink,
+                           .stx_uid = basic.st_uid,
+                           .stx_gid = basic.st_gid,
+                           .stx_mode = basic.st_mode,
+                           .stx_ino = basic.st_ino,
+                           .stx_size = basic.st_size,
+                           .stx_blocks = basic.st_blocks,
+                           .stx_atime = timestamp_of(inode->atime),
+                           .stx_btime = timestamp_of(inode->birth),
+                           .stx_ctime = timestamp_of(inode->ctime),
+                           .stx_mtime = timestamp_of(inode->mtime),
+                           .stx_rdev_major = major(basic.st_rdev),
+                           .stx_rdev_minor = minor(basic.st_rdev)};
+    struct statx_reply reply = {.cache_seconds = (uint64_t)CACHE_SECONDS, .status = status};
+
+    fuse_reply_buf(request, (const char *)&reply, sizeof reply);
 }
 
 int conclude_attributes(fuse_req_t request, fuse_ino_t id, int result)

@@ -27,6 +27,9 @@ void reply_result(fuse_req_t request, int64_t result);
 void reply_written(fuse_req_t request, ssize_t result);
 void reply_attributes(fuse_req_t request, int result, const struct inode *inode);
 
+/* For a request that is DISGUISED_STATX. */
+void reply_statx(fuse_req_t request, const struct inode *inode);
+
 /* The kernel holds the inode only if the reply reaches it. With `file`, the reply is create's. */
 void reply_entry(fuse_req_t request, int result, const struct inode *inode,
                  const struct fuse_file_info *file);

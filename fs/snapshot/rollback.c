@@ -140,6 +140,19 @@ static int restore_xattrs(struct rollback *rollback, size_t *budget)
     return xattrs_restore(rollback->fs->catalog, rollback->target.number, budget);
 }
 
+/* One that was made without a name, and got its first after the snapshot, loses it again. */
+static int note_if_nameless(struct fs *fs, uint64_t id)
+{
+    struct inode inode;
+    if (!holds_has(&fs->holds, id))
+        return 0;
+
+    int result = inode_get(fs->catalog, id, &inode);
+    if (result == 0 && inode.links == 0)
+        holds_mark_nameless(&fs->holds, id);
+    return result;
+}
+
 /* Whatever changes a file or a directory changes its inode, so no other has anything to undo. */
 static int restore_inodes(struct rollback *rollback, size_t *budget)
 {
@@ -155,7 +168,8 @@ static int restore_inodes(struct rollback *rollback, size_t *budget)
         result = discard_new_entries(rollback, version.id, budget)
                      ?: extents_restore(fs->stripes, version.id, number, &rollback->at.extents, budget)
                      ?: note_inode(rollback, version.id)
-                     ?: inode_restore(fs->catalog, &version);
+                     ?: inode_restore(fs->catalog, &version)
+ ?: note_if_nameless(fs, version.id);
         if (result != 0)
             return result;
         rollback->at.extents = (struct history_cursor){0};

@@ -23,16 +23,43 @@ const char INODE_SCHEMA[] =
     " WHERE id = ?1 AND born <= ?2 AND died =" \
     " (SELECT died FROM inode_history WHERE id = ?1 AND died > ?2 ORDER BY died LIMIT 1)"
 
-#define INODE_ARGS(inode)                                                                    \
-    ARGS((inode)->id, (inode)->generation, (inode)->mode, (inode)->uid, (inode)->gid,        \
-         (inode)->links, stored_flags(inode), (inode)->code, (inode)->size, (inode)->mapped, \
-         (inode)->parent, (inode)->device, (inode)->atime.tv_sec, (inode)->atime.tv_nsec,    \
-         (inode)->mtime.tv_sec, (inode)->mtime.tv_nsec, (inode)->ctime.tv_sec,               \
-         (inode)->ctime.tv_nsec)
+#define INODE_VALUES(inode)                                                                      \
+    (inode)->id, (inode)->generation, (inode)->mode, (inode)->uid, (inode)->gid, (inode)->links, \
+        stored_flags(inode), (inode)->code, (inode)->size, (inode)->mapped, (inode)->parent,     \
+        stored_device(inode), (inode)->atime.tv_sec, (inode)->atime.tv_nsec,                     \
+        (inode)->mtime.tv_sec, (inode)->mtime.tv_nsec, (inode)->ctime.tv_sec,                    \
+        (inode)->ctime.tv_nsec
 
 static uint32_t stored_flags(const struct inode *inode)
 {
     return inode->flags | inode->compression << COMPRESSION_SHIFT;
+}
+
+static bool is_device(const struct inode *inode)
+{
+    return S_ISCHR(inode->mode) || S_ISBLK(inode->mode);
+}
+
+/*
+ * The column `device` also holds the time of birth, in the bits that Linux does not use. So no row
+ * of an older pool has to be rewritten, and older releases carry the time along.
+ */
+static uint64_t stored_device(const struct inode *inode)
+{
+    uint64_t seconds = inode->birth.tv_sec;
+
+    if (seconds > UINT32_MAX)
+        return is_device(inode) ? (uint32_t)inode->device : 0;
+    return is_device(inode) ? seconds << 32 | (uint32_t)inode->device
+                            : seconds * SECOND + inode->birth.tv_nsec;
+}
+
+static void take_device(struct inode *inode, uint64_t stored)
+{
+    inode->device = is_device(inode) ? (uint32_t)stored : 0;
+    inode->birth = is_device(inode)
+                       ? (struct timespec){.tv_sec = (time_t)(stored >> 32)}
+                       : (struct timespec){(time_t)(stored / SECOND), (long)(stored % SECOND)};
 }
 
 struct timespec inode_now(void)
@@ -67,10 +94,10 @@ static int read_inode(struct catalog *catalog, const char *sql, struct arguments
                           .size = row[7],
                           .mapped = row[8],
                           .parent = row[9],
-                          .device = row[10],
                           .atime = time_from(&row[11]),
                           .mtime = time_from(&row[13]),
                           .ctime = time_from(&row[15])};
+    take_device(out, row[10]);
     return out->size > MAX_FILE_BYTES ? -EUCLEAN : 0;
 }
 
@@ -117,24 +144,53 @@ int inode_get(struct catalog *catalog, uint64_t id, struct inode *out)
     return 0;
 }
 
-/* Comes before each change of a row. */
-static int keep(struct catalog *catalog, uint64_t id)
+int inode_get_writable(struct catalog *catalog, uint64_t id, struct inode *out)
+{
+    int result = id_check_writable(catalog, id);
+    return result < 0 ? result : inode_get(catalog, id, out);
+}
+
+/* The first snapshot since the live row last changed, or 0 if there has been none. */
+static int first_to_see(struct catalog *catalog, uint64_t id)
 {
     int result = id_check_writable(catalog, id);
     if (result < 0 || !id_predates_snapshot(catalog, id))
         return result;
 
-    int born = history_last_death(catalog, id), newest = (int)snapshot_newest(catalog);
-    if (born == 0)
-        born = snapshot_first_with_inode(catalog, id);
-    if (born < 0 || born > newest)
-        return MIN(born, 0);
+    int born = history_last_death(catalog, id) ?: snapshot_first_with_inode(catalog, id);
+    return born > (int)snapshot_newest(catalog) ? 0 : born;
+}
 
-    result = catalog_run(catalog,
-                         "INSERT INTO inode_history SELECT id, ?3, ?2, " COLUMNS ","
-                         " (SELECT bytes FROM target WHERE inode = ?1)"
-                         " FROM inode WHERE id = ?1 AND links <> 0",
-                         ARGS(id, born, newest + 1));
+/* Comes before each change of a row. */
+static int keep(struct catalog *catalog, uint64_t id)
+{
+    int born = first_to_see(catalog, id);
+    if (born <= 0)
+        return born;
+
+    int result = catalog_run(catalog,
+                             "INSERT INTO inode_history SELECT id, ?3, ?2, " COLUMNS ","
+                             " (SELECT bytes FROM target WHERE inode = ?1)"
+                             " FROM inode WHERE id = ?1 AND links <> 0",
+                             ARGS(id, born, snapshot_newest(catalog) + 1));
+    return MIN(result, 0);
+}
+
+/* Its earlier bytes were not kept, so a rollback makes it an empty file that awaits deletion. */
+int inode_keep_namelessness(struct catalog *catalog, const struct inode *inode)
+{
+    int born = first_to_see(catalog, inode->id);
+    if (born <= 0)
+        return born;
+
+    struct inode old = *inode;
+    old.links = old.size = old.mapped = 0;
+    old.flags |= INODE_TRIMMING;
+    int result =
+        catalog_run(catalog,
+                    "INSERT INTO inode_history VALUES (?1, ?19, ?20, ?2, ?3, ?4, ?5, ?6, ?7, ?8,"
+                    " ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, NULL)",
+                    ARGS(INODE_VALUES(&old), snapshot_newest(catalog) + 1, born));
     return MIN(result, 0);
 }
 
@@ -149,7 +205,7 @@ int inode_insert(struct catalog *catalog, struct inode *inode)
     int result = catalog_run(catalog,
                              "INSERT INTO inode VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10,"
                              " ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18)",
-                             INODE_ARGS(inode));
+                             ARGS(INODE_VALUES(inode)));
     return MIN(result, 0);
 }
 
@@ -165,7 +221,7 @@ int inode_update(struct catalog *catalog, const struct inode *inode)
                          " parent = ?11, device = ?12, atime = ?13, atime_ns = ?14,"
                          " mtime = ?15, mtime_ns = ?16, ctime = ?17, ctime_ns = ?18"
                          " WHERE id = ?1",
-                         INODE_ARGS(inode));
+                         ARGS(INODE_VALUES(inode)));
     return MIN(result, 0);
 }
 

@@ -15,6 +15,9 @@
 enum inode_flags {
     INODE_TRIMMING = 1, /* a truncation has not yet removed all the extents past the size */
     INODE_XATTRS = 2,   /* it may have some */
+    INODE_IMMUTABLE = 4,
+    INODE_APPEND_ONLY = 8,
+    INODE_PROTECTIONS = INODE_IMMUTABLE | INODE_APPEND_ONLY,
 };
 
 /* The `compression` of a directory that has none, whatever its parent has. */
@@ -33,6 +36,7 @@ struct inode {
     uint64_t parent; /* of another file, only a hint of where to look for its name */
     uint64_t device; /* of a device node */
     struct timespec atime, mtime, ctime;
+    struct timespec birth; /* 0 if it was not recorded. A device node keeps only the seconds */
 };
 
 extern const char INODE_SCHEMA[];
@@ -48,9 +52,18 @@ static inline void inode_drop_privileges(struct inode *inode)
 /* -ENOENT if there is none. */
 int inode_get(struct catalog *catalog, uint64_t id, struct inode *out);
 
+/* The same, for one that is about to change. Fails as id_check_writable() does. */
+int inode_get_writable(struct catalog *catalog, uint64_t id, struct inode *out);
+
 /* Gives the inode an id, unless it has one. */
 int inode_insert(struct catalog *catalog, struct inode *inode);
 int inode_update(struct catalog *catalog, const struct inode *inode);
+
+/*
+ * Comes before the update that gives a link to an inode that had none. The snapshots since it was
+ * made did not see it, and must not from then on.
+ */
+int inode_keep_namelessness(struct catalog *catalog, const struct inode *inode);
 
 /* Makes no history, so the snapshots that see the live row show the new time too. */
 int inode_set_atime(struct catalog *catalog, uint64_t id, struct timespec time);

@@ -66,7 +66,7 @@ static void reply_entry(fuse_req_t request, fuse_ino_t id)
 static void on_init(void *context, struct fuse_conn_info *connection)
 {
     (void)context;
-    tune_connection(connection);
+    tune_connection(connection, false);
 }
 
 static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)

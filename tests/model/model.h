@@ -25,6 +25,7 @@ struct object {
     struct facts is;
     uint8_t *bytes; /* of a file, or the target of a link */
     bool held;
+    bool linkable; /* it has never had a name */
 };
 
 struct model {

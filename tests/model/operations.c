@@ -194,20 +194,36 @@ static void do_make(struct worker *worker)
     make_of_type(worker, TYPES[below(worker, LENGTH(TYPES))]);
 }
 
+static void do_make_nameless(struct worker *worker)
+{
+    struct object *object = model_find(&worker->model, 0);
+    struct creation creation = {.mode = S_IFREG | 0600};
+    struct inode inode;
+
+    if (!object ||
+        !GIVES(fs_make(worker->fs, pick_spot(worker).parent, NULL, &creation, &inode), 0))
+        return;
+    object->is = (struct facts){.id = inode.id, .mode = creation.mode};
+    object->held = object->linkable = true;
+    note_contents(object);
+    check_inode(object, &inode);
+}
+
 static void do_link(struct worker *worker)
 {
     struct object *object = pick(worker, ANY_TYPE);
     struct spot spot = pick_spot(worker);
     struct inode inode;
-    int expected = spot.object            ? -EEXIST
-                   : is_directory(object) ? -EPERM
-                   : !object->is.links    ? -ENOENT
-                                          : 0;
+    int expected = spot.object                            ? -EEXIST
+                   : is_directory(object)                 ? -EPERM
+                   : object->is.links || object->linkable ? 0
+                                                          : -ENOENT;
 
     if (!GIVES(fs_link(worker->fs, object->is.id, spot.parent, spot.name, &inode), expected))
         return;
     fs_forget(worker->fs, inode.id, 1);
     object->is.links++;
+    object->linkable = false;
     repoint(&spot, object);
     check_inode(object, &inode);
 }
@@ -269,6 +285,30 @@ static void do_rename(struct worker *worker)
     repoint(&from, flags == RENAME_EXCHANGE ? to.object : NULL);
     repoint(&to, from.object);
     if (to.object && flags != RENAME_EXCHANGE)
+        drop_link(to.object);
+}
+
+/* Only a lookup tells the whiteout's number, so that must not fail. */
+static void do_whiteout(struct worker *worker)
+{
+    struct spot from = pick_taken_spot(worker), to = pick_spot(worker);
+    struct object *whiteout = model_find(&worker->model, 0);
+    struct inode inode;
+
+    if (!whiteout || worker->habits.forgiving ||
+        !GIVES(fs_rename_over_whiteout(worker->fs, from.parent, from.name, to.parent, to.name, 0, 7,
+                                       0),
+               rename_error(worker, &from, &to, 0)) ||
+        from.object == to.object)
+        return;
+    must(fs_lookup(worker->fs, from.parent, from.name, &inode));
+    fs_forget(worker->fs, inode.id, 1);
+    whiteout->is = (struct facts){.id = inode.id, .mode = S_IFCHR, .uid = 7, .links = 1};
+    note_contents(whiteout);
+    check_inode(whiteout, &inode);
+    repoint(&from, whiteout);
+    repoint(&to, from.object);
+    if (to.object)
         drop_link(to.object);
 }
 
@@ -465,7 +505,7 @@ static const struct operation {
     {30, NULL, do_write},  {16, NULL, do_read}, {3, NULL, do_truncate}, {3, NULL, do_punch},
     {2, NULL, do_seek},    {8, NULL, do_copy},  {11, do_make, NULL},    {7, do_unlink, NULL},
     {8, do_rename, NULL},  {2, do_link, NULL},  {5, do_hold, NULL},     {3, do_getattr, NULL},
-    {4, do_setattr, NULL}, {4, do_xattr, NULL},
+    {4, do_setattr, NULL}, {4, do_xattr, NULL}, {1, do_whiteout, NULL}, {1, do_make_nameless, NULL},
 };
 
 void operation_any(struct worker *worker)

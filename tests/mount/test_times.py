@@ -2,13 +2,15 @@
 
 import mmap
 import os
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from rig import opened, wait_until
+from rig import opened, require, run, wait_until
 
 CLOCK_REALTIME_COARSE = 5
+LINUX = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
 LONG_AGO = 10**18 + 123456789
 
 
@@ -112,3 +114,34 @@ def test_noatime_and_o_noatime_record_no_read(pool):
     pool.remount("noatime")
     assert changed_by(lambda: [p.read_bytes() for p in pool.path.iterdir()], file, pool.path) == [
         "", ""]
+
+
+def test_strictatime_records_reads_of_what_the_kernel_has_cached(pool):
+    require(LINUX >= (6, 6), "this needs Linux 6.6")
+    file, link = pool.remount("strictatime").path / "file", pool.path / "link"
+    file.write_text("text")
+    link.symlink_to("file")
+    with opened(file, os.O_RDONLY) as reading, opened(file) as writing:
+        with mmap.mmap(writing, 4) as memory, mmap.mmap(reading, 4, prot=mmap.PROT_READ) as view:
+            memory[:] = b"more"
+            assert os.pread(reading, 4, 0) == view[:] == b"more"
+        for _ in range(2):
+            assert changed_by(lambda: os.pread(reading, 4, 0), file) == ["a"]
+    for _ in range(2):
+        with opened(file) as descriptor:
+            assert changed_by(lambda: os.read(descriptor, 4), file) == ["a"]
+        before = os.lstat(link).st_atime_ns
+        assert os.readlink(link) == "file" and os.lstat(link).st_atime_ns > before
+    with opened(file, os.O_RDONLY | os.O_NOATIME) as descriptor:
+        assert changed_by(lambda: os.read(descriptor, 4), file) == [""]
+
+
+def test_the_time_of_birth_is_the_first_ctime_and_never_moves(place):
+    require(LINUX >= (6, 6), "this needs Linux 6.6")
+    for make in Path.touch, Path.mkdir, os.mkfifo:
+        path = Path(make.__name__)
+        make(path)
+        first = os.stat(path).st_ctime_ns
+        changed_by(lambda: os.utime(path, ns=(LONG_AGO, LONG_AGO)))
+        birth, mtime = run("stat", "-c", "%.9W %.9Y", path).stdout.replace(".", "").split()
+        assert (int(birth), int(mtime)) == (first, LONG_AGO)

@@ -129,7 +129,8 @@ static bool is_alike(const struct likeness *left, const struct likeness *right)
     return left->contents == right->contents && left->xattrs == right->xattrs && a->id == b->id &&
            a->mode == b->mode && a->uid == b->uid && a->links == b->links && a->size == b->size &&
            a->parent == b->parent && is_same_time(a->mtime, b->mtime) &&
-           is_same_time(a->ctime, b->ctime);
+           is_same_time(a->ctime, b->ctime) && is_same_time(a->birth, b->birth) &&
+           !((a->flags ^ b->flags) & INODE_PROTECTIONS);
 }
 
 const char *portraits_differ(const portrait *a, const portrait *b)
