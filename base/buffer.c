@@ -24,13 +24,13 @@ static struct {
 
 /*
  * Left alone, glibc comes to keep blocks of up to 32 MiB in the arena of each thread that freed
- * one, which adds hundreds of MiB to the spares. Setting one limit freezes the other, so both are
- * set.
+ * one, which adds hundreds of MiB to the spares. Even the chunks of many readers, at under a MiB
+ * each, add over a hundred. Setting one limit freezes the other, so both are set.
  */
 void buffer_tune_allocator(void)
 {
 #ifdef M_MMAP_THRESHOLD
-    mallopt(M_MMAP_THRESHOLD, MIB);
+    mallopt(M_MMAP_THRESHOLD, 256 * KIB);
     mallopt(M_TRIM_THRESHOLD, MIB);
 #endif
 }

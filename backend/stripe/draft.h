@@ -60,7 +60,8 @@ struct writer {
     struct lock gate;
     atomic_uint turn;
 
-    struct lock framing; /* held to add to a framed stripe */
+    struct lock framing;         /* held to add to a framed stripe */
+    atomic_bool kept_last_stage; /* it was sealed as it was */
 
     struct lock lock;
     pthread_cond_t changed;

@@ -110,6 +110,8 @@ static void seal(struct draft *draft)
     assert(draft->state == DRAFT_SEALING && draft->appends == 0);
     int result = stripes_discard(writer->stripes, draft->stripe);
     bool kept_as_stage = result == 0 && draft->kind == DRAFT_STAGE;
+    if (draft->kind == DRAFT_STAGE)
+        writer->kept_last_stage = kept_as_stage;
     if (result > 0)
         unplace(draft);
     if (result == 0 && !draft->placed)
@@ -215,19 +217,18 @@ static int draft_publish(struct draft *draft, int result)
 }
 
 /* Wide stripes are large, so beside readers or the packer only one of them may be on its way. */
-static bool is_tight(const struct codec *codec)
+static bool is_tight(const struct codec *codec, unsigned more)
 {
     size_t bytes = seal_memory_bytes(codec);
-    return bytes > BUFFERS_AIM / 5 && buffer_bytes_in_use() + bytes > BUFFERS_AIM;
+    return bytes > BUFFERS_AIM / 5 && buffer_bytes_in_use() + more * bytes > BUFFERS_AIM;
 }
 
-/* An open framed stripe may have the memory that a second stage, or a twin, would take. */
-static bool has_memory_for_two(struct writer *writer, const struct codec *codec)
+static bool is_framing(struct writer *writer, const struct codec *codec)
 {
     lock_take(&writer->lock);
     bool framing = draft_find_open(writer, codec, DRAFT_FRAMED);
     lock_release(&writer->lock);
-    return !framing || !is_tight(codec);
+    return framing;
 }
 
 /*
@@ -242,7 +243,7 @@ int writer_open_twin(const struct closed *closed, uint32_t length, struct stripe
     assert(!draft->twin && length <= draft->stripe->codec->capacity);
     if (!draft->placed)
         return -ENOSPC;
-    if (!has_memory_for_two(draft->writer, draft->stripe->codec))
+    if (is_framing(draft->writer, draft->stripe->codec) && is_tight(draft->stripe->codec, 1))
         return -ENOMEM;
     int result = draft_new(draft->writer, draft->stripe->codec, 0, &twin);
     if (result < 0)
@@ -328,7 +329,7 @@ static bool has_memory_for(const struct writer *writer, const struct codec *code
     TAILQ_FOREACH (draft, &writer->drafts, link)
         if (kind == DRAFT_STAGE || draft->kind == kind)
             closed += draft->state == DRAFT_CLOSED || draft->state == DRAFT_SEALING;
-    return closed < (is_tight(codec) ? 1 : MOST_CLOSED);
+    return closed < (is_tight(codec, 1) ? 1 : MOST_CLOSED);
 }
 
 static int await_memory(struct writer *writer, const struct codec *codec, enum draft_kind kind)
@@ -419,6 +420,26 @@ static uint32_t take(struct draft *draft, uint32_t start, uint32_t length, unsig
     return taken;
 }
 
+/*
+ * If there is no memory for two stages beside a framed stripe, this closes a stage that is likely
+ * to be compressed, and waits until it has been. Returns whether it did.
+ */
+static bool make_way(struct draft *stage)
+{
+    struct writer *writer = stage->writer;
+    const struct codec *codec = stage->stripe->codec;
+    if (!stage->levels.count || writer->kept_last_stage || !draft_is_nearly_full(stage) ||
+        !is_tight(codec, is_framing(writer, codec) ? 1 : 2))
+        return false;
+
+    draft_close(stage);
+    lock_take(&writer->lock);
+    while (count_drafts(writer, DRAFT_CLOSED) + count_drafts(writer, DRAFT_SEALING))
+        lock_wait(&writer->changed, &writer->lock);
+    lock_release(&writer->lock);
+    return true;
+}
+
 /* All or nothing: the next stripe is opened before any of this one is taken. */
 static int reserve(struct writer *writer, const struct codec *codec, uint32_t length,
                    unsigned flags, struct append *append)
@@ -434,11 +455,8 @@ static int reserve(struct writer *writer, const struct codec *codec, uint32_t le
         if (space.available < length || (overflows && space.free_stripes <= space.floor))
             return -ENOSPC;
     }
-    if (overflows && current && current->levels.count && draft_is_nearly_full(current) &&
-        !has_memory_for_two(writer, codec)) {
-        draft_close(current);
+    if (overflows && current && make_way(current))
         current = NULL;
-    }
     int result = overflows ? draft_open(writer, codec, DRAFT_STAGE, &next) : 0;
     if (result < 0)
         return result;
