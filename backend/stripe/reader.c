@@ -199,6 +199,13 @@ static void decode_parts(struct reader *reader, const struct source *source,
 static void load_frames(struct reader *reader, struct stripe *stripe,
                         const struct stripe_range *ranges, size_t count, struct excerpt *out)
 {
+    /* One image would decode whole symbols, for a small part of the stripe. Steps stay narrow. */
+    if (image_would_compute(stripe)) {
+        struct direct direct = {reader, stripe};
+        decode_parts(reader, &(struct source){stripe, read_directly, &direct}, ranges, count, out);
+        return;
+    }
+
     struct stripe_range *stored = malloc(count * sizeof *stored);
     size_t bytes = 0, listed = stored ? list_stored(stripe, ranges, count, stored, &bytes) : 0;
 

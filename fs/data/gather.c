@@ -17,15 +17,20 @@
 #define MOST_STRIPES 256
 
 /*
- * A column is one request to one hard disk, so no chunk waits for two. But to compute a lost column
- * takes the others, and only if they are fetched with it does each byte serve both ends. All
- * the plain bytes of a framed stripe would take too much memory for that.
+ * To compute a lost column takes the others, and only if they are fetched with it does each byte
+ * serve both ends. All the plain bytes of a framed stripe would take too much memory for that.
  */
+bool gather_wants_whole(const struct stripe *stripe)
+{
+    return !stripe->frames && image_would_compute(stripe);
+}
+
+/* A column is one request to one hard disk, so no chunk waits for two. */
 uint32_t gather_unit(const struct stripe *stripe)
 {
     uint32_t whole = stripe_stored_at(stripe, stripe->symbol_bytes * stripe->codec->shape->data);
-    if (image_would_compute(stripe))
-        return stripe->frames ? MAX(whole, FRAMED_UNIT_ON_DISKS) : whole;
+    if (gather_wants_whole(stripe))
+        return whole;
     if (stripe->frames)
         return stripe_is_on_disks(stripe) ? FRAMED_UNIT_ON_DISKS : FRAMED_UNIT_ON_FLASH;
 
@@ -154,7 +159,7 @@ static void gather_stripe(const struct gathering *gathering, struct stripe *stri
     for (size_t i = 0; i < count; i++)
         bytes += extents[i].piece.length;
     if (bytes < stripe->symbol_bytes && stripe->symbol_bytes % BLOCK_BYTES == 0 &&
-        image_would_compute(stripe)) {
+        gather_wants_whole(stripe)) {
         cutting.unit = stripe_stored_at(stripe, stripe->symbol_bytes);
         cutting.sparse = true;
     }

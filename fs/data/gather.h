@@ -18,6 +18,9 @@ struct gathering {
 size_t gather(const struct gathering *gathering, const struct extent *extents, size_t count,
               size_t room);
 
+/* Whether a part of a sealed stripe may cost as much as all of it, because it is degraded. */
+bool gather_wants_whole(const struct stripe *stripe);
+
 /* A sealed stripe is best fetched in parts of this size, and on such bounds. */
 uint32_t gather_unit(const struct stripe *stripe);
 

@@ -79,10 +79,8 @@ static uint32_t fetch(struct neighbours *neighbours, const struct stripe *stripe
 {
     struct extent extent = {.piece = {stripe->id, start, MIN(length, stripe->length - start)}};
 
-    if (image_would_compute(stripe)) {
-        uint32_t unit = gather_unit(stripe), first = round_down(start, unit);
-        extent.piece = (struct piece){stripe->id, first, MIN(unit, stripe->length - first)};
-    }
+    if (gather_wants_whole(stripe))
+        extent.piece = (struct piece){stripe->id, 0, stripe->length};
     gather(&neighbours->gathering, &extent, 1, extent.piece.length);
     return extent.piece.length;
 }

@@ -264,7 +264,7 @@ static void study_last_stripe(struct advance *advance)
         advance->unit = gather_unit(stripe);
         advance->on_disks = stripe_is_on_disks(stripe);
         if (extent_end(last) > advance->end)
-            align_end(advance, last, image_would_compute(stripe));
+            align_end(advance, last, gather_wants_whole(stripe));
     }
     stripe_release(stripe);
 }
