@@ -4,11 +4,25 @@
 
 #define LOAD_BYTES MIB /* in one append, which holds up commits */
 
+/* Transactions within an append, for the owners of bytes that are to be compressed. */
+#define EAGER_STEPS 64
+
 struct mover {
     struct cargo cargo;
     struct packer *packer;
     const struct destination *destination;
 };
+
+/* A stage that closes while some owners are still to come cannot be compressed. */
+static int repoint(struct mover *mover, struct piece piece)
+{
+    unsigned steps = mover->destination->level ? EAGER_STEPS : 0;
+    int result = cargo_repoint(&mover->cargo, piece);
+
+    for (; result == 0 && steps && mover->cargo.unfinished.count; steps--)
+        result = cargo_finish_step(&mover->cargo);
+    return result;
+}
 
 static int deliver(struct mover *mover, const uint8_t *copy, struct load load)
 {
@@ -27,7 +41,7 @@ static int deliver(struct mover *mover, const uint8_t *copy, struct load load)
 
     for (unsigned i = 0; result == 0 && i < append.count; i++) {
         packer_note_move(mover->packer, append.pieces[i]);
-        result = cargo_repoint(&mover->cargo, append.pieces[i]);
+        result = repoint(mover, append.pieces[i]);
         if (mover->cargo.unfinished.count)
             packer_spare(mover->packer, append.pieces[i].stripe);
     }

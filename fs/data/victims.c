@@ -134,6 +134,14 @@ static int find_in_code(const struct search *search, unsigned most_live, uint64_
     return result;
 }
 
+/* A framed stripe and another go to two open stripes, and so give no more than one alone would. */
+static bool is_odd_pair(struct catalog *catalog, const struct victims *victims)
+{
+    return victims->count == 2 && frames_exist(catalog) &&
+           (CATALOG_LOCKED(catalog, frames_charge(catalog, victims->of[0].stripe)) < 0) !=
+               (CATALOG_LOCKED(catalog, frames_charge(catalog, victims->of[1].stripe)) < 0);
+}
+
 /* Room to move them into counts first: narrow stripes may have used up a node that wide ones need.
  */
 static uint64_t merit_of(const struct victims *victims, uint64_t free_stripes)
@@ -159,7 +167,8 @@ int victims_find(struct stripes *stripes, unsigned most_live, struct victims *ou
         int result = find_in_code(&search, most_live, free_stripes, &found);
         if (result < 0)
             return result;
-        if (merit_of(&found, free_stripes) > best) {
+        if (merit_of(&found, free_stripes) > best &&
+            !is_odd_pair(stripes_catalog(stripes), &found)) {
             best = merit_of(&found, free_stripes);
             *out = found;
         }

@@ -1,5 +1,5 @@
 foreach name : ['ahead', 'audit', 'carry', 'catalog', 'check', 'checkpoint', 'extent_history',
-                'compression', 'diff', 'growth', 'layout',
+                'compression', 'diff', 'frames', 'growth', 'layout',
                 'media', 'parity', 'policy', 'repair', 'retention', 'rollback', 'room',
                 'sharing', 'slowness', 'snapshot', 'stall']
   test(name, executable(name + '_test', name + '_test.c', 'fixture.c', dependencies: support),
