@@ -100,8 +100,18 @@ static int on_config_complete(void)
     return 0;
 }
 
+static uint64_t trim_buffers(void *unused)
+{
+    (void)unused;
+    buffer_trim();
+    return 10 * SECOND;
+}
+
 static int on_after_fork(void)
 {
+    static struct service trimmer;
+
+    service_start(&trimmer, "mendfs-trim", trim_buffers, NULL);
     for (unsigned i = 0; i < settings.peer_count; i++) {
         struct link *link = link_to_peer(settings.peers[i], settings.psk_file, settings.user);
         if (!link || peers_add(link) < 0)

@@ -22,10 +22,19 @@ static void remove_socket(void)
         unlink(socket_path);
 }
 
+/* Passes over the libraries' destructors, one of which hangs under AddressSanitizer. */
+static void leave(int status, void *unused)
+{
+    (void)unused;
+    remove_socket();
+    fflush(NULL);
+    _exit(status);
+}
+
 void remove_socket_at_exit(void)
 {
     socket_path = getenv(SOCKET_VARIABLE);
-    atexit(remove_socket);
+    on_exit(leave, NULL);
 }
 
 /* nbdkit would wait for every client to leave, and peers never do. Nothing here needs saving. */

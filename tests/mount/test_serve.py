@@ -12,7 +12,9 @@ import struct
 import subprocess
 
 import pytest
-from rig import KIB, MENDFS, MIB, fill, mendfs, require_program, run, snapshot, wait_until
+from rig import (
+    KIB, MENDFS, MIB, fill, mendfs, require_program, run, snapshot, wait_until, write_random,
+)
 from servers import write_key
 
 READ, WRITE, FLUSH = 0, 1, 3
@@ -175,18 +177,19 @@ def test_writes_are_direct_and_a_flush_reaches_the_disk(rig, host):
 
 def test_a_server_outlives_clients_that_die_in_the_middle_of_replies(rig, host):
     server = host([rig.image(8 * MIB)])
+
+    def answers(then_leave):
+        """False while the server starts again."""
+        with contextlib.suppress(OSError, struct.error):
+            client = Client(server)
+            with client.socket:
+                for _ in range(then_leave):
+                    client.send(READ, 0, MIB)
+                return len(client.receive(16)) == 16 if then_leave else client.read(0, 1) == b"\0"
+
     for _ in range(3):
-        client = Client(server)
-        for _ in range(8):
-            client.send(READ, 0, MIB)
-        client.receive(16)
-        client.socket.close()
-
-        def answers():
-            with contextlib.suppress(OSError, struct.error):
-                return Client(server).read(0, 1) == b"\0"
-
-        wait_until(answers, "it answers again")
+        wait_until(lambda: answers(then_leave=8), "it starts to answer")
+    wait_until(lambda: answers(then_leave=0), "it answers again")
     assert server.process.poll() is None
 
 
@@ -199,6 +202,27 @@ def test_with_a_key_only_its_holders_get_in(rig, host):
         assert "no NBD connection" in mendfs("create", *uris, status=1).stderr
     pool = rig.create([f"{uri}?tls-psk-file={key}" for uri in server.uris]).mount()
     assert pool.status()["state"] == "healthy"
+
+
+def test_peers_call_each_other_with_the_key(rig, host):
+    key = write_key(rig.path("key"), "nas", "a")
+
+    def nodes(server):
+        return [f"{uri}?tls-psk-file={key}" for uri in server.uris]
+
+    old = host(rig.nodes(3, "image", 32 * MIB), "--tls-psk", key, listen="127.0.0.1:0")
+    peer = old.uris[0].replace("nas@", "").removesuffix("/d0")
+    new = host([rig.image(32 * MIB)], "--tls-psk", key, "--peer", peer, listen="127.0.0.1:0")
+    pool = rig.create(nodes(old), "rs:2+1").mount()
+    contents = write_random(pool.path / "file", 8 * MIB, 1)
+    pool.unmount()
+
+    del pool.nodes[0]
+    report = pool.json("replace", "--node", 0, "--with", *nodes(new), "--wait")
+    assert report["rebuilt_bytes"] * 0.9 < report["wire_bytes"] < report["rebuilt_bytes"] * 1.5
+    assert report["wire_bytes_here"] < report["wire_bytes"] / 4
+    pool.mount("ro", [pool.nodes[0], *nodes(new)])
+    assert (pool.path / "file").read_bytes() == contents
 
 
 def test_a_socket_is_private_and_only_a_dead_one_is_replaced(rig, host):
