@@ -55,7 +55,8 @@ _HOW_
 
 _PLAN_
 	*--minimise* *disk*|*link*|*cross-rack* chooses what a repair saves; by
-	default, disk time. *--minimize* is the same. *--method*
+	default, time: that of the disks, and with nodes on the network that of
+	disks and links. *--minimize* is the same. *--method*
 	*decode*|*array*|*cooperative*|*twin* forces a method where it applies.
 
 _SIZE_, _TIME_
@@ -278,10 +279,17 @@ share of repairs, scrubs and degraded reads. See *mendfs-serve*(8).
 Compares the codes for N nodes in R racks that survive M losses: the space they
 leave, and what a repair reads and sends. *--svg* plots that.
 
-## explain CODE --lost C,... [--want C,...] [PLAN] [--rotating] [--json]
+## explain CODE --lost C,... [--want C,...] [PLAN] [--rotating] [--network] [--per-host N] [--link-rate SIZE] [--rack-rate SIZE] [--disk-rate SIZE] [--json]
 
 Shows each plan that rebuilds the lost columns, or the wanted ones among them,
 and its costs. *--rotating* charges for seeks.
+
+*--network* plans for nodes on hosts that run *mendfs serve*, and prices what
+those send. So do *--per-host*, which puts N columns in a row on each host, and
+the three rates, which are as in the mount options.
+
+Like *codes*, and *create* on NBD nodes, it names the codes that send least on a
+slow network.
 
 # MOUNT OPTIONS
 
@@ -315,6 +323,13 @@ and its costs. *--rotating* charges for seeks.
 
 *repair_rate=*_SIZE_
 	Rebuild at most this much each second.
+
+*link_rate=*_SIZE_, *rack_rate=*_SIZE_, *disk_rate=*_SIZE_
+	What a host's link, the way into or out of a failure domain, and a disk
+	carry each second. With nodes on the network they choose among repair
+	plans, and limit nothing. A link is by default as fast as the interface
+	that leads to the nodes, or else 1 Gbit/s, and a domain has one link's
+	worth. A disk is taken for 150 MB/s if it rotates, and else 500 MB/s.
 
 *deadline=*_TIME_
 	Fail a node that makes no progress for this long: from 100ms to 1h, by
