@@ -9,6 +9,9 @@
 /* New plans for one stripe, beside those of the search for a host that computes wrongly. */
 #define MOST_ATTEMPTS 6
 
+/* See is_miscomputer(). An innocent host passes so many by chance less than once in 256 times. */
+#define TRIALS 4
+
 /* What is asked of the hosts in one go: all the lost columns, or one that is to be copied. */
 struct mission {
     struct rebuild *rebuild;
@@ -16,7 +19,8 @@ struct mission {
     uint64_t columns; /* that are still to be written */
     bool copy;
     uint64_t shunned;  /* helpers that have bad blocks */
-    uint64_t left_out; /* a host: see find_miscomputer() */
+    uint64_t left_out; /* a host: see is_miscomputer() */
+    bool rehearsal;    /* nothing is to be written */
     uint64_t written;
     int stale; /* the error, if the catalog would not take a column */
 
@@ -230,7 +234,7 @@ static int attempt(struct mission *mission)
     mission->host_count = remote_hosts(remote, mission->hosts);
     flight_start_errand(rebuild->flights, &rebuild->flight, memory_here(rebuild->stripe, remote));
     result = compute(mission, remote, image);
-    if (result == 0) {
+    if (result == 0 && !mission->rehearsal) {
         remote_note_success(remote);
         result = store(mission, remote, image);
     }
@@ -250,44 +254,50 @@ static bool had_a_job(const struct mission *mission, uint64_t host)
 }
 
 /*
- * Sound blocks have twice given a wrong result. So the same method is run without each host in
- * turn, and one is set aside if the result is then right although all the others still had a job.
+ * Whether the result is each time right without this host, although all the others that `wrong` had
+ * still have a job, and each time wrong with it. Once proves nothing, since faults come and go.
  */
-static int find_miscomputer(struct mission *mission)
+static bool is_miscomputer(const struct mission *wrong, uint64_t host)
 {
-    const struct mission wrong = *mission;
-    int result = -EILSEQ;
-
-    for (unsigned i = 0; i < wrong.host_count && (result == -EILSEQ || result == -ENOTSUP); i++) {
-        mission->left_out = wrong.hosts[i];
-        result = attempt(mission);
+    for (unsigned trial = 0; trial < TRIALS; trial++) {
+        struct mission with = *wrong, without = *wrong;
+        with.rehearsal = without.rehearsal = true;
+        without.left_out = host;
+        if (attempt(&without) != 0)
+            return false;
+        for (unsigned i = 0; i < wrong->host_count; i++)
+            if (wrong->hosts[i] != host && !had_a_job(&without, wrong->hosts[i]))
+                return false;
+        if (attempt(&with) != -EILSEQ)
+            return false;
     }
-    bool proven = result == 0;
-    for (unsigned i = 0; i < wrong.host_count; i++)
-        proven &= wrong.hosts[i] == mission->left_out || had_a_job(mission, wrong.hosts[i]);
-    if (proven)
-        host_set_aside(mission->rebuild->stripe->roster, mission->left_out,
-                       "a repair came out wrong with its help, and right without");
-    return result;
+    return true;
+}
+
+/* Sound blocks have given a wrong result. That may as well be parity's fault, as a scrub tells. */
+static void find_miscomputer(const struct mission *wrong)
+{
+    const struct stripe *stripe = wrong->rebuild->stripe;
+
+    damage_suspect(stripe->owner, stripe->id, 0, stripe->length);
+    for (unsigned i = 0; i < wrong->host_count; i++) {
+        if (is_miscomputer(wrong, wrong->hosts[i])) {
+            host_set_aside(stripe->roster, wrong->hosts[i],
+                           "a repair came out wrong with its help, and right without");
+            return;
+        }
+    }
 }
 
 static void pursue(struct mission *mission)
 {
-    const struct stripe *stripe = mission->rebuild->stripe;
-    unsigned wrong_results = 0;
-
-    for (unsigned i = 0; i < MOST_ATTEMPTS && wrong_results < 2; i++) {
+    for (unsigned i = 0, wrong_results = 0; i < MOST_ATTEMPTS && wrong_results <= 2; i++) {
         int result = attempt(mission);
-        wrong_results += result == -EILSEQ;
+        if (result == -EILSEQ && ++wrong_results == 2 && !mission->copy)
+            find_miscomputer(mission);
         if (result != -EAGAIN && result != -EBADMSG && result != -EBUSY && result != -EILSEQ)
             return;
     }
-    if (wrong_results < 2 || mission->copy)
-        return;
-
-    /* It may as well be parity that is wrong, which only a scrub tells. */
-    damage_suspect(stripe->owner, stripe->id, 0, stripe->length);
-    find_miscomputer(mission);
 }
 
 int delegate_rebuild(struct rebuild *rebuild, struct repair_totals *totals)
