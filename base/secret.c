@@ -48,11 +48,14 @@ static void *take_cell(void)
         return cell;
     }
 
-    if (!arena.start && (arena.start = map_undumped(ARENA_BYTES)))
+    uint8_t *start = arena.start;
+    if (!start && (start = map_undumped(ARENA_BYTES))) {
+        arena.start = start;
         pthread_atfork(NULL, NULL, lock_again);
-    if (!arena.start || arena.used == ARENA_BYTES)
+    }
+    if (!start || arena.used == ARENA_BYTES)
         return NULL;
-    uint8_t *fresh = arena.start + arena.used;
+    uint8_t *fresh = start + arena.used;
     arena.used += SMALL_SECRET_BYTES;
     mlock(fresh, SMALL_SECRET_BYTES);
     return fresh;
