@@ -5,13 +5,14 @@ datadir = get_option('datadir')
 # A relative link also works in a staged tree.
 side_by_side = get_option('bindir') == 'bin' and get_option('sbindir') == 'sbin'
 link_target = side_by_side ? '../bin/mendfs' : bindir / 'mendfs'
-foreach name : ['mkfs.mendfs', 'mount.mendfs', 'fsck.mendfs', 'umount.fuse.mendfs']
+foreach name : ['mkfs.mendfs', 'mount.mendfs', 'mount.fuse.mendfs',
+                'fsck.mendfs', 'umount.fuse.mendfs']
   install_symlink(name, pointing_to: link_target, install_dir: get_option('sbindir'))
 endforeach
 
 # mount(8) and umount(8) look for their helpers in /sbin alone.
 if prefix == '/usr/local'
-  foreach name : ['mount.mendfs', 'umount.fuse.mendfs']
+  foreach name : ['mount.mendfs', 'mount.fuse.mendfs', 'umount.fuse.mendfs']
     install_symlink(name, pointing_to: bindir / 'mendfs', install_dir: '/sbin')
   endforeach
 endif

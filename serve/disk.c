@@ -312,10 +312,12 @@ static bool is_among_slots(const struct store *store, uint64_t offset, uint64_t 
 
 int serve_trim(struct disk *disk, struct store *store, uint64_t length, uint64_t offset)
 {
-    if (disk->blank || !is_among_slots(store, offset, length))
+    uint64_t start = round_up(offset, BLOCK_BYTES), end = round_down(offset + length, BLOCK_BYTES);
+
+    if (disk->blank || start >= end || !is_among_slots(store, offset, length))
         return 0;
     make_way(store, offset, length);
-    return perform(store, IO_DISCARD, NULL, length, offset);
+    return perform(store, IO_TRIM, NULL, end - start, start);
 }
 
 int serve_reserve(struct store *store, uint64_t length, uint64_t offset)

@@ -30,5 +30,6 @@ int command_serve(int argc, char **argv);
 int command_snapshot(int argc, char **argv);
 int command_status(int argc, char **argv);
 int command_sync(int argc, char **argv);
+int command_trim(int argc, char **argv);
 int command_umount_helper(int argc, char **argv);
 int command_unmount(int argc, char **argv);

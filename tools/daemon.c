@@ -8,6 +8,7 @@
 #include <syslog.h>
 #include <unistd.h>
 
+#include "backend/node/trim.h"
 #include "base/text.h"
 #include "fs/control/server.h"
 #include "fs/fuse/caller.h"
@@ -18,6 +19,7 @@
 #include "tools/mounts.h"
 #include "tools/output.h"
 #include "tools/privileges.h"
+#include "tools/remount.h"
 
 #define READY_PIPE 3
 
@@ -27,6 +29,9 @@ struct daemon {
     struct fs *fs;
     struct session *session;
     struct server *server;
+
+    atomic_bool remounting;
+    struct mount_options options; /* as of the last remount */
 };
 
 static int check_interruption(struct error *error)
@@ -40,30 +45,72 @@ static int check_busy(const uint8_t uuid[UUID_BYTES], struct error *error)
     return result < 0 ? result : mounts_check_busy(uuid, error);
 }
 
-static int collect(void *session)
+static struct session *session_of(void *daemon)
 {
-    return session_collect(session);
+    return ((struct daemon *)daemon)->session;
 }
 
-static int take_page_error(void *session)
+static int collect(void *daemon)
 {
-    return session_take_page_error(session);
+    return session_collect(session_of(daemon));
 }
 
-static bool is_mounted(void *session)
+static int take_page_error(void *daemon)
 {
-    return session_is_mounted(session);
+    return session_take_page_error(session_of(daemon));
 }
 
-static void note_snapshots(void *session, const struct snapshot *snapshots, size_t count,
+static bool is_mounted(void *daemon)
+{
+    return session_is_mounted(session_of(daemon));
+}
+
+static void note_snapshots(void *daemon, const struct snapshot *snapshots, size_t count,
                            bool deleted)
 {
-    session_note_snapshots(session, snapshots, count, deleted);
+    session_note_snapshots(session_of(daemon), snapshots, count, deleted);
 }
 
-static int roll_back(void *session, uint32_t number, bool force)
+static int roll_back(void *daemon, uint32_t number, bool force)
 {
-    return session_roll_back(session, number, force);
+    return session_roll_back(session_of(daemon), number, force);
+}
+
+static int adopt_options(struct daemon *daemon, const struct mount_options *options,
+                         struct error *error)
+{
+    bool read_only = options->fs.pool.read_only;
+
+    daemon->options = *options;
+    fs_set_atime(daemon->fs, read_only ? ATIME_NEVER : options->fs.atime);
+    session_set_durability(daemon->session, &options->session);
+    trim_set_automatic(pool_roster(fs_pool(daemon->fs)), options->discard);
+    repairer_set_pace(fs_repairer(daemon->fs), &options->fs.repair);
+
+    int result = read_only ? session_collect(daemon->session) ?: fs_sync(daemon->fs, false) : 0;
+    if (result < 0)
+        return fail(error, result,
+                    "it is read-only now, but its latest changes could not be committed: %s",
+                    strerror(-result));
+    if (options->fs.atime == ATIME_ALWAYS && daemon->plan->options.fs.atime != ATIME_ALWAYS)
+        fail(error, 0,
+             "reads from the kernel's cache are recorded only by a mount that begins with "
+             "strictatime");
+    return 0;
+}
+
+static int change_options(void *context, const char *list, bool dry_run, struct error *error)
+{
+    struct daemon *daemon = context;
+    struct mount_options next;
+
+    if (atomic_exchange(&daemon->remounting, true))
+        return fail(error, -EBUSY, "another remount is under way");
+    int result = remount_consider(daemon->fs, &daemon->options, list, &next, error);
+    if (result == 0 && !dry_run)
+        result = adopt_options(daemon, &next, error);
+    daemon->remounting = false;
+    return result;
 }
 
 static int mount_filesystem(struct daemon *daemon, struct error *error)
@@ -85,6 +132,8 @@ static int mount_filesystem(struct daemon *daemon, struct error *error)
     if (!mount_at(plan->mountpoint, &mount))
         return fail(error, -ENOENT, "the mount does not show in /proc/self/mountinfo");
 
+    if (plan->options.fs.atime == ATIME_ALWAYS)
+        remount_show_strictatime(plan->mountpoint);
     session_set_device(daemon->session, mount.device);
     struct kernel_side kernel = {.device = mount.device,
                                  .collect = collect,
@@ -93,7 +142,8 @@ static int mount_filesystem(struct daemon *daemon, struct error *error)
                                  .snapdir = plan->options.session.snapdir,
                                  .note_snapshots = note_snapshots,
                                  .roll_back = roll_back,
-                                 .context = daemon->session};
+                                 .remount = change_options,
+                                 .context = daemon};
     result = server_start(&(struct admin){.fs = daemon->fs, .mountpoint = plan->mountpoint},
                           &kernel, &daemon->server);
     return result < 0 ? fail(error, result, "cannot open the control socket: %s", strerror(-result))
@@ -113,6 +163,8 @@ static int start(struct daemon *daemon, struct error *error)
 
     int result = fs_open(plan->nodes, plan->count, &options, &daemon->fs, error);
     key_source_forget();
+    if (result == 0)
+        trim_set_automatic(pool_roster(fs_pool(daemon->fs)), plan->options.discard);
     if (result == 0 && (result = fs_start(daemon->fs)) < 0)
         fail(error, result, "cannot start a thread: %s", strerror(-result));
     if (result == 0 && (result = check_interruption(error)) == 0)
@@ -168,7 +220,7 @@ static bool detach(void)
 
 int daemon_run(const struct daemon_plan *plan)
 {
-    struct daemon daemon = {.plan = plan};
+    struct daemon daemon = {.plan = plan, .options = plan->options};
     struct error error;
 
     session_block_signals();

@@ -11,6 +11,7 @@
 #include "codes/kernel.h"
 #include "tools/commands.h"
 #include "tools/key_source.h"
+#include "tools/mount_options.h"
 #include "tools/output.h"
 
 static const struct command {
@@ -29,6 +30,7 @@ static const struct command {
     {"replace", command_replace, "rebuild a node onto a new one"},
     {"repair", command_repair, "rebuild whatever lacks redundancy, now"},
     {"scrub", command_scrub, "verify every block, and heal the bad ones"},
+    {"trim", command_trim, "give free space back to thin disks, images and flash"},
     {"fsck", command_fsck, "check and correct an unmounted pool"},
     {"add", command_add, "add a node or a spare"},
     {"remove", command_remove, "drain a node and take it out"},
@@ -78,7 +80,7 @@ static int dispatch(int argc, char **argv)
         return run("create", argc, argv);
     if (strcmp(program_invocation_short_name, "fsck.mendfs") == 0)
         return run("fsck", argc, argv);
-    if (strcmp(program_invocation_short_name, "mount.mendfs") == 0)
+    if (is_mount_helper())
         return run("mount", argc, argv);
     if (strcmp(program_invocation_short_name, "umount.fuse.mendfs") == 0)
         return command_umount_helper(argc, argv);

@@ -10,6 +10,7 @@
 #include "tools/key_source.h"
 #include "tools/nodes.h"
 #include "tools/output.h"
+#include "tools/remount.h"
 
 /* While the machine starts, disks appear one by one. */
 #define BOOT_TIME (300 * SECOND)
@@ -17,6 +18,7 @@
 
 static const char HELP[] =
     "Usage: mendfs mount [-f] [-o OPTION,...] NODE... MOUNTPOINT\n"
+    "       mendfs mount -o remount,OPTION,... MOUNTPOINT\n"
     "\n"
     "Mounts a pool. List its nodes in any order; one that is missing is a warning.\n"
     "UUID=... or LABEL=... stands for a pool's block devices, and colons join nodes.\n"
@@ -25,6 +27,8 @@ static const char HELP[] =
     "  -o ro                 write nothing at all\n"
     "  -o allow_other        let other users in, as far as permissions allow\n"
     "  -o noatime            never record when a file was read (default: relatime)\n"
+    "  -o discard            trim space as soon as it is freed; see `mendfs trim`\n"
+    "  -o remount            change the options of a mounted pool\n"
     "  -o keyfile=FILE       the key of an encrypted pool; also --key-file FILE\n"
     "  -o encrypted          ask for a passphrase, and refuse a pool that needs none\n"
     "  -o degraded           mount although half of the nodes or more are missing\n"
@@ -102,6 +106,10 @@ static int parse(int argc, char **argv, struct switches *switches, struct daemon
     }
     if (mount_options_finish(&plan->options, switches->sloppy, &error) < 0)
         return complain_usage("mount", "%s", error.text);
+    if (plan->options.remount && optind == argc)
+        return complain_usage("mount", "name the mount point");
+    if (plan->options.remount)
+        return remount(argv[argc - 1], plan->options.given, switches->helper, switches->fake);
     if (argc - optind < 2)
         return complain_usage("mount", "list the pool's nodes, and then the mount point");
     return -1;
@@ -154,8 +162,7 @@ static void prepare_key(const struct mount_options *options)
 
 int command_mount(int argc, char **argv)
 {
-    struct switches switches = {.helper =
-                                    strcmp(program_invocation_short_name, "mount.mendfs") == 0};
+    struct switches switches = {.helper = is_mount_helper()};
     struct daemon_plan plan = {0};
     struct error error;
     node_list nodes;

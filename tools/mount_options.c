@@ -10,13 +10,14 @@
 
 /* These mean something to mount(8) or systemd, or ask for what is always so. */
 static const char *const IGNORED[] = {
-    "",         "defaults",   "auto",       "noauto",
-    "_netdev",  "x-*",        "X-*",        "user",
-    "user=*",   "users",      "nouser",     "owner",
-    "noowner",  "group",      "nogroup",    "comment=*",
-    "lazytime", "nolazytime", "diratime",   "nodiratime",
-    "iversion", "noiversion", "silent",     "loud",
-    "nomand",   "acl",        "user_xattr", "default_permissions",
+    "",          "defaults",   "auto",       "noauto",
+    "_netdev",   "x-*",        "X-*",        "user",
+    "user=*",    "users",      "nouser",     "owner",
+    "noowner",   "group",      "nogroup",    "comment=*",
+    "lazytime",  "nolazytime", "diratime",   "nodiratime",
+    "iversion",  "noiversion", "silent",     "loud",
+    "nomand",    "acl",        "user_xattr", "default_permissions",
+    "user_id=*", "group_id=*", "seclabel",
 };
 
 static const char *const FOR_KERNEL[] = {
@@ -31,6 +32,12 @@ static bool is_among(const char *option, const char *const *patterns, size_t cou
         if (fnmatch(patterns[i], option, 0) == 0)
             return true;
     return false;
+}
+
+bool is_mount_helper(void)
+{
+    return strcmp(program_invocation_short_name, "mount.mendfs") == 0 ||
+           strcmp(program_invocation_short_name, "mount." MOUNT_TYPE) == 0;
 }
 
 void mount_options_init(struct mount_options *options)
@@ -79,7 +86,7 @@ int mount_options_set_key_file(struct mount_options *options, const char *path, 
     return 0;
 }
 
-/* These two return 1 if the option is none of theirs. */
+/* These three return 1 if the option is none of theirs. */
 static int take_setting(struct mount_options *options, const char *name, const char *value,
                         struct error *error)
 {
@@ -101,8 +108,6 @@ static int take_setting(struct mount_options *options, const char *name, const c
         return take_snapdir(&options->session, value, error);
     if (strcmp(name, "keyfile") == 0)
         return mount_options_set_key_file(options, value, error);
-    if (strcmp(name, "remount") == 0)
-        return fail(error, -EINVAL, "a pool cannot be remounted: unmount it, and mount it again");
     if (strcmp(name, "on_event") == 0)
         return take_program(options, value, error);
     return 1;
@@ -118,15 +123,23 @@ static int take_switch(struct fs_options *options, const char *name)
         options->pool.heartbeat = true;
     else if (strcmp(name, "salvage") == 0)
         options->pool.salvage = options->pool.unbar = true;
-    else if (strcmp(name, "noatime") == 0)
-        options->atime = ATIME_NEVER;
-    else if (strcmp(name, "relatime") == 0 || strcmp(name, "atime") == 0 ||
-             strcmp(name, "nostrictatime") == 0)
-        options->atime = ATIME_RELATIVE;
-    else if (strcmp(name, "strictatime") == 0 || strcmp(name, "norelatime") == 0)
-        options->atime = ATIME_ALWAYS;
     else
         return 1;
+    return 0;
+}
+
+static int take_atime(struct mount_options *options, const char *name)
+{
+    if (strcmp(name, "noatime") == 0)
+        options->fs.atime = ATIME_NEVER;
+    else if (strcmp(name, "relatime") == 0 || strcmp(name, "atime") == 0 ||
+             strcmp(name, "nostrictatime") == 0)
+        options->fs.atime = ATIME_RELATIVE;
+    else if (strcmp(name, "strictatime") == 0 || strcmp(name, "norelatime") == 0)
+        options->fs.atime = ATIME_ALWAYS;
+    else
+        return 1;
+    options->names_atime = true;
     return 0;
 }
 
@@ -146,6 +159,14 @@ static int take(struct mount_options *options, char *option, struct error *error
         options->nofail = true;
         return 0;
     }
+    if (strcmp(option, "remount") == 0) {
+        options->remount = true;
+        return 0;
+    }
+    if (strcmp(option, "discard") == 0 || strcmp(option, "nodiscard") == 0) {
+        options->discard = option[0] == 'd';
+        return 0;
+    }
     if (strcmp(option, "encrypted") == 0) {
         options->encrypted = true;
         return 0;
@@ -153,7 +174,7 @@ static int take(struct mount_options *options, char *option, struct error *error
     if (for_kernel && (size_t)snprintf(options->session.kernel + used, room, ",%s", option) >= room)
         return fail(error, -EINVAL, "there are too many mount options");
     note_durability(&options->session, option);
-    if (take_switch(&options->fs, option) == 0 || for_kernel ||
+    if (take_switch(&options->fs, option) == 0 || take_atime(options, option) == 0 || for_kernel ||
         is_among(option, IGNORED, LENGTH(IGNORED)))
         return 0;
 
@@ -177,6 +198,10 @@ static char *next_option(char **rest)
 
 int mount_options_parse(struct mount_options *options, const char *list, struct error *error)
 {
+    size_t used = strlen(options->given), room = sizeof options->given - used;
+    if ((size_t)snprintf(options->given + used, room, ",%s", list) >= room)
+        return fail(error, -EINVAL, "there are too many mount options");
+
     char *copy = strdup(list);
     int result = copy ? 0 : fail(error, -ENOMEM, "out of memory");
 

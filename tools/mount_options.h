@@ -3,15 +3,23 @@
 
 #include "fs/fuse/session.h"
 
+#define MOUNT_OPTIONS_BYTES 8192
+
 struct mount_options {
     struct fs_options fs;
     struct session_options session;
     char on_event[PATH_MAX];
     char key_file[PATH_MAX];
     uint64_t device_wait;
-    bool nofail, encrypted;
-    char unknown[128]; /* the first such option */
+    bool nofail, encrypted, discard, remount;
+    bool names_atime;
+    char given[MOUNT_OPTIONS_BYTES]; /* the lists so far, each after a comma */
+    char unknown[128];               /* the first such option */
 };
+
+/* Whether mount(8) has called the program. For a remount it goes by the mount's type, fuse.mendfs.
+ */
+bool is_mount_helper(void);
 
 void mount_options_init(struct mount_options *options);
 

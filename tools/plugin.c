@@ -219,11 +219,6 @@ static int is_rotational(void *handle)
     return is_disk(handle) && ((struct connection *)handle)->store->rotating;
 }
 
-static int is_directory(void *handle)
-{
-    return is_disk(handle) && ((struct connection *)handle)->store->elastic;
-}
-
 /* A client takes ESHUTDOWN to mean that the disk is gone, and EINVAL for its own mistake. */
 static int finish(int result)
 {
@@ -291,7 +286,7 @@ static struct nbdkit_plugin plugin = {
     .can_flush = is_disk,
     .can_multi_conn = is_disk,
     .is_rotational = is_rotational,
-    .can_trim = is_directory,
+    .can_trim = is_disk,
     .pread = on_pread,
     .pwrite = on_pwrite,
     .flush = on_flush,

@@ -186,7 +186,7 @@ static bool may_start(const struct batch *batch, const struct lane *lane)
 {
     enum io_kind kind = lane->unstarted->io.kind;
 
-    if (!io_writes(kind) && kind != IO_DISCARD)
+    if (!io_destroys(kind))
         return true;
     if (lane->active >= MOST_WRITES || lane->store->dismissed)
         return false;

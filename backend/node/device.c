@@ -60,6 +60,16 @@ static int check(const struct device *device)
     return 0;
 }
 
+static int trim(const struct device *device, uint64_t offset, uint64_t length)
+{
+    int result = check(device);
+    if (result < 0)
+        return result;
+    if (!device->store.block)
+        return file_punch(device->fd, offset, length);
+    return ioctl(device->fd, BLKDISCARD, (uint64_t[]){offset, length}) < 0 ? -errno : 0;
+}
+
 static int perform(struct store *store, const struct store_request *request)
 {
     struct device *device = (struct device *)store;
@@ -85,6 +95,8 @@ static int perform(struct store *store, const struct store_request *request)
     case IO_DISCARD:
         ballast_discard(ballast, device->fd, request->offset, request->length);
         break;
+    case IO_TRIM:
+        return trim(device, request->offset, request->length);
     case IO_HELD:
         return -ENOTSUP;
     }

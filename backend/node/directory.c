@@ -98,7 +98,8 @@ static int perform(struct store *store, const struct store_request *request)
         result = ballast_reserve(&directory->ballast, fd, offset, request->length);
         break;
     case IO_DISCARD:
-        file_punch(fd, offset, request->length);
+    case IO_TRIM:
+        result = file_punch(fd, offset, request->length);
         break;
     case IO_CHECK:
         if ((result = check(directory)) == 0)

@@ -60,9 +60,10 @@ int file_reserve(int fd, uint64_t offset, uint64_t length)
     return 0;
 }
 
-void file_punch(int fd, uint64_t offset, uint64_t length)
+int file_punch(int fd, uint64_t offset, uint64_t length)
 {
-    fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, length);
+    return fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, length) < 0 ? -errno
+                                                                                         : 0;
 }
 
 int file_lock(int fd, bool exclusive)

@@ -15,8 +15,8 @@ int file_transfer(int fd, const struct store_request *request, uint64_t offset);
 /* Allocates a range, where the filesystem can. */
 int file_reserve(int fd, uint64_t offset, uint64_t length);
 
-/* Frees a range, where the filesystem can. */
-void file_punch(int fd, uint64_t offset, uint64_t length);
+/* Frees a range. -EOPNOTSUPP if the filesystem cannot. */
+int file_punch(int fd, uint64_t offset, uint64_t length);
 
 /* flock() without waiting: 0 or -EBUSY. */
 int file_lock(int fd, bool exclusive);

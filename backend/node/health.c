@@ -6,6 +6,7 @@
 
 #include "backend/node/heartbeat.h"
 #include "backend/node/slowness.h"
+#include "backend/node/trim.h"
 #include "base/clock.h"
 #include "base/text.h"
 
@@ -21,6 +22,9 @@ static bool is_in_lost_label(const struct store *store, const struct io *io)
 
 void node_request(struct roster *roster, struct batch *batch, unsigned index, struct io io)
 {
+    if (io_writes(io.kind) || io.kind == IO_RESERVE)
+        trim_await(roster, index, &io);
+
     bool allowed = roster->writable || io.kind == IO_READ || io.kind == IO_CHECK;
     struct store *store = allowed ? roster_store(roster, index) : NULL;
 
@@ -28,7 +32,7 @@ void node_request(struct roster *roster, struct batch *batch, unsigned index, st
         store_release(store);
         return;
     }
-    if (store && (io_writes(io.kind) || io.kind == IO_DISCARD))
+    if (store && io_destroys(io.kind))
         heartbeat_guard(roster->heartbeat, index, store);
     io.tag = io.tag * MAX_NODES + index;
     batch_add(batch, store, &io);
@@ -161,6 +165,7 @@ static bool note_error(struct node *node, const struct io *io, int result)
     case IO_RESERVE:
         return result != -ENOSPC;
     case IO_DISCARD:
+    case IO_TRIM:
         return result == -ETIMEDOUT || result == -ENODEV;
     case IO_WRITE:
     case IO_HELD:

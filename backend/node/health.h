@@ -11,7 +11,8 @@
 
 /*
  * Adds a request to a batch. Its tag becomes the node's index, plus `tag` * MAX_NODES. A write to a
- * back label that has been cut off its store is left out.
+ * back label that has been cut off its store is left out. One to a slot that is being trimmed waits
+ * here for that.
  */
 void node_request(struct roster *roster, struct batch *batch, unsigned index, struct io io);
 

@@ -36,6 +36,11 @@ struct node {
     uint32_t first_free; /* no free slot is below this */
 };
 
+/* The bytes of a node that are being trimmed: see trim.h. */
+struct fence {
+    uint64_t offset, length;
+};
+
 struct roster {
     /* Fixed once the pool is open. */
     struct label label;
@@ -52,6 +57,9 @@ struct roster {
     struct node nodes[MAX_NODES];
     atomic_uint count;
     atomic_uint version;
+
+    struct fence fences[MAX_NODES];
+    atomic_bool trimming, discards;
 };
 
 /* To be called, with the lock held, after a change to a member's role, id or domain. */

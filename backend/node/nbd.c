@@ -33,6 +33,7 @@ struct export
     struct store store;
     struct nbd_handle *handle; /* used by `driver` alone, while that runs */
     uint64_t largest;
+    bool can_trim;
     struct service driver;
     int doorbell; /* rung for each request on the store's queue */
     atomic_bool gone;
@@ -93,7 +94,7 @@ static void start_command(struct transfer *transfer, uint64_t skip, size_t lengt
         cookie = nbd_aio_pread(handle, request->data + skip, length, offset, done, 0);
     else if (request->kind == IO_WRITE)
         cookie = nbd_aio_pwrite(handle, request->data + skip, length, offset, done, 0);
-    else if (request->kind == IO_DISCARD)
+    else if (request->kind == IO_DISCARD || request->kind == IO_TRIM)
         cookie = nbd_aio_trim(handle, length, offset, done, 0);
     else
         cookie = nbd_aio_flush(handle, done, 0);
@@ -199,7 +200,11 @@ static void submit(struct store *store, struct store_request *request)
         link_submit(export->server, store, request);
         return;
     }
-    if (kind != IO_READ && kind != IO_WRITE && kind != IO_FLUSH &&
+    if (kind == IO_TRIM && !export->can_trim) {
+        request->done(request, -EOPNOTSUPP);
+        return;
+    }
+    if (kind != IO_READ && kind != IO_WRITE && kind != IO_FLUSH && kind != IO_TRIM &&
         !(kind == IO_DISCARD && store->served.directory)) {
         request->done(request, export->gone ? -ENODEV : 0);
         return;
@@ -387,6 +392,7 @@ static int describe(struct export *export, struct error *error)
     free(name);
 
     export->largest = largest > 0 ? MIN((uint64_t)largest, LARGEST_COMMAND) : LARGEST_COMMAND;
+    export->can_trim = nbd_can_trim(export->handle) == 1;
     store->size = round_down(size, BLOCK_BYTES);
     store->rotating = nbd_is_rotational(export->handle) == 1;
     store->shared = true;

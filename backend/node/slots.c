@@ -4,6 +4,7 @@
 #include <errno.h>
 
 #include "backend/node/internal.h"
+#include "backend/node/trim.h"
 
 #define MOST_RECLAIM_TRIES 1024
 
@@ -85,7 +86,10 @@ int slots_reserve(struct roster *roster, const struct place *places, size_t coun
 
 void slots_release(struct roster *roster, const struct place *places, size_t count, bool retired)
 {
-    apply_to_slots(roster, IO_DISCARD, places, count);
+    if (retired && trim_is_automatic(roster))
+        trim_taken(roster, places, count);
+    else
+        apply_to_slots(roster, IO_DISCARD, places, count);
 
     lock_take(&roster->lock);
     for (size_t i = 0; i < count; i++) {

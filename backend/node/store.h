@@ -31,6 +31,7 @@ enum io_kind {
     IO_FLUSH,   /* makes completed writes durable; at offset LABEL_BYTES, labels may be left out */
     IO_RESERVE, /* finds room for writes to a free slot, which it may clear, or gives -ENOSPC */
     IO_DISCARD, /* the range's contents are no longer needed */
+    IO_TRIM,    /* and its room is to go back to the disk or host, or else -EOPNOTSUPP */
     IO_CHECK,   /* is the store still there? Must not wake a sleeping disk */
     IO_HELD,    /* has the server write a column that a job holds there: see backend/job/errand.h */
 };
@@ -38,6 +39,12 @@ enum io_kind {
 static inline bool io_writes(enum io_kind kind)
 {
     return kind == IO_WRITE || kind == IO_HELD;
+}
+
+/* These need the store's lease. */
+static inline bool io_destroys(enum io_kind kind)
+{
+    return io_writes(kind) || kind == IO_DISCARD || kind == IO_TRIM;
 }
 
 struct store_request {

@@ -32,7 +32,8 @@ struct repairer {
     struct pool *pool;
     struct stripes *stripes;
     struct roster *roster;
-    struct repairer_options options;
+    struct rates rates;
+    atomic_uint_least64_t delay, rate;
     struct reclaimer reclaimer;
     struct service service;
     atomic_bool called; /* since the pass began */

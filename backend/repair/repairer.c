@@ -158,7 +158,7 @@ static uint64_t find_overdue(struct repairer *repairer, bool impatient)
     roster_census(roster, &nodes);
     for (unsigned i = 0; i < nodes.count; i++) {
         const struct node_state *node = &nodes.of[i];
-        uint64_t left = excess(node->absent_since + repairer->options.delay, now);
+        uint64_t left = excess(node->absent_since + repairer->delay, now);
         if (node->online || node->role == ROLE_VACANT)
             continue;
         if (impatient || left == 0)
@@ -340,7 +340,9 @@ struct repairer *repairer_new(struct pool *pool, const struct repairer_options *
         repairer->pool = pool;
         repairer->stripes = pool_stripes(pool);
         repairer->roster = pool_roster(pool);
-        repairer->options = *options;
+        repairer->rates = options->rates;
+        repairer->delay = options->delay;
+        repairer->rate = options->rate;
         flights_init(&repairer->flights);
         lock_init(&repairer->lock, LOCK_REPAIRER);
         pthread_cond_init(&repairer->changed, NULL);
@@ -390,6 +392,13 @@ struct repair_status repairer_status(struct repairer *repairer)
 
     status.backlog_bytes = (status.total - status.done) * roster_slot_bytes(repairer->roster);
     return status;
+}
+
+void repairer_set_pace(struct repairer *repairer, const struct repairer_options *options)
+{
+    repairer->rate = options->rate;
+    if (atomic_exchange(&repairer->delay, options->delay) != options->delay)
+        wake(repairer);
 }
 
 void repairer_prefer(struct repairer *repairer, const struct plan_preference *preference)

@@ -52,6 +52,9 @@ void repairer_free(struct repairer *repairer);
 
 struct repair_status repairer_status(struct repairer *repairer);
 
+/* Takes the `delay` and the `rate`, also for a repair that is under way. */
+void repairer_set_pace(struct repairer *repairer, const struct repairer_options *options);
+
 /* Holds for the next pass that finds work, and until the repairer is next idle. */
 void repairer_prefer(struct repairer *repairer, const struct plan_preference *preference);
 

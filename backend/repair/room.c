@@ -16,8 +16,7 @@
 
 static void rest(struct repairer *repairer, uint64_t start, uint64_t bytes)
 {
-    service_rest(&repairer->service,
-                 pace_rest(repairer->stripes, start, bytes, repairer->options.rate));
+    service_rest(&repairer->service, pace_rest(repairer->stripes, start, bytes, repairer->rate));
 }
 
 static void restart_balance(struct repairer *repairer)

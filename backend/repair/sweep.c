@@ -53,7 +53,7 @@ static struct task *take_task(struct repairer *repairer, struct stripe *stripe)
                           .repairer = repairer,
                           .rebuild = {.stripe = stripe_hold(stripe),
                                       .preference = repairer->pass_preference,
-                                      .rates = repairer->options.rates,
+                                      .rates = repairer->rates,
                                       .stop = &repairer->service.stopping,
                                       .flights = &repairer->flights}};
     repairer->running++;
@@ -64,7 +64,7 @@ static struct task *take_task(struct repairer *repairer, struct stripe *stripe)
 /* Slots and memory are given out here, in the order of the sweep, so each disk is kept to that. */
 static void start_task(struct repairer *repairer, struct stripe *stripe)
 {
-    bool gentle = repairer->options.rate || pace_is_contended(repairer->stripes);
+    bool gentle = repairer->rate || pace_is_contended(repairer->stripes);
     uint64_t start = clock_now();
 
     /* One stripe at a time is no quicker on many disks than on one. */
@@ -79,8 +79,7 @@ static void start_task(struct repairer *repairer, struct stripe *stripe)
         return;
 
     await_tasks(repairer, 0);
-    service_rest(&repairer->service,
-                 pace_rest(repairer->stripes, start, bytes, repairer->options.rate));
+    service_rest(&repairer->service, pace_rest(repairer->stripes, start, bytes, repairer->rate));
 }
 
 /* A stripe is visited once for each node that it has work on. The lowest of them takes it. */

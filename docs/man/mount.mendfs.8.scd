@@ -15,6 +15,9 @@ MOUNT OPTIONS in *mendfs*(8). The helper also takes *-f* (fake), *-s* (pass over
 unknown options), *-n* and *-v*. It succeeds if the pool is mounted there
 already and, with *nofail*, if none of its nodes exists.
 
+For *mount -o remount* of a pool that is not in *fstab*(5), *mount*(8) runs it
+under its other name, *mount.fuse.mendfs*.
+
 # SOURCE
 
 *uuid=*_UUID_, *label=*_NAME_

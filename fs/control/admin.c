@@ -12,6 +12,7 @@
 #include "fs/control/policy.h"
 #include "fs/control/snapshots.h"
 #include "fs/control/status.h"
+#include "fs/control/trim.h"
 #include "fs/data/cleaner.h"
 #include "fs/policy.h"
 
@@ -453,6 +454,7 @@ static int dispatch(struct call *call)
         {"snapshot rollback", run_snapshot_rollback},
         {"status", run_status},
         {"sync", run_sync},
+        {"trim", run_trim},
     };
 
     if (json_object_get(call->request, "key_file") && !roster_key(pool_roster(call->pool)))

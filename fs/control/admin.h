@@ -27,6 +27,9 @@ struct kernel_side {
 
     /* snapshot_rollback(), and what the kernel has to be told of it. */
     int (*roll_back)(void *context, uint32_t number, bool force);
+
+    /* Takes a list of mount options, or only says whether it would. It may leave a warning. */
+    int (*remount)(void *context, const char *options, bool dry_run, struct error *error);
     void *context;
 };
 

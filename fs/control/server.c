@@ -95,6 +95,23 @@ static int collect_for_sync(const struct kernel_side *kernel)
     return kernel->take_page_error(kernel->context);
 }
 
+static json_t *remount(const struct kernel_side *kernel, const json_t *request)
+{
+    const json_t *given = json_object_get(request, "options");
+    size_t size = json_string_length(given) + 1;
+    char *options = malloc(size);
+    struct error error = {""};
+
+    int result =
+        options && json_to_bytes(given, options, size)
+            ? kernel->remount(kernel->context, options, json_flag(request, "dry_run"), &error)
+            : fail(&error, -EINVAL, "the mount options cannot be read");
+    free(options);
+    if (result < 0)
+        return json_pack("{so}", "error", json_bytes(error.text));
+    return json_pack("{s{so}}", "result", "warning", json_bytes(error.text));
+}
+
 static json_t *answer(struct client *client, const json_t *request)
 {
     const struct kernel_side *kernel = &client->server->kernel;
@@ -103,6 +120,8 @@ static json_t *answer(struct client *client, const json_t *request)
 
     if (strcmp(command, "mounted") == 0)
         return json_pack("{sb}", "result", kernel->is_mounted(kernel->context));
+    if (strcmp(command, "remount") == 0)
+        return remount(kernel, request);
 
     int collected = strcmp(command, "sync") == 0 ? collect_for_sync(kernel) : 0;
     admin.outlet = (struct outlet){forward_part, client};

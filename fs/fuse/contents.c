@@ -30,7 +30,8 @@ void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
 {
     struct fs *fs = fs_of(request);
     bool strict = fs_atime(fs) == ATIME_ALWAYS;
-    bool wanted = strict || protections_exist(pool_catalog(fs_pool(fs)));
+    bool wanted =
+        served_of(request)->answers_opens || strict || protections_exist(pool_catalog(fs_pool(fs)));
 
     int result = wanted ? check_opening(fs, id, file->flags) : -ENOSYS;
     if (result < 0) {
@@ -108,7 +109,7 @@ void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_t size,
         return;
     }
 
-    result = conclude(served, durability_of_write(served->durability, file), result);
+    result = conclude(served, durability_of_write(&served->durability, file), result);
     if (file->writepage) {
         /* The kernel would take a short write of dirty pages for a whole one. */
         result = result >= 0 && (size_t)result < size ? -EIO : result;

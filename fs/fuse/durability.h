@@ -4,20 +4,21 @@
  */
 #pragma once
 
+#include <stdatomic.h>
 #include <stdbool.h>
 
 #include "fs/fuse/libfuse.h"
 
-/* The mount options of these names. */
+/* The mount options of these names, which a remount may change. */
 struct durability {
-    bool sync, dirsync;
+    atomic_bool sync, dirsync;
 };
 
 /* Creating, linking, renaming and removing. */
-bool durability_of_name(struct durability mount);
+bool durability_of_name(const struct durability *mount);
 
 /* For a write's request, whose flags include those of pwritev2(). */
-bool durability_of_write(struct durability mount, const struct fuse_file_info *file);
+bool durability_of_write(const struct durability *mount, const struct fuse_file_info *file);
 
 /* For fallocate() and copy_file_range(), whose requests do not say how the file was opened. */
-bool durability_of_range(struct durability mount, pid_t caller, fuse_ino_t inode);
+bool durability_of_range(const struct durability *mount, pid_t caller, fuse_ino_t inode);

@@ -13,6 +13,7 @@
 struct served {
     struct fs *fs;
     struct durability durability;
+    bool answers_opens; /* it began with strictatime, which a remount may bring back */
     struct direct *direct;
     struct trail *trail;
     struct inside inside;

@@ -63,7 +63,7 @@ bool reply_named(fuse_req_t request, int result, const struct inode *inode,
                  const struct fuse_file_info *file)
 {
     const struct served *served = served_of(request);
-    int outcome = (int)conclude(served, durability_of_name(served->durability), result);
+    int outcome = (int)conclude(served, durability_of_name(&served->durability), result);
 
     if (inode && outcome != result)
         fs_forget(served->fs, inode->id, 1);
@@ -147,7 +147,7 @@ void reply_written(fuse_req_t request, ssize_t result)
 int64_t conclude_range(fuse_req_t request, fuse_ino_t id, int64_t result)
 {
     struct served *served = served_of(request);
-    bool durable = durability_of_range(served->durability, fuse_req_ctx(request)->pid, id);
+    bool durable = durability_of_range(&served->durability, fuse_req_ctx(request)->pid, id);
     int64_t outcome = conclude(served, durable, result);
 
     if (outcome != result)

@@ -73,7 +73,6 @@ static int prepare(struct session *session, struct fs *fs, const char *mountpoin
                    const struct session_options *options)
 {
     session->served = (struct served){.fs = fs,
-                                      .durability = {options->sync, options->dirsync},
                                       .direct = direct_start(session->fuse),
                                       .trail = trail_start(session->fuse),
                                       .inside = {session->fuse, mountpoint, 0},
@@ -82,6 +81,8 @@ static int prepare(struct session *session, struct fs *fs, const char *mountpoin
                                       .writeback = {.fs = fs,
                                                     .inside = &session->served.inside,
                                                     .lock = LOCK_INITIALIZER(LOCK_WRITEBACK)}};
+    session_set_durability(session, options);
+    session->served.answers_opens = fs_atime(fs) == ATIME_ALWAYS;
     snapdir_touch(&session->served.snapdir);
     session->served.refresh = refresh_new(&session->served.snapdir, &session->served.inside);
     return session->served.direct && session->served.refresh ? 0 : -ENOMEM;
@@ -144,6 +145,12 @@ int session_take_page_error(struct session *session)
 bool session_is_mounted(struct session *session)
 {
     return device_is_connected(session->device) && !session->ended;
+}
+
+void session_set_durability(struct session *session, const struct session_options *options)
+{
+    session->served.durability.sync = options->sync;
+    session->served.durability.dirsync = options->dirsync;
 }
 
 void session_note_snapshots(struct session *session, const struct snapshot *snapshots, size_t count,

@@ -39,6 +39,8 @@ int session_collect(struct session *session);
 int session_take_page_error(struct session *session);
 bool session_is_mounted(struct session *session);
 
+void session_set_durability(struct session *session, const struct session_options *options);
+
 /* Likewise, and as in refresh.h. */
 void session_note_snapshots(struct session *session, const struct snapshot *snapshots, size_t count,
                             bool deleted);

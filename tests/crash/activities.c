@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <sys/xattr.h>
 
+#include "backend/pool/trim.h"
 #include "tests/support/portrait.h"
 
 #define BALLAST "ballast"
@@ -43,6 +44,18 @@ static void clean(struct trial *trial)
     must(chore_clean(trial->fs, &trial->dice));
     must(fs_sync(trial->fs, true));
     worker_note_durable(trial->worker);
+}
+
+/* Stripes have died since the last commit, which still refers to them. */
+static void trim(struct trial *trial)
+{
+    struct trim_report report;
+
+    work(trial);
+    must(chore_clean(trial->fs, &trial->dice));
+    work(trial);
+    must(pool_trim(fs_pool(trial->fs), NULL, &report, NULL));
+    commit(trial);
 }
 
 /* Some of what is packed is in the journal by then, and some is not. */
@@ -280,6 +293,7 @@ const struct activity ACTIVITIES[ACTIVITY_KINDS] = {
     [COMMIT] = {"a commit", commit, 40, 4},
     [CHECKPOINT] = {"a checkpoint", checkpoint, 10, 10},
     [CLEAN] = {"cleaning", clean, 12, 6},
+    [TRIM] = {"a trim", trim, 6, 4},
     [REARRANGE] = {"packing and defragmenting", rearrange, 6, 10},
     [SWELL] = {"growth of the catalog", swell, 2, 30},
     [LEDGER] = {"the start of a ledger", begin_ledger, 3, 10},

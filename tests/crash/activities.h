@@ -10,6 +10,7 @@ enum activity_kind {
     COMMIT,
     CHECKPOINT,
     CLEAN,
+    TRIM,
     REARRANGE,
     SWELL,
     LEDGER,

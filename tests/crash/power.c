@@ -24,9 +24,9 @@ static void print_tally(const struct tally *tally)
 static void a_cut_at_any_flush_loses_nothing(uint64_t seed)
 {
     static const enum activity_kind SCRIPT[] = {
-        WORK,  COMMIT,    STREAM, COMMIT,  WORK,    CHECKPOINT, STREAM,   WORK,     COMMIT, CLEAN,
-        SHRED, WORK,      COMMIT, WORK,    CRASH,   LEDGER,     SWELL,    CATCH_UP, STREAM, CLEAN,
-        HEAL,  REARRANGE, WORK,   REBUILD, CONVERT, SNAPSHOTS,  ROLLBACK, REMOUNT};
+        WORK,  COMMIT, STREAM,    COMMIT, WORK,    CHECKPOINT, STREAM,    WORK,     COMMIT, CLEAN,
+        SHRED, WORK,   COMMIT,    WORK,   CRASH,   LEDGER,     SWELL,     CATCH_UP, STREAM, CLEAN,
+        HEAL,  TRIM,   REARRANGE, WORK,   REBUILD, CONVERT,    SNAPSHOTS, ROLLBACK, REMOUNT};
     struct tally total = {0};
 
     for (uint64_t i = 0; i < effort(1, 2, RIG_VARIANTS * LENGTH(LAYOUTS)); i++) {

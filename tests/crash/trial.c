@@ -1,5 +1,7 @@
 #include "tests/crash/trial.h"
 
+#include "backend/node/trim.h"
+
 static const struct habits HABITS = {.largest_file = 400 * KIB, .most_bytes = 1200 * KIB};
 
 /* With the lock held. */
@@ -19,7 +21,7 @@ static int observe(void *context, unsigned bay, const struct store_request *requ
     bool flush = request->kind == IO_FLUSH;
 
     (void)bay;
-    if (!flush && request->kind != IO_WRITE && request->kind != IO_DISCARD)
+    if (!flush && !io_destroys(request->kind))
         return 0;
     pthread_mutex_lock(&trial->lock);
     trial->rounds += flush && !trial->flushing;
@@ -62,6 +64,7 @@ void trial_mount(struct trial *trial)
     struct fs_options options = rig_options();
 
     trial->fs = rig_open(trial->rack, &options);
+    trim_set_automatic(pool_roster(fs_pool(trial->fs)), one_in(&trial->dice, 2));
     must(rig_starve_catalog(trial->fs));
 }
 

@@ -17,7 +17,7 @@ class Machine:
         self.mountpoint = rig.directory("srv")
         sbin = rig.directory("sbin")
         shutil.copy(shutil.which("fsck", path="/sbin:/usr/sbin"), sbin)
-        for name in ("mount", "fsck"):
+        for name in ("mount", "mount.fuse", "fsck"):
             (sbin / f"{name}.mendfs").symlink_to(MENDFS)
 
         def start():

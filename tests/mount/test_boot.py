@@ -129,7 +129,23 @@ def test_fstab_mounts_with_a_disk_missing(rig, machine):
     machine.run("umount", machine.mountpoint)
     machine.run("mount", "--fstab", machine.fstab, machine.mountpoint)
     assert (machine.inside(machine.mountpoint) / "file").read_bytes() == contents
-    assert "cannot be remounted" in mount(machine, disks[1], "remount,ro", status=2).stderr
+    machine.run("mount", "--fstab", machine.fstab, "-o", "remount,ro", machine.mountpoint)
+    shown = machine.run("findmnt", "-no", "OPTIONS", machine.mountpoint).stdout.strip()
+    assert {"ro", "noatime", "nosuid", "allow_other"} <= set(shown.split(","))
+
+
+def test_mount_remounts_a_pool_that_is_not_in_fstab(rig, machine):
+    def remount(options):
+        machine.run("mount", "-o", f"remount,{options}", machine.mountpoint)
+        shown = machine.run("findmnt", "-no", "VFS-OPTIONS", machine.mountpoint).stdout
+        return set(shown.strip().split(","))
+
+    disks, _ = make_pool(rig, machine)
+    mount(machine, disks[0], "noexec,strictatime,deadline=30s")
+    assert remount("ro") == {"ro", "noexec"}
+    assert remount("rw,exec,nodev,discard") == {"rw", "nodev"}
+    assert remount("noatime") == {"rw", "nodev", "noatime"}
+    (machine.inside(machine.mountpoint) / "file").touch()
 
 
 def test_a_mount_waits_for_disks_that_are_still_appearing(rig, machine):

@@ -253,7 +253,7 @@ static bool meets_bad_sector(struct disk *disk, const struct store_request *requ
 static int carry_out(const struct handle *handle, const struct store_request *request)
 {
     struct disk *disk = handle->disk;
-    bool writes = request->kind == IO_WRITE || request->kind == IO_DISCARD;
+    bool writes = io_destroys(request->kind);
 
     if (handle->arrival != disk->arrivals)
         return -ENODEV;

@@ -1,7 +1,8 @@
 foreach name : ['ahead', 'audit', 'carry', 'catalog', 'check', 'checkpoint', 'extent_history',
                 'compression', 'diff', 'frames', 'growth', 'layout',
                 'media', 'parity', 'policy', 'repair', 'retention', 'rollback', 'room',
-                'sharing', 'slowness', 'snapshot', 'stall']
+                'sharing', 'slowness', 'snapshot', 'stall',
+                'nameless', 'protection', 'trim']
   test(name, executable(name + '_test', name + '_test.c', 'fixture.c', dependencies: support),
        suite: 'fs', timeout: 600)
 endforeach
