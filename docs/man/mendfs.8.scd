@@ -372,7 +372,8 @@ The events are *state*, for a change of state; *node-missing*, *node-failed*,
 *node-returned*, *node-removed*, *node-rolled-back*, *node-diverged*,
 *node-unfit*, *not-a-node*, *forged-root* and *spare-used*;
 *healed*, *damaged*, *repaired* and *scrubbed*;
-*catalog-full* and *catalog-overdrawn*; *key-added* and *key-removed*;
+*catalog-full* and *catalog-overdrawn*; *key-added*, *key-removed* and
+*keys-changed*;
 *suspended* and *resumed*; *stalled* and *stall-ended*; and *waiting* and
 *taken-over*, when another program or host has the pool.
 
