@@ -221,17 +221,17 @@ struct link *link_to_server(const struct store *store)
     return (struct link *)link;
 }
 
-void link_release(struct link *released)
+void link_release(struct link *link)
 {
-    struct nbd_link *link = (struct nbd_link *)released;
-    if (!link)
+    struct nbd_link *own = (struct nbd_link *)link;
+    if (!own)
         return;
 
     lock_take(&shared_lock);
-    bool last = --link->references == 0;
-    if (last && link->expected)
-        LIST_REMOVE(link, entry);
+    bool last = --own->references == 0;
+    if (last && own->expected)
+        LIST_REMOVE(own, entry);
     lock_release(&shared_lock);
     if (last)
-        destroy(link);
+        destroy(own);
 }

@@ -20,7 +20,7 @@
 /* Larger jobs are only checked. */
 #define MOST_BYTES (256 * KIB)
 
-static bool is_quick_to_run(struct wire wire)
+static bool is_quick_to_run(struct wire wire, bool *waits)
 {
     struct arena arena = {0};
     struct host_job job = {0};
@@ -30,6 +30,7 @@ static bool is_quick_to_run(struct wire wire)
     if (job_get(&wire, &arena, &job) == 0 && job_check(&job, &needs, NULL) == 0) {
         expect(needs.memory <= JOB_MAX_MEMORY && needs.work <= JOB_MAX_WORK, "it is over a limit");
         expect_encoded_rightly(&job);
+        *waits = job.source_count || job.parcel_count;
         quick = needs.memory + needs.work + (uint64_t)job_symbols(&job) * job.width < MOST_BYTES;
         if (quick)
             expect_computed_rightly(&job, &needs, 1);
@@ -55,11 +56,14 @@ static int open_disk(uint8_t contents[DISK_BYTES])
     return fd;
 }
 
-static void run_on_host(struct wire job, struct wire calls)
+static void run_on_host(struct wire job, bool waits, struct wire calls)
 {
     static uint8_t before[DISK_BYTES], after[DISK_BYTES + 1], bytes[KIB];
     int disk = open_disk(before);
-    struct session *session = calls_open("fuzz");
+    static unsigned sessions;
+    char name[16];
+    snprintf(name, sizeof name, "%u", sessions++);
+    struct session *session = calls_open(name);
     struct wire wire = wire_over(bytes, sizeof bytes);
 
     wire_put(&wire, 1, CALL_RUN);
@@ -69,6 +73,8 @@ static void run_on_host(struct wire job, struct wire calls)
     wire_put(&wire, 4, 1000);
     wire_put_bytes(&wire, job.at, job.end - job.at);
     must(calls_write(session, bytes, wire.at - bytes));
+    if (!waits)
+        must(calls_read(session, bytes, sizeof bytes)); /* its answer */
     calls_write(session, calls.at, calls.end - calls.at);
 
     /* The ping spares the read its wait. */
@@ -109,8 +115,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     size_t length = MIN(*data, size - 1);
     struct wire job = wire_over(data + 1, length);
 
-    if (is_quick_to_run(job))
-        run_on_host(job, wire_over(job.end, size - 1 - length));
+    bool waits = false;
+    if (is_quick_to_run(job, &waits))
+        run_on_host(job, waits, wire_over(job.end, size - 1 - length));
     take_as_client(data, size);
     return 0;
 }

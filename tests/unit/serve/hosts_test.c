@@ -385,6 +385,7 @@ static void a_host_takes_no_more_than_its_memory_and_gets_it_back(uint64_t seed)
 {
     struct host_facts facts;
     struct errand *hogs[8];
+    atomic_bool at_once = true;
 
     (void)seed;
     must(host_ask(servers[3].store, PATIENCE, &facts, NULL));
@@ -399,7 +400,7 @@ static void a_host_takes_no_more_than_its_memory_and_gets_it_back(uint64_t seed)
     for (int result = -EIO; result != -ECANCELED;) {
         hogs[0] = start_hog(3);
         must(host_ask(servers[3].store, PATIENCE, &facts, NULL));
-        result = errand_wait(hogs[0], &(atomic_bool){true});
+        result = errand_wait(hogs[0], &at_once);
         errand_free(hogs[0]);
     }
 }
