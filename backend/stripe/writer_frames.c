@@ -18,19 +18,34 @@ static bool wants_any(const struct closed *stage, uint32_t start, uint32_t end)
     return false;
 }
 
+/*
+ * Films and archives pass the probe without shrinking enough, and trying them costs as much as
+ * compressing does. So the longer that goes on, the more frames are passed over.
+ */
+static unsigned frames_to_skip(unsigned vain_trials)
+{
+    static const uint8_t SKIPS[] = {0, 0, 3, 15, 31};
+    return SKIPS[MIN(vain_trials, LENGTH(SKIPS) - 1)];
+}
+
 bool stage_would_shrink(const struct closed *stage)
 {
     uint32_t capacity = stage->stripe->codec->capacity;
     uint32_t step = frame_bytes_for(capacity), saved = 0;
     uint32_t enough = stage->length / WORTHWHILE_SHARE + 1;
     struct buffer *out = wants_any(stage, 0, stage->length) ? buffer_new(FRAME_BYTES) : NULL;
+    unsigned vain_trials = 0;
 
     for (uint32_t at = 0; out && at < stage->length && saved < enough; at += step) {
+        const uint8_t *plain = stage->stripe->memory->data + at;
         uint32_t length = MIN(step, stage->length - at);
-        unsigned level = wants_any(stage, at, at + length) ? DEFAULT_LEVEL : 0;
-        uint32_t size =
-            frame_try(stage->stripe->memory->data + at, length, level, capacity, out->data);
+        if (!wants_any(stage, at, at + length) || !frame_may_compress(plain, length))
+            continue;
+
+        uint32_t size = frame_try(plain, length, DEFAULT_LEVEL, capacity, out->data);
         saved += size ? length - size : 0;
+        vain_trials = size ? 0 : vain_trials + 1;
+        at += frames_to_skip(vain_trials) * step;
     }
     buffer_release(out);
     return saved >= enough;
