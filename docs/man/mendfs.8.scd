@@ -215,6 +215,12 @@ which the parity is checked. With *--deep*, everything is sent and verified here
 instead. Only that checks the authentication tags of an encrypted pool on such
 hosts, since they have no key.
 
+## trim [--json] POOL
+
+Tells each node which of its space is free, so that thin disks, image files, NBD
+exports and flash get it back. A mounted pool stays in use. It fails if a node
+gives an error, or none can be trimmed.
+
 ## fsck [-n | -y | -a | -p] [-f] [--data] [--json] [--key-file FILE] NODE...
 
 Checks an unmounted pool. *-n*, the default, writes nothing. *-y* corrects what
@@ -353,13 +359,23 @@ slow network.
 	Run PROGRAM for each event; see EVENTS.
 
 *relatime*, *noatime*, *strictatime*
-	When to record that a file was read. The first is the default.
+	When to record that a file was read. The first is the default. With the
+	last, files that are open only for reading bypass the kernel's cache.
+
+*discard*, *nodiscard*
+	Whether to trim space as soon as a commit frees it; see *trim*. The second is
+	the default.
+
+*remount*
+	Change the options of the pool at MOUNTPOINT, whose nodes need not be named.
+	Those that can change are *ro* and *rw*, the three for access times,
+	*discard*, *repair_delay*, *repair_rate*, and those that follow but for
+	SELinux's. A pool that was first mounted *ro* cannot become *rw*.
 
 *nosuid*, *nodev*, *noexec*, *sync*, *dirsync*, their opposites, and SELinux's
 *context=* options are as in *mount*(8). Without root, a mount is always
 *nosuid,nodev*. Options for *mount*(8) and systemd, such as *defaults*,
 *noauto*, *nofail*, *user*, *\_netdev* and *x-systemd.\**, are accepted.
-*remount* is not.
 
 # EVENTS
 
