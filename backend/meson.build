@@ -23,7 +23,7 @@ backend_sources = files(
   'catalog/journal_block.c', 'catalog/page_cipher.c', 'catalog/unit.c',
   'catalog/tree_mend.c', 'catalog/vfs.c',
   'stripe/codec.c', 'stripe/columns.c', 'stripe/confirm.c', 'stripe/damage.c', 'stripe/fetch.c',
-  'stripe/capsule.c', 'stripe/data.c', 'stripe/decrypt.c', 'stripe/encode.c',
+  'stripe/assist.c', 'stripe/capsule.c', 'stripe/data.c', 'stripe/decrypt.c', 'stripe/encode.c',
   'stripe/image.c', 'stripe/reader.c', 'stripe/recover.c', 'stripe/retired.c', 'stripe/seal.c',
   'stripe/shortcut.c', 'stripe/space.c', 'stripe/stripe.c', 'stripe/stripe_cache.c',
   'stripe/stripes.c', 'stripe/sums.c', 'stripe/unflushed.c', 'stripe/writer.c',

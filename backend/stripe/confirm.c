@@ -96,6 +96,7 @@ static int check_by_hash(struct image *image, unsigned column)
 static void imitate(struct image *errand, const struct image *image)
 {
     errand->patient = image->patient;
+    errand->may_be_assisted = false;
     errand->preference = image->preference;
     for (unsigned i = 0; i < image->codec->shape->columns; i++) {
         errand->panes[i].avoided |= image->panes[i].avoided;
@@ -241,8 +242,9 @@ static int check_column(struct image *image, unsigned column)
     }
 
     /* What is left lies in a stripe so damaged that no checksum of it survives (invariant 5). */
+    bool from_verified = !image->assisted || image->codec->keys;
     if (result == 0)
-        judge_the_rest(image, column, !pane->disproved);
+        judge_the_rest(image, column, !pane->disproved && from_verified);
     return result;
 }
 
@@ -333,13 +335,25 @@ static int retry_without(struct image *image, uint64_t distrusted, uint64_t susp
     return result;
 }
 
+/* A wrong result may be a host's doing, so it proves nothing about the parity. */
+static int recover_unassisted(struct image *image)
+{
+    image->may_be_assisted = image->assisted = image->miscomputed = false;
+    for (unsigned i = 0; i < image->codec->shape->columns; i++)
+        image->panes[i].disproved = false;
+    return recover_and_check(image);
+}
+
 int image_obtain(struct image *image)
 {
     struct retry retry = {.left = MOST_RETRIES};
     int result = recover_and_check(image);
+    if (result == -EIO && image->assisted)
+        result = recover_unassisted(image);
     if (result != -EIO || !image->miscomputed)
         return result;
 
+    image->may_be_assisted = false;
     for (unsigned i = 0; i < image->codec->shape->columns; i++)
         retry.gone |= (uint64_t)image->panes[i].gone << i;
     uint64_t suspects = suspect_columns(image->codec) & ~retry.gone;

@@ -106,6 +106,7 @@ int image_of_ranges(struct stripe *stripe, const struct stripe_range *ranges, si
         return result;
 
     (*out)->packed = true;
+    (*out)->may_be_assisted = true;
     if ((result = want_ranges(*out, ranges, count)) < 0) {
         image_free(*out);
         *out = NULL;

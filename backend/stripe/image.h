@@ -52,9 +52,10 @@ struct image {
     uint32_t offset, width; /* the window */
     uint32_t blocks;        /* in a pane */
 
-    bool patient;        /* wait for slow nodes rather than go around them */
-    bool rereads_tables; /* rather than trust the ones in memory */
-    bool checks_tags;    /* goes around forged blocks, rather than leave them to image_copy() */
+    bool patient;         /* wait for slow nodes rather than go around them */
+    bool rereads_tables;  /* rather than trust the ones in memory */
+    bool checks_tags;     /* goes around forged blocks, rather than leave them to image_copy() */
+    bool may_be_assisted; /* by the hosts: see assist.h */
     struct plan_preference preference;
     const struct network *network; /* borrowed, for the planner. May be NULL */
 
@@ -64,6 +65,7 @@ struct image {
 
     uint64_t distrusted; /* a bit for each column that no plan may read */
 
+    bool assisted;    /* hosts have computed some blocks */
     bool troubled;    /* something that should have been good was not */
     bool miscomputed; /* sound blocks gave a wrong result, so some parity is wrong */
     struct image_costs costs;

@@ -1,5 +1,6 @@
 #include "backend/stripe/recover.h"
 
+#include "backend/stripe/assist.h"
 #include "backend/stripe/fetch.h"
 
 /* A range of bytes within the window of every symbol. Normally it is all of the window. */
@@ -89,6 +90,21 @@ static void survey_take(const struct image *image, struct slice slice, struct su
     }
 }
 
+/* But for where the nodes are. */
+static struct plan_request request_for(const struct image *image, struct slice slice,
+                                       const struct survey *survey)
+{
+    return (struct plan_request){
+        .lost = survey->lost,
+        .wanted = survey->needed,
+        .held = bitset_count(survey->held, codec_symbols(image->codec)) ? survey->held : NULL,
+        .symbol_bytes = slice.length,
+        .turn = image->stripe->id,
+        .preference = image->preference,
+        .network = image->network,
+    };
+}
+
 static int choose_plan(const struct image *image, struct slice slice, const struct survey *survey,
                        struct plan **out)
 {
@@ -96,16 +112,7 @@ static int choose_plan(const struct image *image, struct slice slice, const stru
     struct roster *roster = stripe->roster;
     uint8_t domains[CODE_MAX_COLUMNS], numbers[MAX_NODES] = {0};
     unsigned domain_count = 0;
-    struct plan_request request = {
-        .lost = survey->lost,
-        .wanted = survey->needed,
-        .held = bitset_count(survey->held, codec_symbols(image->codec)) ? survey->held : NULL,
-        .domains = domains,
-        .symbol_bytes = slice.length,
-        .turn = stripe->id,
-        .preference = image->preference,
-        .network = image->network,
-    };
+    struct plan_request request = request_for(image, slice, survey);
 
     /* Domains are numbered as they appear, so that stripes with one pattern share a plan. */
     for (unsigned i = 0; i < image->codec->shape->columns; i++) {
@@ -115,6 +122,7 @@ static int choose_plan(const struct image *image, struct slice slice, const stru
         domains[i] = numbers[node.domain] - 1;
         request.rotating |= (uint64_t)node.rotating << i;
     }
+    request.domains = domains;
     return planner_choose(image->codec->planner, &request, out);
 }
 
@@ -173,8 +181,9 @@ static bool is_computed_aside(const struct image *image, unsigned symbol, struct
     return bitset_has(needed, symbol) && holds_any(image, locate_symbol(image, symbol, slice));
 }
 
-static int run_plan(struct image *image, const struct plan *plan, struct slice slice,
-                    const uint64_t *needed)
+/* With a `remote`, the plan is that one's, and this may give 1 as assist_run() does. */
+static int run_plan(struct image *image, const struct plan *plan, struct remote *remote,
+                    struct slice slice, const uint64_t *needed)
 {
     size_t aside = 0;
     for (unsigned symbol = 0; symbol < codec_symbols(image->codec); symbol++)
@@ -191,7 +200,8 @@ static int run_plan(struct image *image, const struct plan *plan, struct slice s
             symbols[symbol] = image->panes[span.column].bytes->data + span.offset;
     }
     if (result == 0)
-        result = plan_run(plan, symbols, slice.length);
+        result =
+            remote ? assist_run(image, remote, symbols) : plan_run(plan, symbols, slice.length);
     for (unsigned symbol = 0; result == 0 && scratch && symbol < codec_symbols(image->codec);
          symbol++)
         if (is_computed_aside(image, symbol, slice, needed))
@@ -203,27 +213,41 @@ static int run_plan(struct image *image, const struct plan *plan, struct slice s
     return result;
 }
 
-/*
- * Plans for all that is needed, reads, and computes. 1 if a read failed, so that it must be redone.
- */
+/* Reads, and computes. 1 if a read or a host has failed, so that it takes a new plan. */
+static int follow_plan(struct image *image, const struct plan *plan, struct remote *remote,
+                       const uint64_t *needed)
+{
+    struct slice whole = {0, image->width};
+    uint64_t here = remote ? remote_columns_here(remote) : UINT64_MAX;
+
+    int result = image_unpack(image);
+    for (unsigned symbol = 0; result == 0 && symbol < codec_symbols(image->codec); symbol++) {
+        struct span span = locate_symbol(image, symbol, whole);
+        if (bitset_has(plan_reads(plan), symbol) && here >> span.column & 1)
+            result = queue_span(image, span);
+    }
+    if (result == 0)
+        result = fetch_queued(image);
+    if (result == 0 && (result = run_plan(image, plan, remote, whole, needed)) == 0)
+        mark_computed(image, whole, needed);
+    return result;
+}
+
+/* Plans for all that is needed, and follows that plan. */
 static int attempt(struct image *image, struct survey *survey)
 {
     struct slice whole = {0, image->width};
-    struct plan *plan;
+    struct plan *plan = NULL;
 
     survey_take(image, whole, survey);
-    int result = choose_plan(image, whole, survey, &plan);
+    struct plan_request request = request_for(image, whole, survey);
+    struct remote *remote = assist_plan(image, &request);
+    int result = remote ? 0 : choose_plan(image, whole, survey, &plan);
     if (result < 0)
         return result;
 
-    result = image_unpack(image);
-    for (unsigned symbol = 0; result == 0 && symbol < codec_symbols(image->codec); symbol++)
-        if (bitset_has(plan_reads(plan), symbol))
-            result = queue_span(image, locate_symbol(image, symbol, whole));
-    if (result == 0)
-        result = fetch_queued(image);
-    if (result == 0 && (result = run_plan(image, plan, whole, survey->needed)) == 0)
-        mark_computed(image, whole, survey->needed);
+    result = follow_plan(image, remote ? remote_plan(remote) : plan, remote, survey->needed);
+    remote_free(remote);
     plan_release(plan);
     return result;
 }
@@ -233,7 +257,7 @@ static int plan_and_run(struct image *image, struct slice slice, const struct su
     struct plan *plan;
     int result = choose_plan(image, slice, survey, &plan);
     if (result == 0) {
-        result = run_plan(image, plan, slice, survey->needed);
+        result = run_plan(image, plan, NULL, slice, survey->needed);
         plan_release(plan);
     }
     return result;

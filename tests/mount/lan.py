@@ -97,14 +97,15 @@ class Host(Namespace):
         command += [word for peer in peers if peer is not self for word in ("--peer", peer.uri())]
         return command + [f"{image.name}={image}" for image in self.images]
 
-    def start(self, stock=False, peers=None):
+    def start(self, stock=False, peers=None, env=None):
         """Its peers are by default all the hosts that there are so far. See await_server()."""
         self.stop()
         peers = self.lan.hosts if peers is None else peers
         command = self.stock_command() if stock else self.serve_command(peers)
         with self.inside(), open(self.log, "ab") as log:
             self.process = subprocess.Popen(
-                ["setpriv", "--pdeathsig", "KILL", *map(str, command)], stdout=log, stderr=log)
+                ["setpriv", "--pdeathsig", "KILL", *map(str, command)], stdout=log, stderr=log,
+                env=env)
         return self
 
     def is_listening(self):
