@@ -72,7 +72,10 @@ static void lay_out(const struct remote_order *order, const struct site *sites, 
         uint64_t found = sites[column].store ? sites[column].store->link_rate : 0;
         uint64_t *rate = &out->network.rates.link;
 
-        out->domains[column] = node.domain;
+        /* What is wanted here is no nearer to the neighbours of its lost node than to any other. */
+        bool comes_here =
+            !order->targets && has_any_symbol(order->request.wanted, order->stripe, column);
+        out->domains[column] = comes_here ? UINT8_MAX : node.domain;
         out->rotating |= node.rotating ? column_bit(column) : 0;
         if (found && !order->rates.link && (!*rate || found < *rate))
             *rate = found;
