@@ -49,30 +49,28 @@ int digest_blocks(struct store *store, uint64_t offset, uint32_t blocks, const u
                   sums);
 }
 
-static bool is_within(uint64_t offset, const struct byte_range *ranges, size_t count)
-{
-    for (size_t i = 0; i < count; i++)
-        if (offset - ranges[i].offset < ranges[i].length)
-            return true;
-    return false;
-}
-
-bool digest_is_blank(struct store *store, struct byte_range range, const struct byte_range *spared,
-                     size_t spared_count)
+bool *digest_find_blank(struct store *store, struct byte_range range)
 {
     static const uint8_t ZEROS[BLOCK_BYTES];
-    if (!store->served.host || range.length == 0)
-        return store->served.host != 0;
-
     struct job_column column = {
         .offset = range.offset, .blocks = range.length / BLOCK_BYTES, .seed = random_id()};
+    if (!store->served.host || column.blocks == 0)
+        return NULL;
+
     uint64_t *sums = calloc(column.blocks, sizeof *sums);
     uint64_t of_zeros = checksum(ZEROS, sizeof ZEROS, column.seed);
-
-    bool blank = sums && digest(store, column, sums) == 0;
+    bool *blank = sums && digest(store, column, sums) == 0 ? malloc(column.blocks) : NULL;
     for (size_t i = 0; blank && i < column.blocks; i++)
-        blank =
-            sums[i] == of_zeros || is_within(range.offset + i * BLOCK_BYTES, spared, spared_count);
+        blank[i] = sums[i] == of_zeros;
     free(sums);
     return blank;
+}
+
+bool digest_is_blank(struct store *store, struct byte_range range)
+{
+    bool *blank = digest_find_blank(store, range);
+    bool all = blank && !memchr(blank, false, range.length / BLOCK_BYTES);
+
+    free(blank);
+    return all;
 }

@@ -13,6 +13,8 @@
 int digest_blocks(struct store *store, uint64_t offset, uint32_t blocks, const uint64_t *seeds,
                   uint64_t *sums);
 
-/* Whether the host says that the range holds only zeros, outside of the `spared` ranges. */
-bool digest_is_blank(struct store *store, struct byte_range range, const struct byte_range *spared,
-                     size_t spared_count);
+/* For each block, whether the host says that it is all zeros. NULL, or the caller's to free. */
+bool *digest_find_blank(struct store *store, struct byte_range range);
+
+/* Whether it says so of all of them. */
+bool digest_is_blank(struct store *store, struct byte_range range);

@@ -160,8 +160,7 @@ static int write_ends(struct store *store, uint64_t size, struct buffer *buffer,
 static int clear_ends(struct store *store, uint64_t size, uint64_t patience)
 {
     for (unsigned end = 0; end < ENDS; end++)
-        if (!digest_is_blank(store, (struct byte_range){end_offset(size, end), LABEL_BYTES}, NULL,
-                             0))
+        if (!digest_is_blank(store, (struct byte_range){end_offset(size, end), LABEL_BYTES}))
             return write_ends(store, size, buffer_zeroed(LABEL_BYTES), LABEL_BYTES, patience);
     return flush(store, patience);
 }

@@ -245,8 +245,8 @@ static int lock(struct store *store)
 static int inspect(struct store *store, struct error *error)
 {
     uint64_t length = MIN(LABEL_BYTES, store->size);
-    if (digest_is_blank(store, (struct byte_range){0, length}, NULL, 0) &&
-        digest_is_blank(store, (struct byte_range){store->size - length, length}, NULL, 0))
+    if (digest_is_blank(store, (struct byte_range){0, length}) &&
+        digest_is_blank(store, (struct byte_range){store->size - length, length}))
         return 0;
 
     struct buffer *ends = buffer_new(2 * LABEL_BYTES);

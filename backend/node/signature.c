@@ -3,6 +3,7 @@
 #include <blkid/blkid.h>
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -75,13 +76,32 @@ struct ends {
     bool unreadable; /* in part, which is then zeros */
 };
 
-static void request_pieces(struct batch *batch, struct store *store, struct byte_range range,
+static bool is_own(const struct signature_area *area, uint64_t offset)
+{
+    for (size_t i = 0; i < area->own_count; i++)
+        if (offset - area->own[i].offset < area->own[i].length)
+            return true;
+    return false;
+}
+
+/* Of a host that can say where its zeros are, only the rest is asked. `buffer` starts as zeros. */
+static void request_pieces(struct batch *batch, struct store *store,
+                           const struct signature_area *area, struct byte_range range,
                            struct buffer *buffer, size_t at)
 {
-    for (uint64_t done = 0; done < range.length; done += PIECE_BYTES)
-        batch_add(batch, store,
-                  &(struct io){IO_READ, range.offset + done, MIN(PIECE_BYTES, range.length - done),
-                               buffer, buffer->data + at + done, 0});
+    bool *blank = digest_find_blank(store, range);
+
+    for (uint64_t done = 0; done < range.length; done += PIECE_BYTES) {
+        uint64_t end = MIN(done + PIECE_BYTES, range.length);
+        while (blank && end > done &&
+               (blank[end / BLOCK_BYTES - 1] || is_own(area, range.offset + end - BLOCK_BYTES)))
+            end -= BLOCK_BYTES;
+        if (end > done)
+            batch_add(batch, store,
+                      &(struct io){IO_READ, range.offset + done, end - done, buffer,
+                                   buffer->data + at + done, 0});
+    }
+    free(blank);
 }
 
 /* Blanks what is the node's own. The caller releases `ends->bytes`. */
@@ -90,13 +110,13 @@ static int read_ends(struct store *store, const struct signature_area *area, uin
 {
     uint64_t rear = MIN(MAX(area->slots_end, rear_offset), store->size);
     *ends = (struct ends){.front = {0, front_bytes}, .rear = {rear, store->size - rear}};
-    ends->bytes = buffer_new(front_bytes + ends->rear.length);
+    ends->bytes = buffer_zeroed(front_bytes + ends->rear.length);
     if (!ends->bytes)
         return -ENOMEM;
 
     struct batch *batch = batch_new();
-    request_pieces(batch, store, ends->front, ends->bytes, 0);
-    request_pieces(batch, store, ends->rear, ends->bytes, front_bytes);
+    request_pieces(batch, store, area, ends->front, ends->bytes, 0);
+    request_pieces(batch, store, area, ends->rear, ends->bytes, front_bytes);
     int result = batch_run(batch, patience);
     for (size_t i = 0; result == 0 && i < batch_count(batch); i++) {
         ends->unreadable |= batch_result(batch, i) < 0;
@@ -119,13 +139,7 @@ static int read_ends(struct store *store, const struct signature_area *area, uin
 static int rims_are_blank(struct store *store, const struct signature_area *area, uint64_t patience)
 {
     uint64_t rear = round_down(store->size, REAR_RIM_BYTES) - REAR_RIM_BYTES;
-    uint64_t free_rear = MIN(MAX(area->slots_end, rear), store->size);
     struct ends rims;
-
-    if (digest_is_blank(store, (struct byte_range){0, FRONT_RIM_BYTES}, area->own,
-                        area->own_count) &&
-        digest_is_blank(store, (struct byte_range){free_rear, store->size - free_rear}, NULL, 0))
-        return 1;
 
     int result = read_ends(store, area, FRONT_RIM_BYTES, rear, patience, &rims);
     if (result == 0)
