@@ -43,10 +43,11 @@ static void help(void *argument)
     lock_release(&loop->lock);
 }
 
-void parallel_for(size_t count, void (*work)(void *context, size_t index), void *context)
+static void run_loop(unsigned workers, size_t count, void (*work)(void *context, size_t index),
+                     void *context)
 {
     struct job jobs[MOST_WORKERS - 1];
-    unsigned workers = parallel_workers(), helpers = excess(MIN(count, workers), 1);
+    unsigned helpers = excess(MIN(count, workers), 1);
     struct loop loop = {.work = work,
                         .context = context,
                         .count = count,
@@ -64,4 +65,14 @@ void parallel_for(size_t count, void (*work)(void *context, size_t index), void 
     while (loop.helpers)
         lock_wait(&loop.finished, &loop.lock);
     lock_release(&loop.lock);
+}
+
+void parallel_for(size_t count, void (*work)(void *context, size_t index), void *context)
+{
+    run_loop(parallel_workers(), count, work, context);
+}
+
+void parallel_each(unsigned count, void (*work)(void *context, size_t index), void *context)
+{
+    run_loop(MOST_WORKERS, count, work, context);
 }

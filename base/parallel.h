@@ -10,3 +10,6 @@ unsigned parallel_workers(void);
 
 /* Calls `work` for each index below `count`, also from other threads, and waits for them all. */
 void parallel_for(size_t count, void (*work)(void *context, size_t index), void *context);
+
+/* The same for work that waits for disks: each of up to MOST_WORKERS indexes gets a thread. */
+void parallel_each(unsigned count, void (*work)(void *context, size_t index), void *context);

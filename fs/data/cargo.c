@@ -1,6 +1,7 @@
 #include "fs/data/cargo.h"
 
 #include "base/lock.h"
+#include "base/parallel.h"
 #include "fs/deletion.h"
 
 /* A read stays within one such part of a stripe. */
@@ -226,9 +227,7 @@ struct gathering {
     uint8_t *copy;
 
     struct lock lock;
-    pthread_cond_t finished;
     size_t next;
-    unsigned helpers;
 };
 
 /* Parcels that one read fetches. */
@@ -285,8 +284,11 @@ static void read_span(const struct gathering *gathering, const struct span *span
     buffer_release(window);
 }
 
-static void read_spans(struct gathering *gathering)
+static void read_spans(void *context, size_t reader)
 {
+    struct gathering *gathering = context;
+
+    (void)reader;
     for (;;) {
         lock_take(&gathering->lock);
         struct span span = find_span(gathering->cargo, &gathering->next);
@@ -297,35 +299,13 @@ static void read_spans(struct gathering *gathering)
     }
 }
 
-static void help(void *argument)
-{
-    struct gathering *gathering = argument;
-
-    read_spans(gathering);
-    lock_take(&gathering->lock);
-    gathering->helpers--;
-    pthread_cond_signal(&gathering->finished);
-    lock_release(&gathering->lock);
-}
-
 static void gather_from_disks(struct gathering *gathering)
 {
-    struct job jobs[MOST_READERS - 1];
     unsigned spans = 0;
 
     for (size_t next = 0; spans < MOST_READERS && find_span(gathering->cargo, &next).count;)
         spans++;
-    gathering->helpers = excess(spans, 1);
-    for (unsigned i = 0; i + 1 < spans; i++) {
-        jobs[i] = (struct job){.run = help, .argument = gathering};
-        background_run(&jobs[i]);
-    }
-    read_spans(gathering);
-
-    lock_take(&gathering->lock);
-    while (gathering->helpers)
-        lock_wait(&gathering->finished, &gathering->lock);
-    lock_release(&gathering->lock);
+    parallel_each(spans, read_spans, gathering);
 }
 
 /*
@@ -368,10 +348,8 @@ int64_t cargo_gather(struct cargo *cargo, uint8_t *copy)
 
     sort(cargo, by_source);
     gather_from_memory(cargo, copy);
-    gather_from_disks(&(struct gathering){.cargo = cargo,
-                                          .copy = copy,
-                                          .lock = LOCK_INITIALIZER(LOCK_READING),
-                                          .finished = PTHREAD_COND_INITIALIZER});
+    gather_from_disks(
+        &(struct gathering){.cargo = cargo, .copy = copy, .lock = LOCK_INITIALIZER(LOCK_READING)});
 
     for (size_t i = 0; i < cargo->parcels.count; i++) {
         struct parcel parcel = cargo->parcels.items[i];
