@@ -34,7 +34,7 @@ static void tell_facts(void *argument)
 {
     struct chore *chore = argument;
     struct host_facts facts = {.release = MENDFS_VERSION, .memory = runs_memory()};
-    uint8_t bytes[FACTS_MAX_BYTES];
+    uint8_t bytes[FACTS_MAX_BYTES] = {0};
     struct wire wire = wire_over(bytes, sizeof bytes);
 
     peers_survey(clamp(wire_get(&chore->wire, 4) * MILLISECOND, 0, LONGEST_SURVEY), &facts);

@@ -232,7 +232,7 @@ static enum job_outcome ask_peers(struct run *run)
             return JOB_UNREACHABLE;
         }
 
-        uint8_t head[5];
+        uint8_t head[5] = {0};
         struct wire wire = wire_over(head, sizeof head);
         wire_put(&wire, 4, run->patience / MILLISECOND);
         wire_put(&wire, 1, from->parcel);
@@ -319,7 +319,7 @@ static enum job_outcome work(struct run *run)
 static void give_answer(struct caller caller, const struct job_answer *answer, const uint8_t *yield,
                         size_t yield_bytes)
 {
-    uint8_t *bytes = malloc(ANSWER_MAX_BYTES + yield_bytes);
+    uint8_t *bytes = calloc(1, ANSWER_MAX_BYTES + yield_bytes);
     if (!bytes) {
         caller_refuse(caller);
         return;

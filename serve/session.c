@@ -189,7 +189,7 @@ void delivery_withdraw(struct delivery *delivery)
 /* Puts as much of the reply as fits, and returns whether that was the last of it. */
 static bool put_reply(struct wire *wire, struct reply *reply)
 {
-    uint8_t head[REPLY_HEAD_BYTES];
+    uint8_t head[REPLY_HEAD_BYTES] = {0};
     struct wire over_head = wire_over(head, sizeof head);
 
     wire_put(&over_head, 4, reply->number);

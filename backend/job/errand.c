@@ -61,7 +61,7 @@ static int find_link(struct store *store, struct link **link, struct error *erro
 
 int host_ask(struct store *store, uint64_t patience, struct host_facts *facts, struct error *error)
 {
-    uint8_t head[4], reply[FACTS_MAX_BYTES];
+    uint8_t head[4] = {0}, reply[FACTS_MAX_BYTES];
     struct link *link = NULL;
     sem_t bell;
 
@@ -226,7 +226,7 @@ int errand_collect(struct errand *errand, unsigned index, unsigned parcel, struc
 
 static void start_job(struct errand *errand, struct assigned *job)
 {
-    uint8_t head[5];
+    uint8_t head[5] = {0};
     struct wire wire = wire_over(head, sizeof head);
 
     wire_put(&wire, 4, errand->patience / MILLISECOND);

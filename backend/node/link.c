@@ -55,7 +55,7 @@ static void end_call(struct link *link, struct call *call, int result)
 static bool queue(struct link *link, const struct message *message, uint32_t number)
 {
     size_t length = message->head_length + message->body_length;
-    struct outgoing *outgoing = malloc(sizeof *outgoing + CALL_HEAD_BYTES + length);
+    struct outgoing *outgoing = calloc(1, sizeof *outgoing + CALL_HEAD_BYTES + length);
     if (!outgoing || CALL_HEAD_BYTES + length > LINK_MAX_WRITE) {
         free(outgoing);
         return false;
@@ -300,7 +300,7 @@ void link_submit(struct link *link, struct store *store, struct store_request *r
     *disk_call = (struct disk_call){
         {.reply = &disk_call->reply, .room = 1, .done = disk_call_done}, request, DISK_DECLINED};
 
-    uint8_t head[DISK_CALL_BYTES];
+    uint8_t head[DISK_CALL_BYTES] = {0};
     struct wire wire = wire_over(head, sizeof head);
     struct message message = {.kind = CALL_RESERVE, .head = head};
     wire_put(&wire, 4, store->served.disk);
