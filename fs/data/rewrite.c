@@ -16,6 +16,9 @@
 /* In place of a file: all the extents that only snapshots have. */
 #define HISTORY 0
 
+/* In place of a level: the extent is not to move. */
+#define STAYS UINT_MAX
+
 /* An extent of this many tolerable runs is left in place, whatever lies around it. */
 #define LONG_EXTENT 4
 
@@ -234,21 +237,21 @@ static int is_foreign(struct rewrite *rewrite, const struct stripe *stripe, stru
     return !weakens || demand.tolerates <= tolerates;
 }
 
-/* Sorts the extents that are to move by their levels, and returns their bytes. */
+/* Gives each extent the level at which it is to move, or STAYS. Returns the bytes to move. */
 static int64_t pick_foreign(struct rewrite *rewrite, const extent_list *extents,
-                            struct recoding recoding, extent_list picked[MOST_LEVEL + 1])
+                            struct recoding recoding, unsigned *levels)
 {
     int64_t bytes = 0;
 
     rewrite->only_shrinks = true;
     for (size_t i = 0; i < extents->count; i++) {
-        struct extent extent = extents->items[i];
+        struct piece piece = extents->items[i].piece;
         unsigned level = recoding.policy.level;
         struct stripe *stripe;
 
-        int result = stripes_fetch(rewrite->fs->stripes, extent.piece.stripe, &stripe);
+        int result = stripes_fetch(rewrite->fs->stripes, piece.stripe, &stripe);
         if (result == 0) {
-            result = is_foreign(rewrite, stripe, extent.piece, recoding, &level);
+            result = is_foreign(rewrite, stripe, piece, recoding, &level);
             if (result > 0 && (stripe->frames || stripe->codec != recoding.policy.codec))
                 rewrite->only_shrinks = false;
             stripe_release(stripe);
@@ -257,28 +260,44 @@ static int64_t pick_foreign(struct rewrite *rewrite, const extent_list *extents,
         /* If its stripe is gone, the extent has moved, and the next pass has to look at it. */
         if (result < 0 && result != -ENOENT)
             return result;
-        if (result > 0 && array_push(&picked[level], extent) < 0)
-            return -ENOMEM;
-        bytes += result ? extent.piece.length : 0;
+        levels[i] = result > 0 ? level : STAYS;
+        bytes += result ? piece.length : 0;
     }
     return bytes;
+}
+
+/* As move(), for those that have the policy's level. */
+static int64_t move_level(struct rewrite *rewrite, const extent_list *extents,
+                          const unsigned *levels, struct policy policy)
+{
+    extent_list picked = {0};
+    int64_t result = 0;
+
+    for (size_t i = 0; result == 0 && i < extents->count; i++)
+        if (levels[i] == policy.level)
+            result = array_push(&picked, extents->items[i]);
+    if (result == 0 && picked.count)
+        result = move(rewrite, &picked, policy);
+    free(picked.items);
+    return result;
 }
 
 /* Returns how many bytes it found to move, and adds those that it could not to `*unreadable`. */
 static int64_t recode_window(struct rewrite *rewrite, const extent_list *extents,
                              struct recoding recoding, uint64_t *unreadable)
 {
-    extent_list picked[MOST_LEVEL + 1] = {0};
-    int64_t found = pick_foreign(rewrite, extents, recoding, picked), result = MIN(found, 0);
+    unsigned *levels = calloc(extents->count, sizeof *levels);
+    int64_t found = levels ? pick_foreign(rewrite, extents, recoding, levels) : -ENOMEM;
+    int64_t result = MIN(found, 0);
 
-    for (unsigned level = 0; level <= MOST_LEVEL; level++) {
-        if (result >= 0 && picked[level].count)
-            result = move(rewrite, &picked[level], (struct policy){recoding.policy.codec, level});
-        *unreadable += picked[level].count ? MAX(result, 0) : 0;
-        free(picked[level].items);
+    if (found == 0 && !progress_update(rewrite->progress, rewrite->done, rewrite->total))
+        result = -EINTR;
+    for (unsigned level = 0; found > 0 && result >= 0 && level <= MOST_LEVEL; level++) {
+        result =
+            move_level(rewrite, extents, levels, (struct policy){recoding.policy.codec, level});
+        *unreadable += MAX(result, 0);
     }
-    if (result >= 0 && !progress_update(rewrite->progress, rewrite->done, rewrite->total))
-        return -EINTR;
+    free(levels);
     return result < 0 ? result : found;
 }
 
