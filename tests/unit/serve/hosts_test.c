@@ -27,6 +27,7 @@ static struct server {
     struct store *store;
 } servers[HOSTS];
 
+static const char *program;
 static char directory[256];
 static struct dice dice;
 
@@ -43,7 +44,7 @@ static void start_server(unsigned host)
 
     if ((servers[host].process = fork()) == 0) {
         prctl(PR_SET_PDEATHSIG, SIGKILL);
-        execl(getenv("MENDFS"), "mendfs", "serve", "--socket", socket, disk,
+        execl(program, "mendfs", "serve", "--socket", socket, disk,
               host == 3 ? NULL : "--peer=nbd+unix://?socket=s0", "--peer=nbd+unix://?socket=s1",
               "--peer=nbd+unix://?socket=s2", NULL);
         _exit(127);
@@ -519,7 +520,8 @@ int main(int argc, char **argv)
 
     signal(SIGPIPE, SIG_IGN);
     strcpy(directory, "/var/tmp/mendfs-test-XXXXXX");
-    expect(getenv("MENDFS") && mkdtemp(directory) && chdir(directory) == 0, "nowhere to work");
+    program = getenv("MENDFS");
+    expect(program && mkdtemp(directory) && chdir(directory) == 0, "nowhere to work");
     for (unsigned host = 0; host < HOSTS; host++)
         start_server(host);
     int status = run_tests(argc, argv, TESTS, LENGTH(TESTS));
