@@ -171,7 +171,8 @@ static int keep_cheaper(const struct situation *s, struct program *program,
         return 0;
 
     size_t words = BITSET_WORDS(code_symbol_count(s->code));
-    struct candidate rival = {candidate->method, program, calloc(words, sizeof *rival.reads)};
+    struct candidate rival = {candidate->method, program,
+                              calloc(MAX(words, 1), sizeof *rival.reads)};
     struct price rival_price;
     if (rival.reads)
         program_reads(program, rival.reads);

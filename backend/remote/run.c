@@ -12,6 +12,10 @@ static int add_jobs(struct remote *remote)
 {
     FOR_JOBS (host, remote) {
         const struct site *site = &remote->sites[host];
+
+        /* The plan may have waited for its turn, while another found this host at fault. */
+        if (!host_at_work(site->store))
+            return -EAGAIN;
         int index = errand_add(remote->errand, site->store, &remote->shares[host]->job);
         if (index == -ENOMEM)
             return index;
@@ -95,7 +99,7 @@ static int find_fault(struct remote *remote, uint64_t patience)
     const struct site *waiter = site_of_waiter(remote, site->host);
     if (peer && peer != site)
         judge_waiting(remote, site, peer, MIN(patience, LONGEST_ASKING));
-    else if (waiter && answer->outcome == JOB_CANCELLED)
+    else if (waiter && (answer->outcome == JOB_CANCELLED || answer->outcome == JOB_DONE))
         judge_waiting(remote, waiter, site, MIN(patience, LONGEST_ASKING));
     else
         host_set_aside(remote->roster, site->host, "a job has failed: %s",
