@@ -137,3 +137,10 @@ void expect_clean(struct rack *rack)
     struct error error;
     expect(rig_fsck(rack, 0, &error) == 0, "%s", error.text);
 }
+
+void close_clean(struct rack *rack, struct fs *fs)
+{
+    must(fs_close(fs));
+    expect_clean(rack);
+    rack_free(rack);
+}

@@ -47,3 +47,6 @@ void spoil_stripe(struct rack *rack, struct fs *fs, uint64_t stripe, unsigned co
 void spoil_text(struct rack *rack, const char *text, unsigned most);
 
 void expect_clean(struct rack *rack);
+
+/* Closes the pool, expects it to be clean, and frees the rack. */
+void close_clean(struct rack *rack, struct fs *fs);

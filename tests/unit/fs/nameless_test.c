@@ -4,13 +4,6 @@
 
 #define SIZE 20000
 
-static void finish(struct rack *rack, struct fs *fs)
-{
-    must(fs_close(fs));
-    expect_clean(rack);
-    rack_free(rack);
-}
-
 static uint64_t counter(struct fs *fs, enum counter which)
 {
     return catalog_peek(pool_catalog(fs_pool(fs)), which);
@@ -63,7 +56,7 @@ static void only_one_that_got_a_name_outlasts_a_crash(uint64_t seed)
     expect_file(fs, named, SIZE);
     expect(counter(fs, COUNTER_INODES) == 2, "files without a name are left");
     expect(!counter(fs, COUNTER_WRITE_FEATURES), "earlier releases are locked out");
-    finish(rack, fs);
+    close_clean(rack, fs);
 }
 
 static int count_additions(void *count, const struct difference *difference)
@@ -118,7 +111,7 @@ static void roll_back_past_a_first_name(unsigned history)
     expect(counter(fs, COUNTER_INODES) == 1 && !ask_catalog(fs, "SELECT total(live) FROM stripe"),
            "history %u leaves the file or its bytes", history);
     portrait_free(&before);
-    finish(rack, fs);
+    close_clean(rack, fs);
 }
 
 static void a_snapshot_from_before_its_name_never_has_it(uint64_t seed)
@@ -152,7 +145,7 @@ static void a_birth_is_kept_beside_a_device_number(uint64_t seed)
     expect(device.device == 0x801 && !device.birth.tv_sec && !file.birth.tv_sec &&
                ask_catalog(fs, "SELECT sum(device) FROM inode") == 0x801,
            "a birth is made up");
-    finish(rack, fs);
+    close_clean(rack, fs);
 }
 
 int main(int argc, char **argv)

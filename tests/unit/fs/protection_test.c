@@ -12,13 +12,6 @@ static bool is_marked(struct fs *fs)
            WRITE_FEATURE_PROTECTIONS;
 }
 
-static void finish(struct rack *rack, struct fs *fs)
-{
-    must(fs_close(fs));
-    expect_clean(rack);
-    rack_free(rack);
-}
-
 static void only_the_first_use_keeps_earlier_releases_from_writing(uint64_t seed)
 {
     struct rack *rack = rig_create("rs:2+1", 3, SMALL_DISK);
@@ -34,7 +27,7 @@ static void only_the_first_use_keeps_earlier_releases_from_writing(uint64_t seed
 
     fs = open_defaults(rack);
     expect(is_marked(fs) && fs_unlink(fs, ROOT_INODE, "file", false) == -EPERM, "it is forgotten");
-    finish(rack, fs);
+    close_clean(rack, fs);
 }
 
 static void no_byte_of_an_append_only_file_changes(uint64_t seed)
@@ -58,7 +51,7 @@ static void no_byte_of_an_append_only_file_changes(uint64_t seed)
     expect_file(fs, id, SIZE);
     must(fs_write(fs, id, SIZE, sizeof seed, &seed, WRITE_APPENDS));
     must(fs_copy_range(fs, id, 0, other, 0, SIZE));
-    finish(rack, fs);
+    close_clean(rack, fs);
 }
 
 static void snapshots_keep_the_flags_and_a_rollback_overrules_them(uint64_t seed)
@@ -82,7 +75,7 @@ static void snapshots_keep_the_flags_and_a_rollback_overrules_them(uint64_t seed
     must(fs_sync(fs, true));
     expect(catalog_peek(pool_catalog(fs_pool(fs)), COUNTER_INODES) == 2, "the new file stays");
     portrait_free(&before);
-    finish(rack, fs);
+    close_clean(rack, fs);
 }
 
 int main(int argc, char **argv)

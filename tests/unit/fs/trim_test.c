@@ -47,13 +47,6 @@ static void begin(struct scene *scene)
     must(pool_checkpoint(fs_pool(scene->fs)));
 }
 
-static void end(struct scene *scene)
-{
-    must(fs_close(scene->fs));
-    expect_clean(scene->rack);
-    rack_free(scene->rack);
-}
-
 static struct roster *roster_of(const struct scene *scene)
 {
     return pool_roster(fs_pool(scene->fs));
@@ -88,7 +81,7 @@ static void it_takes_every_free_slot_and_no_other(uint64_t seed)
     }
     expect(!scene.trimmed, "the report is wrong");
     expect_file(scene.fs, scene.kept, SIZE);
-    end(&scene);
+    close_clean(scene.rack, scene.fs);
 }
 
 static void discard_trims_what_a_commit_has_freed(uint64_t seed)
@@ -100,7 +93,7 @@ static void discard_trims_what_a_commit_has_freed(uint64_t seed)
     trim_set_automatic(roster_of(&scene), true);
     make_and_delete(&scene);
     expect(scene.trimmed >= SIZE / 2 * DISKS, "only %ju bytes", (uintmax_t)scene.trimmed);
-    end(&scene);
+    close_clean(scene.rack, scene.fs);
 }
 
 static void a_node_that_refuses_stays_in_the_pool(uint64_t seed)
@@ -114,7 +107,7 @@ static void a_node_that_refuses_stays_in_the_pool(uint64_t seed)
     expect(report.results[0] == scene.answer && !report.bytes[0] &&
                report.bytes[1] == free_bytes(&scene, 1) && node_is_online(roster_of(&scene), 0),
            "a refusal is mistaken");
-    end(&scene);
+    close_clean(scene.rack, scene.fs);
 }
 
 static void a_wrong_map_of_slots_costs_no_column(uint64_t seed)
@@ -177,7 +170,7 @@ static void a_slot_that_is_given_out_meanwhile_is_written_after_the_trim(uint64_
     pthread_join(writer, NULL);
     expect(!scene.overtaken, "a write overtook the trim");
     expect_file(scene.fs, scene.kept, SIZE);
-    end(&scene);
+    close_clean(scene.rack, scene.fs);
 }
 
 int main(int argc, char **argv)
