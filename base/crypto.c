@@ -121,10 +121,10 @@ static int hash_keyed(const uint8_t key[HASH_BLOCK_BYTES], uint8_t mask, const g
                       int count, uint8_t out[MAC_BYTES])
 {
     uint8_t masked[HASH_BLOCK_BYTES];
-    gcry_buffer_t all[MOST_PARTS] = {part(masked, sizeof masked)};
-
     for (size_t i = 0; i < sizeof masked; i++)
         masked[i] = key[i] ^ mask;
+
+    gcry_buffer_t all[MOST_PARTS] = {part(masked, sizeof masked)};
     memcpy(all + 1, parts, count * sizeof *parts);
     int result = errno_of(gcry_md_hash_buffers(GCRY_MD_SHA256, 0, out, all, count + 1));
     explicit_bzero(masked, sizeof masked);

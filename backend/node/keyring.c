@@ -122,7 +122,7 @@ unsigned keyring_count(const struct keyring *ring)
 static int compute_mac(const struct keyring *ring, const uint8_t pool[UUID_BYTES],
                        const struct key *master, uint8_t mac[MAC_BYTES])
 {
-    uint8_t bytes[SIGNED_BYTES];
+    uint8_t bytes[SIGNED_BYTES] = {0};
     struct wire wire = wire_over(bytes, sizeof bytes);
     struct key key;
 

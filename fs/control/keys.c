@@ -55,7 +55,7 @@ static bool get_new_key(const json_t *value, struct new_key *key)
 
 bool key_result_get(const json_t *result, struct label *out)
 {
-    uint8_t bytes[RING_BYTES];
+    uint8_t bytes[RING_BYTES] = {0};
     struct wire wire = wire_over(bytes, sizeof bytes);
 
     *out = (struct label){0};
