@@ -177,15 +177,17 @@ static int keep_cheaper(const struct situation *s, struct program *program,
     if (rival.reads)
         program_reads(program, rival.reads);
     int status = rival.reads ? price_on_hosts(s, &rival, &rival_price) : -ENOMEM;
-    if (!status && cheaper(s, &rival_price, price, s->request->preference.objective)) {
-        struct candidate loser = *candidate;
-        *candidate = rival;
-        *price = rival_price;
-        rival = loser;
+    if (status || !cheaper(s, &rival_price, price, s->request->preference.objective)) {
+        free(program);
+        free(rival.reads);
+        return status;
     }
-    free(rival.program);
-    free(rival.reads);
-    return status;
+    free(candidate->program);
+    free(candidate->reads);
+    candidate->program = program;
+    candidate->reads = rival.reads;
+    *price = rival_price;
+    return 0;
 }
 
 static int fit_to_hosts(const struct situation *s, struct candidate *candidate, struct price *price)

@@ -144,12 +144,11 @@ def test_two_replacements_receive_only_what_they_store(cluster):
     cluster.check()
 
 
+@long
 @pytest.mark.parametrize("code, lost", [
-    ("rs:4+2", 2),
-    *(pytest.param(code, lost, marks=long) for code, lost in [
-        ("clay:6+3", 2), ("less:4+2", 1), ("evenodd:5+2", 1), ("star:4+3", 3), ("xcode:3+2", 1),
-        ("hadamard:3+3", 2), ("miser:4+4", 3), ("twin:k=3,n0=4,n1=5", 2),
-        ("mbcr:n=7,k=3,d=4,t=3", 3), ("rack:n=8,k=4,racks=4,d=2,f=2,e=2", 2)]),
+    ("rs:4+2", 2), ("clay:6+3", 2), ("less:4+2", 1), ("evenodd:5+2", 1), ("star:4+3", 3),
+    ("xcode:3+2", 1), ("hadamard:3+3", 2), ("miser:4+4", 3), ("twin:k=3,n0=4,n1=5", 2),
+    ("mbcr:n=7,k=3,d=4,t=3", 3), ("rack:n=8,k=4,racks=4,d=2,f=2,e=2", 2),
 ])
 def test_hosts_send_what_the_plans_say(cluster, code, lost):
     columns = json_of(mendfs("explain", code, "--lost", 0, "--json"))["columns"]
@@ -270,6 +269,7 @@ def test_a_cut_between_two_hosts_fails_no_node(cluster):
     cluster.check()
 
 
+@long
 def test_a_helper_with_a_bad_block_is_left_out_and_healed(cluster):
     old, new = cluster.add(4), cluster.add(1)
     pool = cluster.fill(uris(old), "rs:2+2")
@@ -299,7 +299,7 @@ def serve_with_qemu(host):
 
 @pytest.mark.parametrize("stock, local, sent, here", [
     ([1, 2], [], 3.5, 2),  # their halves go to the mounting host, and on from there
-    ([6], [], 3.5, 3.5),
+    pytest.param([6], [], 3.5, 3.5, marks=long),
     pytest.param([], [1, 2], 2.5, 1, marks=long),
 ])
 def test_the_mounting_host_works_for_nodes_that_cannot_compute(cluster, stock, local, sent, here):
