@@ -168,6 +168,8 @@ static bool holds_any(const struct image *image, struct span span)
 static void fill_gaps(struct image *image, struct span span, const uint8_t *computed)
 {
     struct pane *pane = &image->panes[span.column];
+
+    assert(pane->bytes); /* since it holds some of the span */
     for (uint32_t at = span.offset, end; at < span.offset + span.length; at = end) {
         end = MIN(round_down(at, BLOCK_BYTES) + BLOCK_BYTES, span.offset + span.length);
         if (!(pane->states[at / BLOCK_BYTES] & BLOCK_GOOD))
