@@ -268,7 +268,7 @@ void comparison_plot(const struct comparison *comparison, FILE *file)
             "traffic: %u nodes, any %u may be lost</text>\n"
             "<text x='%d' y='47'>The unit is 1/%u of the data. Lower and further left is "
             "better.</text>\n"
-            "<text x='%d' y='63'>Traffic is what the plan would send between separate hosts, not "
+            "<text x='%d' y='63'>Traffic is what the plan sends between hosts that compute, not "
             "what it reads from disk.</text>\n",
             WIDTH, height, WIDTH, height, LEFT, comparison->columns, comparison->tolerates, LEFT,
             comparison->columns - comparison->tolerates, LEFT);
