@@ -98,8 +98,8 @@ class Repair:
 @pytest.mark.parametrize("code, lost, columns, symbols, mebibytes, tls", [
     ("hadamard:4+2", [1], (0,), 160, 136, False),
     ("miser:3+3", [4], (4,), 5, 88, False),
-    ("miser:4+4", [0, 1], (0, 1), 14, 56, True),
-    (MBCR, [1, 4], (0, 1), 18, 72, False),
+    ("miser:4+4", [0, 1], (0, 1), 14, 104, True),
+    (MBCR, [1, 4], (0, 1), 18, 136, False),
     (TWIN, [2], (0,), 3, 144, False),
     long(MBCR, [0, 1], (4, 5), 18, 72, True),
     long("rs:4+2", [0], (0,), 4, 48, False),
