@@ -32,7 +32,7 @@ backend_sources = files(
   'pool/admit.c', 'pool/assemble.c', 'pool/codes.c', 'pool/commit.c', 'pool/create.c',
   'pool/discover.c', 'pool/handover.c', 'pool/members.c', 'pool/mend.c', 'pool/open.c',
   'pool/overdraft.c', 'pool/pool.c', 'pool/redundancy.c', 'pool/rejoin.c', 'pool/rollback.c',
-  'pool/search.c', 'pool/spare.c', 'pool/stall.c',
+  'pool/lineup.c', 'pool/search.c', 'pool/spare.c', 'pool/stall.c',
   'pool/throttle.c', 'pool/timer.c', 'pool/trim.c', 'pool/unfit.c', 'pool/watch.c',
   'pool/assemble_keys.c', 'pool/keys.c', 'pool/unlock.c',
   'repair/inspect.c',

@@ -6,6 +6,7 @@
 #include "base/path.h"
 #include "base/text.h"
 #include "fs/control/json.h"
+#include "tools/bare_word.h"
 #include "tools/commands.h"
 #include "tools/key_source.h"
 #include "tools/mounts.h"
@@ -117,7 +118,8 @@ int invoke(const struct syntax *syntax, int argc, char **argv, int (*run)(struct
     if (status < 0 && takes_pool(syntax) && path_flag(request, "key_file", buffer))
         key_source_use_file(buffer);
     if (status < 0)
-        status = run(&(struct invocation){request, argv + optind, argc - optind});
+        status =
+            run(&(struct invocation){request, argv + optind, argc - optind, argv + 1, optind - 1});
     json_decref(request);
     return status;
 }
@@ -150,6 +152,11 @@ int set_new_node(json_t *object, const json_t *argument, const struct invocation
         return complain(EXIT_FAILED, "%s and the mount point %s lie one inside the other", path,
                         mount.point);
 
+    /* Only the pool knows what its nodes are. */
+    if (is_bare_word(spec.path)) {
+        bare_word_explain(spec.path, false, &error);
+        json_object_set_new(object, "refusal_among_devices", json_bytes(error.text));
+    }
     json_object_set_new(object, "path", json_bytes(path));
     if (spec.domain)
         json_object_set_new(object, "domain", json_bytes(spec.domain));

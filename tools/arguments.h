@@ -48,6 +48,8 @@ struct invocation {
     json_t *request; /* "command", and the key of each option that was given */
     char **operands;
     int count;
+    char **options; /* as they were typed */
+    int option_count;
 };
 
 /*

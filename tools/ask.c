@@ -11,6 +11,7 @@
 #include "tools/key_source.h"
 #include "tools/nodes.h"
 #include "tools/output.h"
+#include "tools/unlisted.h"
 
 static atomic_bool interrupted;
 
@@ -172,7 +173,8 @@ static int complete(const struct invocation *invocation, const struct question *
     return question->complete ? question->complete(invocation->request) : EXIT_DONE;
 }
 
-static int ask_nodes(const struct invocation *invocation, const struct question *question)
+static int open_and_ask(const struct invocation *invocation, const struct question *question,
+                        struct lineup *lineup)
 {
     struct fs_options options = {.pool = command_pool_options(), .repair.delay = NEVER / 2};
     struct progress_bar bar;
@@ -183,6 +185,7 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
     options.pool.read_only = options.pool.salvage = question->read_only;
     if (question->needs_encryption)
         key_source_insist();
+    options.pool.lineup = lineup;
     options.pool.degraded = question->degraded;
     options.pool.reclaim = question->reclaim;
     options.pool.reclaim_count = question->reclaim_count;
@@ -223,6 +226,18 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
     return result < 0 ? complain(EXIT_FAILED, "the last changes could not be committed: %s",
                                  strerror(-result))
                       : status;
+}
+
+static int ask_nodes(const struct invocation *invocation, const struct question *question)
+{
+    struct lineup lineup = {0};
+    struct command_line line = {json_word(invocation->request, "command"), invocation->options,
+                                invocation->option_count, NULL};
+
+    int status = open_and_ask(invocation, question, &lineup);
+    unlisted_advise(question->advises ? stdout : stderr, &lineup, &line);
+    free(lineup.nodes.items);
+    return status;
 }
 
 bool pool_operand_is_mount(const struct invocation *invocation, struct mount *out)

@@ -11,6 +11,7 @@ struct question {
     bool degraded;
     bool pardons; /* the nodes that kept failing, if it cannot be opened without them */
     bool needs_encryption;
+    bool advises; /* its output is advice, so a word on nodes that were not listed goes there too */
     const char *const *reclaim; /* as in `struct pool_options` */
     size_t reclaim_count;
 

@@ -7,6 +7,7 @@
 #include "fs/fs.h"
 #include "tools/advice.h"
 #include "tools/ask.h"
+#include "tools/bare_word.h"
 #include "tools/commands.h"
 #include "tools/key_source.h"
 #include "tools/output.h"
@@ -215,6 +216,8 @@ static int run(struct invocation *invocation)
             "--spare-space takes a number of nodes, such as 1, and fewer than the pool has");
     for (int i = 0; i < invocation->count; i++)
         nodes[i] = node_argument(invocation->operands[i]);
+    if (bare_words_check(nodes, invocation->count) != EXIT_DONE)
+        return EXIT_USAGE;
 
     struct new_key key;
     if (get_key(request, &key, &error) < 0)

@@ -9,6 +9,8 @@
 #include <unistd.h>
 
 #include "backend/node/trim.h"
+#include "backend/pool/redundancy.h"
+#include "base/path.h"
 #include "base/text.h"
 #include "fs/control/server.h"
 #include "fs/fuse/caller.h"
@@ -29,6 +31,7 @@ struct daemon {
     struct fs *fs;
     struct session *session;
     struct server *server;
+    struct lineup lineup;
 
     atomic_bool remounting;
     struct mount_options options; /* as of the last remount */
@@ -150,6 +153,41 @@ static int mount_filesystem(struct daemon *daemon, struct error *error)
                       : 0;
 }
 
+/* The empty directory of a disk that is out has no label to tell it from a mount point. */
+static int check_no_node_is_covered(struct daemon *daemon, struct error *error)
+{
+    struct roster *roster = pool_roster(fs_pool(daemon->fs));
+
+    for (unsigned i = 0; i < roster_count(roster); i++) {
+        struct member member = roster_member(roster, i);
+        if (member.role == ROLE_ACTIVE && !node_is_online(roster, i) && *member.path == '/' &&
+            path_is_same(member.path, daemon->plan->mountpoint))
+            return fail(error, -EINVAL,
+                        "%s is the place of node %u, not a mount point. Name the mount point "
+                        "after the nodes",
+                        member.path, member.id);
+    }
+    return 0;
+}
+
+/* Events come later, when the daemon may have left the terminal. */
+static void warn_of_absences(struct daemon *daemon)
+{
+    struct pool *pool = fs_pool(daemon->fs);
+    struct node_set absent = roster_absent(pool_roster(pool));
+    size_t count = bitset_count(absent.bits, MAX_NODES);
+    struct error names = {0};
+    if (!count)
+        return;
+
+    struct redundancy redundancy = pool_redundancy(pool, clock_now() + SECOND / 2);
+    roster_name_nodes(pool_roster(pool), &absent, &names);
+    complain(0, "warning: the pool is mounted %swithout node%s %s, and can lose %d more",
+             redundancy.complete ? "" : "degraded, ", count == 1 ? "" : "s", names.text,
+             MAX(redundancy.tolerates, 0));
+    unlisted_advise_mounted(&daemon->lineup, &daemon->plan->line);
+}
+
 static int start(struct daemon *daemon, struct error *error)
 {
     const struct daemon_plan *plan = daemon->plan;
@@ -160,9 +198,12 @@ static int start(struct daemon *daemon, struct error *error)
     options.pool.listener = events_listener(daemon->events);
     options.pool.check_busy = check_busy;
     options.pool.unlocker = key_source();
+    options.pool.lineup = &daemon->lineup;
 
     int result = fs_open(plan->nodes, plan->count, &options, &daemon->fs, error);
     key_source_forget();
+    if (result == 0)
+        result = check_no_node_is_covered(daemon, error);
     if (result == 0)
         trim_set_automatic(pool_roster(fs_pool(daemon->fs)), plan->options.discard);
     if (result == 0 && (result = fs_start(daemon->fs)) < 0)
@@ -192,6 +233,7 @@ static int stop(struct daemon *daemon)
     session_free(daemon->session);
     server_free(daemon->server, result < 0 ? error.text : NULL);
     events_free(daemon->events);
+    free(daemon->lineup.nodes.items);
     return result;
 }
 
@@ -228,6 +270,10 @@ int daemon_run(const struct daemon_plan *plan)
     int result = start(&daemon, &error);
     if (result < 0)
         complain(EXIT_FAILED, "%s", error.text);
+    if (result == -ENXIO)
+        unlisted_advise_refused(&daemon.lineup);
+    if (result == 0)
+        warn_of_absences(&daemon);
     if (result == 0 && !plan->foreground && !detach())
         result = -EINTR;
     if (result == 0 && (result = session_run(daemon.session, &error)) < 0)

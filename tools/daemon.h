@@ -2,6 +2,7 @@
 #pragma once
 
 #include "tools/mount_options.h"
+#include "tools/unlisted.h"
 
 struct daemon_plan {
     const char *const *nodes;
@@ -9,6 +10,7 @@ struct daemon_plan {
     char mountpoint[PATH_MAX]; /* absolute */
     struct mount_options options;
     bool foreground;
+    struct command_line line;
 };
 
 /*

@@ -9,6 +9,7 @@
 #include "tools/nodes.h"
 #include "tools/output.h"
 #include "tools/report.h"
+#include "tools/unlisted.h"
 
 static const char HELP[] =
     "Usage: mendfs fsck [-n | -y | -a | -p] [--data] [--json] [--key-file FILE]\n"
@@ -163,8 +164,19 @@ static void print_summary(const struct check_report *report, int status, bool co
         puts(json_array_size(report->missing_nodes) ? "degraded." : "clean.");
 }
 
-static int check(const char *const *paths, size_t count, const struct switches *switches)
+/* Whatever seems lost may well be on the nodes that were not listed. */
+static bool is_inconclusive(const struct check_report *report, const struct lineup *lineup)
 {
+    const struct finding *left = report->left.of;
+
+    return lineup->unlisted &&
+           (left[LOST_PAGE].count || left[LOST_COMMITS].count || left[DAMAGED_FILE].count);
+}
+
+static int check(const char *const *paths, size_t count, const struct switches *switches,
+                 const struct command_line *line)
+{
+    struct lineup lineup = {0};
     struct progress_bar bar;
     struct check_options options = {.pool = command_pool_options(),
                                     .correct = switches->mode == 'y' || switches->mode == 'p',
@@ -178,6 +190,7 @@ static int check(const char *const *paths, size_t count, const struct switches *
     /* At boot the passphrase is asked for once, by the mount, which also mends the labels. */
     if (switches->mode == 'p')
         key_source_set_asking(ASK_NOBODY);
+    options.pool.lineup = &lineup;
     progress_bar_start(&bar, "checking");
     int result = check_pool(paths, count, &options, &report, &error);
     int status = status_of(&report, switches->mode == 'p');
@@ -191,14 +204,18 @@ static int check(const char *const *paths, size_t count, const struct switches *
         status = complain(FSCK_FAILED, "%s", error.text);
     } else if (switches->json) {
         print_as_json(&report, status);
+    } else if (is_inconclusive(&report, &lineup)) {
+        puts("The pool cannot be checked with so few of its nodes.");
     } else {
         print_findings(&report);
-        if (json_array_size(report.missing_nodes))
+        if (json_array_size(report.missing_nodes) && !lineup.unlisted)
             print_replacements(report.missing_nodes, paths, count);
         print_summary(&report, status, options.correct);
     }
     if (*report.obstacle.text)
         complain(0, "%s", report.obstacle.text);
+    unlisted_advise(switches->json ? stderr : stdout, &lineup, line);
+    free(lineup.nodes.items);
     check_report_clear(&report);
     return status;
 }
@@ -219,11 +236,12 @@ int command_fsck(int argc, char **argv)
             "the pool is mounted at %s. Run `mendfs scrub`, or unmount it and list its nodes",
             mount.point);
 
+    struct command_line line = {"fsck", argv + 1, optind - 1, NULL};
     struct node_search search = {.whole_pool =
                                      strcmp(program_invocation_short_name, "fsck.mendfs") == 0};
     int result = nodes_resolve(argv + optind, argc - optind, search, &nodes, &error);
     status = result < 0 ? complain(result == -EINVAL ? FSCK_USAGE : FSCK_FAILED, "%s", error.text)
-                        : check(nodes_paths(&nodes), nodes.count, &switches);
+                        : check(nodes_paths(&nodes), nodes.count, &switches, &line);
     nodes_free(&nodes);
     return status;
 }

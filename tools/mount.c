@@ -52,13 +52,12 @@ static int check_mountpoint(const char *given, struct daemon_plan *plan)
 {
     struct mount mount;
     struct stat status;
+    struct label label;
 
     if (mount_at(given, &mount))
         return complain(EXIT_FAILED, "a pool is already mounted at %s", given);
     if (!realpath(given, plan->mountpoint) || stat(plan->mountpoint, &status) < 0)
         return complain(EXIT_FAILED, "cannot use %s as a mount point: %m", given);
-    if (!S_ISDIR(status.st_mode))
-        return complain(EXIT_FAILED, "the mount point %s is not a directory", given);
 
     for (size_t i = 0; i < plan->count; i++) {
         const char *node = plan->nodes[i];
@@ -71,6 +70,13 @@ static int check_mountpoint(const char *given, struct daemon_plan *plan)
                             "the node %s is inside the mount point %s, which would hide it", node,
                             given);
     }
+    if (discover_label(plan->mountpoint, DEFAULT_DEADLINE, &label, NULL) == 0)
+        return complain(EXIT_FAILED,
+                        "%s is a node of a pool, not a mount point. Name the mount point after "
+                        "the nodes",
+                        given);
+    if (!S_ISDIR(status.st_mode))
+        return complain(EXIT_FAILED, "the mount point %s is not a directory", given);
     return EXIT_DONE;
 }
 
@@ -184,6 +190,14 @@ int command_mount(int argc, char **argv)
     int result = nodes_resolve(argv + optind, argc - optind - 1, search, &nodes, &error);
     plan.nodes = nodes_paths(&nodes);
     plan.count = nodes.count;
+
+    /* The helper's own letters mean something else to `mendfs mount`. */
+    char *helper_options[] = {"-o", plan.options.given + 1};
+    plan.line = (struct command_line){"mount", argv + 1, optind - 1, argv[argc - 1]};
+    if (switches.helper) {
+        plan.line.options = helper_options;
+        plan.line.option_count = *plan.options.given ? 2 : 0;
+    }
     if (result == 0 ||
         (result == -ENOENT && switches.helper && plan.options.nofail && !nodes.count))
         status = mount_nodes(&plan, &switches, argv[argc - 1]);

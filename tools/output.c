@@ -74,20 +74,25 @@ void print_text(const char *bytes)
     free(safe);
 }
 
-void print_shell_word(const char *bytes)
+void write_shell_word(FILE *to, const char *bytes)
 {
     if (text_is_shell_word(bytes)) {
-        fputs(bytes, stdout);
+        fputs(bytes, to);
         return;
     }
     char *safe = text_escape(bytes, ESCAPE_CONTROLS);
     bool plain = safe && strcmp(safe, bytes) == 0 && !strchr(bytes, '\'');
     free(safe);
 
-    fputs(plain ? "'" : "$'", stdout);
+    fputs(plain ? "'" : "$'", to);
     for (const unsigned char *at = (const unsigned char *)bytes; *at; at++)
-        printf(plain || *at == ' ' || strchr(SHELL_HARMLESS, *at) ? "%c" : "\\x%02x", *at);
-    putchar('\'');
+        fprintf(to, plain || *at == ' ' || strchr(SHELL_HARMLESS, *at) ? "%c" : "\\x%02x", *at);
+    fputc('\'', to);
+}
+
+void print_shell_word(const char *bytes)
+{
+    write_shell_word(stdout, bytes);
 }
 
 const char *colour(enum colour which)

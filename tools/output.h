@@ -4,6 +4,7 @@
 #include <jansson.h>
 #include <stdbool.h>
 #include <stdint.h>
+#include <stdio.h>
 
 /* Prints "mendfs: ..." on standard error, with control characters escaped. Returns `status`. */
 int complain(int status, const char *format, ...) __attribute__((format(printf, 2, 3)));
@@ -22,6 +23,7 @@ void print_text(const char *bytes);
 
 /* The same, as one word of a command that the user may paste into a shell. */
 void print_shell_word(const char *bytes);
+void write_shell_word(FILE *to, const char *bytes);
 
 enum colour {
     PLAIN,

@@ -76,8 +76,11 @@ static int watch(const struct invocation *invocation, const struct question *que
 static int run(struct invocation *invocation)
 {
     struct question question = {.read_only = true, .show = show, .show_locked = show_locked};
+    bool json = json_flag(invocation->request, "json");
+    bool prometheus = json_flag(invocation->request, "prometheus");
 
-    if (json_flag(invocation->request, "json") && json_flag(invocation->request, "prometheus"))
+    question.advises = !json && !prometheus;
+    if (json && prometheus)
         return complain_usage("status", "--json and --prometheus exclude each other");
     return json_flag(invocation->request, "watch") ? watch(invocation, &question)
                                                    : ask_pool(invocation, &question);

@@ -5,6 +5,7 @@
 #include <string.h>
 #include <time.h>
 
+#include "backend/node/uri.h"
 #include "base/text.h"
 #include "base/util.h"
 #include "fs/control/json.h"
@@ -36,6 +37,29 @@ static bool is_mounted_read_only(const json_t *status)
     return json_flag(status, "read_only") && *json_word(status, "mountpoint");
 }
 
+static unsigned count_unlisted(const json_t *status)
+{
+    const json_t *nodes = json_object_get(status, "nodes");
+    unsigned count = 0;
+
+    for (size_t i = 0; i < json_array_size(nodes); i++)
+        count += json_flag(json_array_get(nodes, i), "unlisted");
+    return count;
+}
+
+/* Whatever seems lost may well be on the nodes that were not listed. */
+static bool is_unknown(const json_t *status)
+{
+    return count_unlisted(status) && !*json_word(status, "mountpoint") &&
+           (is(status, "suspended") || is(status, "damaged"));
+}
+
+/* Nobody has looked whether an export that was not listed is still there. */
+static bool may_be_dead(const json_t *node)
+{
+    return is_absent(node) && (!json_flag(node, "unlisted") || is_uri(json_word(node, "path")));
+}
+
 static const char *colour_of(const json_t *object)
 {
     if (is(object, "healthy") || is(object, "online") || is(object, "spare"))
@@ -48,6 +72,10 @@ static void print_state(const json_t *status)
 {
     uintmax_t tolerates = json_count(status, "tolerates");
 
+    if (is_unknown(status)) {
+        puts("state   unknown: too few of the pool's nodes are listed");
+        return;
+    }
     printf("state   %s%s%s%s: ", colour(BOLD), colour_of(status), json_word(status, "state"),
            colour(PLAIN));
     if (json_flag(status, "stalled"))
@@ -196,8 +224,8 @@ static void print_place(const json_t *node, size_t room)
 static void print_node(const json_t *node, size_t width)
 {
     printf("%3ju  %s%-10s%s  %8s  %8s %5ju %5ju %5ju  ", (uintmax_t)json_count(node, "id"),
-           colour_of(node), json_word(node, "state"), colour(PLAIN),
-           size_text(json_count(node, "used_bytes")).text,
+           colour_of(node), json_flag(node, "unlisted") ? "not listed" : json_word(node, "state"),
+           colour(PLAIN), size_text(json_count(node, "used_bytes")).text,
            size_text(json_count(node, "size_bytes")).text,
            (uintmax_t)json_count(node, "read_errors"), (uintmax_t)json_count(node, "write_errors"),
            (uintmax_t)json_count(node, "checksum_errors"));
@@ -274,7 +302,7 @@ static void explain_node(const json_t *status, const json_t *node)
 
     if (is(node, "slow") && !json_flag(status, "stalled"))
         printf("Node %ju is slow. Reads go around it, and it is failed if it hangs.\n", id);
-    if (!is_absent(node) && !*json_word(node, "unfit"))
+    if (json_flag(node, "unlisted") || (!is_absent(node) && !*json_word(node, "unfit")))
         return;
 
     printf("Node %ju is %s%s", id, is_absent(node) ? "out" : "only read",
@@ -299,16 +327,49 @@ static void explain_node(const json_t *status, const json_t *node)
     }
 }
 
-static void advise_replacing(const json_t *status, unsigned absent)
+/* For an unmounted pool, it is the command that knows what should have been typed. */
+static void advise_listing(const json_t *status)
 {
     const json_t *nodes = json_object_get(status, "nodes");
-    double delay = json_amount(json_object_get(status, "repair"), "delay_left_seconds");
+    unsigned count = count_unlisted(status);
 
-    printf("Reconnect %s, or run:\n  mendfs replace", absent == 1 ? "it" : "them");
+    if (!count || !*json_word(status, "mountpoint"))
+        return;
+    printf("%u node%s not listed when the pool was mounted. ", count,
+           count == 1 ? " was" : "s were");
+    if (is_mounted_read_only(status)) {
+        printf("Mount it again, with %s.\n", count == 1 ? "that" : "those");
+        return;
+    }
+    printf("To let %s in:\n  mendfs online", count == 1 ? "it" : "them");
     for (size_t i = 0; i < json_array_size(nodes); i++)
-        if (is_absent(json_array_get(nodes, i)))
+        if (json_flag(json_array_get(nodes, i), "unlisted"))
+            printf(" --node %ju", (uintmax_t)json_count(json_array_get(nodes, i), "id"));
+    print_pool_operand(status);
+}
+
+static void advise_replacing(const json_t *status)
+{
+    const json_t *nodes = json_object_get(status, "nodes");
+    unsigned dead = 0;
+
+    for (size_t i = 0; i < json_array_size(nodes); i++)
+        dead += may_be_dead(json_array_get(nodes, i));
+    if (!dead)
+        return;
+    if (count_unlisted(status))
+        printf("For what is gone for good, run:\n  mendfs replace");
+    else
+        printf("Reconnect %s, or run:\n  mendfs replace", dead == 1 ? "it" : "them");
+    for (size_t i = 0; i < json_array_size(nodes); i++)
+        if (may_be_dead(json_array_get(nodes, i)))
             printf(" --node %ju --with NEW", (uintmax_t)json_count(json_array_get(nodes, i), "id"));
     print_pool_operand(status);
+}
+
+static void advise_on_delay(const json_t *status)
+{
+    double delay = json_amount(json_object_get(status, "repair"), "delay_left_seconds");
 
     if (delay > 0 && !is(status, "healthy")) {
         printf("Otherwise the other nodes take over in %s. To have that now:\n  mendfs repair",
@@ -328,6 +389,9 @@ static void print_advice(const json_t *status, unsigned absent)
         putchar('\n');
     for (size_t i = 0; i < json_array_size(nodes); i++)
         explain_node(status, json_array_get(nodes, i));
+    advise_listing(status);
+    if (is_unknown(status))
+        return;
 
     if (json_flag(status, "stalled")) {
         puts("Check what the slow nodes share; the pool goes on when they answer. If they\n"
@@ -342,7 +406,8 @@ static void print_advice(const json_t *status, unsigned absent)
     } else if (is_mounted_read_only(status) && (absent || unfinished)) {
         puts("Nothing is repaired until the pool is mounted for writing.");
     } else if (absent) {
-        advise_replacing(status, absent);
+        advise_replacing(status);
+        advise_on_delay(status);
     } else if (unfinished) {
         printf("To finish the repair, run:\n  mendfs repair");
         print_pool_operand(status);
@@ -420,7 +485,8 @@ void status_print(const json_t *status, const struct winsize *screen)
     print_nodes(json_object_get(status, "nodes"), screen ? screen->ws_col : SIZE_MAX,
                 screen ? excess(screen->ws_row, other_lines) : SIZE_MAX);
     print_fallbacks(json_object_get(status, "nodes"));
-    print_damage(status, absent);
+    if (!is_unknown(status))
+        print_damage(status, absent);
     print_advice(status, absent);
     advise_on_snapshots(status);
 }

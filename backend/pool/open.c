@@ -3,6 +3,7 @@
 #include "backend/pool/assemble.h"
 #include "backend/pool/internal.h"
 #include "backend/pool/keys.h"
+#include "backend/pool/lineup.h"
 #include "backend/pool/members.h"
 #include "backend/pool/redundancy.h"
 #include "backend/pool/rollback.h"
@@ -123,6 +124,12 @@ static int refuse_past_tolerance(struct pool *pool, struct error *error)
                     "space on them, or mount with -o ro");
     if (unfit_any(pool->roster))
         return refuse_absences(pool, "That is more than the pool tolerates", error);
+    if (pool->options.lineup && pool->options.lineup->unlisted)
+        return refuse_absences(pool,
+                               "That is more than the pool tolerates, but not all of its nodes are "
+                               "listed. Nothing was written. To do without the others, mount with "
+                               "-o ro,salvage and copy what is left",
+                               error);
     return refuse_absences(pool,
                            "That is more than the pool tolerates. Nothing was written, and nothing "
                            "is lost if they come back. If they will not, mount with -o ro,salvage "
@@ -309,6 +316,8 @@ static int try_open(const char *const *paths, size_t count, const struct pool_op
         pool = pool_new(options, &assembly.label, assembly.master);
         result = pool ? enrol(pool, &assembly) : -ENOMEM;
     }
+    if (result == 0 && options->lineup)
+        result = lineup_make(pool->roster, &assembly, options->lineup);
     if (result == 0)
         result = open_pages(pool, assembly.root, &cause);
     if (result == 0)

@@ -12,6 +12,7 @@
 
 #define DEFAULT_DEADLINE (20 * SECOND)
 
+struct lineup;
 struct pool;
 
 /* All zero opens the pool for writing, with the defaults. */
@@ -27,6 +28,7 @@ struct pool_options {
     uint64_t deadline;
     store_opener *opener; /* NULL for store_open() */
     struct listener listener;
+    struct lineup *lineup; /* if set, it is filled in even if the pool then fails to open */
 
     /* An encrypted pool needs one of these, during the call that opens it. */
     struct unlocker *unlocker;

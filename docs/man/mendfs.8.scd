@@ -36,7 +36,9 @@ _DOMAIN_
 
 _POOL_
 	A mount point, or the nodes of an unmounted pool. Only the listed nodes
-	are used, and one that is absent is a warning. *UUID=*_UUID_ or
+	are used, and one that is absent is a warning. If a node is there but not
+	listed, the command says so, and prints itself with the whole list.
+	*UUID=*_UUID_ or
 	*LABEL=*_NAME_ stands for a pool's block devices, and colons may join
 	nodes; see *mount.mendfs*(8). The same goes for *mount* and *fsck*.
 
@@ -78,6 +80,10 @@ in order. *--name* is for *LABEL=* and *df*(1). *--size* is the most that each
 directory may take. A node that holds anything is refused without *--force*, and
 one that is in use always.
 
+Among block devices, a word with no slash that does not exist is refused, here
+and by *add* and *replace*. Write *--name tank* for a name, */dev/sdh* for a
+disk, and *./tank* for a new directory.
+
 *--compress* sets the *policy* of the top directory.
 
 *--encrypt* encrypts and authenticates all data and metadata, and asks for a
@@ -100,6 +106,8 @@ pool keeps it, and it holds for nodes that are added later.
 Returns once the pool is usable. *-f* or *--foreground* stays in the foreground.
 See MOUNT OPTIONS. SIGTERM, SIGINT and SIGHUP make the daemon commit and
 unmount.
+
+It warns if any node is out, and refuses a MOUNTPOINT that is itself a node.
 
 ## unmount MOUNTPOINT
 

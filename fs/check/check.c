@@ -5,6 +5,7 @@
  */
 #include "fs/check/check.h"
 
+#include "backend/pool/lineup.h"
 #include "backend/pool/redundancy.h"
 #include "fs/check/damaged.h"
 #include "fs/check/rules.h"
@@ -65,9 +66,10 @@ static void survey_nodes(struct check *check, struct pool *pool)
         if (member.role == ROLE_VACANT || member.role == ROLE_LEAVING || node_is_online(roster, i))
             continue;
         findings_add(check->findings, MISSING_NODE, 1, member.id);
-        json_array_append_new(
-            check->report->missing_nodes,
-            json_pack("{si so}", "id", member.id, "path", json_bytes(member.path)));
+        json_array_append_new(check->report->missing_nodes,
+                              json_pack("{si so sb}", "id", member.id, "path",
+                                        json_bytes(member.path), "unlisted",
+                                        node_is_unlisted(roster, i)));
     }
     findings_add(check->findings, LOST_COMMITS, pool_lost_commits(pool), 0);
     if (!check->findings->of[MISSING_NODE].count && !check->options->quick)

@@ -18,7 +18,7 @@ struct check_report {
     struct findings found, left;
     struct error obstacle; /* why nothing could be corrected, or the check was cut short */
     uint64_t inodes, read_bytes;
-    json_t *missing_nodes; /* each an {"id", "path"} */
+    json_t *missing_nodes; /* each an {"id", "path", "unlisted"} */
     json_t *damaged_files;
 };
 

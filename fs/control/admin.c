@@ -108,6 +108,21 @@ struct spec_text {
     char path[STORE_MAX_PATH], domain[DOMAIN_MAX_NAME];
 };
 
+/* A directory that takes its own place is known to be meant. */
+static bool is_new_among_devices(struct roster *roster, const char *path)
+{
+    bool any_device = false;
+
+    for (unsigned i = 0; i < roster_count(roster); i++) {
+        if (strcmp(roster_member(roster, i).path, path) == 0)
+            return false;
+        struct store *store = roster_store(roster, i);
+        any_device |= store && store->block;
+        store_release(store);
+    }
+    return any_device;
+}
+
 static int read_spec(struct call *call, const json_t *value, struct spec_text *text,
                      struct node_spec *out)
 {
@@ -117,6 +132,11 @@ static int read_spec(struct call *call, const json_t *value, struct spec_text *t
         json_to_bytes(json_object_get(value, "domain"), text->domain, sizeof text->domain);
     *out = (struct node_spec){text->path, has_domain ? text->domain : NULL};
 
+    struct error refusal;
+    if (json_to_bytes(json_object_get(value, "refusal_among_devices"), refusal.text,
+                      sizeof refusal.text) &&
+        is_new_among_devices(pool_roster(call->pool), text->path))
+        return misuse(call, refusal.text);
     if (call->mountpoint && (path_has_prefix(text->path, call->mountpoint) ||
                              path_has_prefix(call->mountpoint, text->path)))
         return fail(&call->error, -EINVAL, "%s and the mount point %s lie one inside the other",

@@ -1,5 +1,6 @@
 #include "fs/control/status.h"
 
+#include "backend/pool/lineup.h"
 #include "backend/pool/redundancy.h"
 #include "backend/pool/stall.h"
 #include "backend/remote/hosts.h"
@@ -89,6 +90,7 @@ static json_t *describe_node(struct roster *roster, unsigned index, const struct
     json_object_set_new(out, "latency_seconds", json_real((double)health.latency / SECOND));
     json_object_set_new(out, "rotating", json_boolean(member.rotating));
     json_object_set_new(out, "barred", json_boolean(member.barred));
+    json_object_set_new(out, "unlisted", json_boolean(node_is_unlisted(roster, index)));
     json_object_set_new(out, "cause", json_bytes(node->online && !node->unfit ? "" : health.cause));
     json_object_set_new(out, "unfit", json_string(UNFITNESS[node->unfit]));
     json_object_set_new(out, "computes", json_boolean(host->computes));
