@@ -22,8 +22,10 @@ static const char HELP[] =
 static int show(const json_t *result, const json_t *request)
 {
     print_member(result, "path");
-    printf(" is node %ju%s.\n", (uintmax_t)json_count(result, "id"),
-           json_flag(request, "spare") ? ", a spare" : "");
+    printf(" is node %ju", (uintmax_t)json_count(result, "id"));
+    if (json_flag(request, "spare"))
+        printf(json_flag(result, "active") ? ", which was out" : ", a spare");
+    puts(".");
     return EXIT_DONE;
 }
 

@@ -2,6 +2,7 @@
 
 #include <signal.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include "fs/control/admin.h"
@@ -85,6 +86,20 @@ int daemon_connect(const struct mount *mount)
     int socket = channel_connect(mount->device, mount->owner);
     if (socket >= 0)
         return socket;
+
+    pid_t process = channel_find_elsewhere(mount->device);
+    if (process)
+        return complain(-1,
+                        "the daemon of %s runs in another network namespace, and can be asked only "
+                        "from there. Put `nsenter --net=/proc/%d/ns/net` before this command",
+                        mount->point, process);
+
+    /* The kernel fails this at once if the daemon has gone. */
+    if (statfs(mount->point, &(struct statfs){0}) == 0)
+        return complain(-1,
+                        "the daemon of %s cannot be reached from here, and may run in another "
+                        "network namespace. Run this command where the pool was mounted",
+                        mount->point);
     return complain(-1,
                     "no daemon answers for %s. If it has died, what it committed is safe: run "
                     "`mendfs unmount`, and mount the pool again",

@@ -109,6 +109,7 @@ static void print_as_json(const struct check_report *report, int status)
     json_t *out =
         json_pack("{si so sO sO}", "exit_status", status, "findings", findings, "missing_nodes",
                   report->missing_nodes, "damaged_files", report->damaged_files);
+    json_object_set_new(out, "faulty_nodes", json_incref(report->faulty_nodes) ?: json_array());
     json_set_count(out, "files", report->inodes);
     json_set_count(out, "read_bytes", report->read_bytes);
     print_json(out);
@@ -132,6 +133,9 @@ static void print_findings(const struct check_report *report)
         puts(left->count ? ")" : "): corrected");
     }
     print_damaged_files(report->damaged_files, SIZE_MAX);
+    if (json_array_size(report->faulty_nodes))
+        puts("The bad blocks were on these nodes:");
+    print_faulty_nodes(report->faulty_nodes);
 }
 
 static void print_replacements(const json_t *missing, const char *const *paths, size_t count)

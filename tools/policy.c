@@ -28,6 +28,13 @@ static int show(const json_t *result, const json_t *request)
         return complain(
             EXIT_FAILED,
             "an earlier mendfs has mounted this pool, and cannot compress. Mount it again");
+    uintmax_t tolerates = json_count(result, "tolerates"),
+              usual = json_count(result, "pool_tolerates");
+    if (*json_word(request, "code") && tolerates < usual)
+        complain(0,
+                 "warning: %s survives the loss of %ju, not %ju nodes. While any file is in it, "
+                 "that goes for the whole pool: one more loss suspends it",
+                 json_word(result, "code"), tolerates, usual);
     if (json_flag(request, "json")) {
         print_json(result);
         return EXIT_DONE;

@@ -62,7 +62,9 @@ static void print_rebuild(const json_t *totals, bool estimate)
         json_amount(totals, json_count(totals, "filled_bytes") ? "rebuild_seconds" : "seconds");
 
     if (estimate) {
-        printf("A repair would rebuild %s.\n", size_text(rebuilt).text);
+        printf("%s would rebuild %s.\n",
+               json_count(totals, "unplaced_bytes") ? "With a place for it, a repair" : "A repair",
+               size_text(rebuilt).text);
     } else if (json_count(totals, "copied_bytes") == rebuilt) {
         printf("Copied %s in %s.\n", size_text(rebuilt).text, duration_text(seconds).text);
         print_wire(totals);
@@ -77,6 +79,20 @@ static void print_rebuild(const json_t *totals, bool estimate)
     print_methods(totals);
 }
 
+static void print_unplaced(const json_t *totals)
+{
+    const json_t *nodes = json_object_get(totals, "unplaced_nodes");
+    if (!json_count(totals, "unplaced_bytes"))
+        return;
+
+    printf("%s has nowhere to go, so a repair would leave the pool degraded.\n"
+           "No spare or other node can take it. Give it a place:\n  mendfs replace",
+           size_text(json_count(totals, "unplaced_bytes")).text);
+    for (size_t i = 0; i < json_array_size(nodes); i++)
+        printf(" --node %lld --with NEW", json_integer_value(json_array_get(nodes, i)));
+    puts(" POOL");
+}
+
 int show_repair(const json_t *totals, const json_t *request)
 {
     bool estimate = json_flag(request, "dry_run");
@@ -87,14 +103,31 @@ int show_repair(const json_t *totals, const json_t *request)
         print_json(totals);
         return EXIT_DONE;
     }
+    uintmax_t failed = estimate ? json_count(totals, "failed_stripes") : 0;
+    if (failed)
+        printf("%ju stripes cannot be rebuilt from the nodes that are there.\n", failed);
+    print_unplaced(totals);
     if (json_count(totals, "rebuilt_bytes"))
         print_rebuild(totals, estimate);
-    else if (!filled)
+    else if (!filled && !failed)
         puts(estimate ? "There is nothing to rebuild." : "Nothing was rebuilt or moved.");
     if (filled)
         printf("Filled the new node with %s from the others in %s.\n", size_text(filled).text,
                duration_text(filling).text);
     return EXIT_DONE;
+}
+
+void print_faulty_nodes(const json_t *nodes)
+{
+    for (size_t i = 0; i < json_array_size(nodes); i++) {
+        const json_t *node = json_array_get(nodes, i);
+        uintmax_t errors = json_count(node, "errors");
+
+        printf("  %ju error%s on node %ju, ", errors, errors == 1 ? "" : "s",
+               (uintmax_t)json_count(node, "id"));
+        print_member(node, "path");
+        putchar('\n');
+    }
 }
 
 static bool any_in_snapshot(const json_t *files)

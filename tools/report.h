@@ -14,3 +14,6 @@ int show_repair(const json_t *totals, const json_t *request);
 
 /* At most `most` of them, each with its byte ranges. */
 void print_damaged_files(const json_t *files, size_t most);
+
+/* The nodes on which a scrub or a check has met bad blocks, a line each. */
+void print_faulty_nodes(const json_t *nodes);

@@ -24,6 +24,7 @@ static const char HELP[] =
 static int show(const json_t *result, const json_t *request)
 {
     const json_t *damaged = json_object_get(result, "damaged_files");
+    const json_t *faulty = json_object_get(result, "faulty_nodes");
 
     if (json_flag(request, "json")) {
         print_json(result);
@@ -35,6 +36,9 @@ static int show(const json_t *result, const json_t *request)
            duration_text(json_amount(result, "seconds")).text,
            (uintmax_t)json_count(result, "bad_blocks"),
            (uintmax_t)json_count(result, "healed_blocks"));
+    print_faulty_nodes(faulty);
+    if (json_array_size(faulty))
+        puts("Replace a disk whose errors keep rising; `mendfs status` has the totals.");
     if (json_count(result, "hosted_bytes"))
         printf("The hosts verified %s of that where it lies.%s\n",
                size_text(json_count(result, "hosted_bytes")).text,

@@ -369,10 +369,12 @@ static void advise_replacing(const json_t *status)
 
 static void advise_on_delay(const json_t *status)
 {
-    double delay = json_amount(json_object_get(status, "repair"), "delay_left_seconds");
+    const json_t *repair = json_object_get(status, "repair");
+    double delay = json_amount(repair, "delay_left_seconds");
 
     if (delay > 0 && !is(status, "healthy")) {
-        printf("Otherwise the other nodes take over in %s. To have that now:\n  mendfs repair",
+        printf("Otherwise %s over in %s. To have that now:\n  mendfs repair",
+               json_flag(repair, "spare_waits") ? "a spare takes" : "the other nodes take",
                duration_text(delay).text);
         print_pool_operand(status);
     }
@@ -444,6 +446,35 @@ static void print_fallbacks(const json_t *nodes)
     }
 }
 
+/* The code that holds the pool below what its own code tolerates, or NULL. */
+static const json_t *find_weak_code(const json_t *status, uintmax_t *usual)
+{
+    const json_t *codes = json_object_get(status, "codes"), *weakest = NULL;
+
+    *usual = 0;
+    for (size_t i = 0; i < json_array_size(codes); i++) {
+        const json_t *code = json_array_get(codes, i);
+        if (strcmp(json_word(code, "code"), json_word(status, "code")) == 0)
+            *usual = json_count(code, "tolerates");
+        if (!weakest || json_count(code, "tolerates") < json_count(weakest, "tolerates"))
+            weakest = code;
+    }
+    return json_count(weakest, "tolerates") < *usual ? weakest : NULL;
+}
+
+static void explain_tolerance(const json_t *status)
+{
+    uintmax_t usual;
+    const json_t *code = find_weak_code(status, &usual);
+
+    if (code)
+        printf("\nThe pool is only as safe as its weakest files. %s of them are in\n"
+               "%s, which survives the loss of %ju, not %ju nodes. To convert them:\n"
+               "  mendfs policy --code %s --rewrite DIRECTORY\n",
+               size_text(json_count(code, "used_bytes")).text, json_word(code, "code"),
+               (uintmax_t)json_count(code, "tolerates"), usual, json_word(status, "code"));
+}
+
 static bool is_nearly_full(const json_t *status)
 {
     return json_count(status, "used_bytes") >= json_count(status, "size_bytes") / 10 * 9;
@@ -466,6 +497,7 @@ void status_print(const json_t *status, const struct winsize *screen)
     size_t other_lines = SUMMARY_LINES + (absent ? absent + ADVICE_LINES : 0) +
                          (json_count(json_object_get(status, "spare_space"), "rebuilds") > 0);
     other_lines += saves_space(json_object_get(status, "compression"));
+    other_lines += find_weak_code(status, &(uintmax_t){0}) ? ADVICE_LINES : 0;
     if (json_count(status, "snapshots"))
         other_lines += 1 + (is_nearly_full(status) ? ADVICE_LINES : 0);
 
@@ -484,6 +516,7 @@ void status_print(const json_t *status, const struct winsize *screen)
     print_repair(json_object_get(status, "repair"));
     print_nodes(json_object_get(status, "nodes"), screen ? screen->ws_col : SIZE_MAX,
                 screen ? excess(screen->ws_row, other_lines) : SIZE_MAX);
+    explain_tolerance(status);
     print_fallbacks(json_object_get(status, "nodes"));
     if (!is_unknown(status))
         print_damage(status, absent);

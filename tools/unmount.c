@@ -146,6 +146,13 @@ static int connect_for_the_end(const struct mount *mount, struct unmounting how)
 int unmount_pool(const struct mount *mount, struct unmounting how)
 {
     int socket = connect_for_the_end(mount, how);
+    if (socket < 0 && channel_find_elsewhere(mount->device)) {
+        complain(0,
+                 "warning: the daemon of %s runs in another network namespace, so its last commit "
+                 "is not waited for",
+                 mount->point);
+        return detach(mount, how);
+    }
     if (socket < 0) {
         complain(0, "warning: no daemon answers for %s; what it committed is safe", mount->point);
         return detach(mount, how);

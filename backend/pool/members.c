@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "backend/pool/handover.h"
+#include "backend/pool/hot_spare.h"
 #include "backend/pool/internal.h"
 #include "backend/pool/redundancy.h"
 #include "backend/pool/search.h"
@@ -129,8 +130,7 @@ static int enrol(struct pool *pool, const struct member *member, struct store *s
     return (int)index;
 }
 
-/* What a node and those that it is itself replacing hold. */
-static uint64_t slots_held_by_id(struct roster *roster, unsigned id)
+uint64_t members_slots_held(struct roster *roster, unsigned id)
 {
     uint64_t slots = 0;
 
@@ -157,7 +157,7 @@ static int describe_replacement(struct pool *pool, const struct handover *handov
     out->role = old.role == ROLE_SPARE ? ROLE_SPARE : ROLE_ACTIVE;
     if (!handover->specs[k].domain && !*out->domain)
         text_copy(out->domain, sizeof out->domain, old.domain);
-    return check_size(pool, out, slots_held_by_id(pool->roster, old.id), error);
+    return check_size(pool, out, members_slots_held(pool->roster, old.id), error);
 }
 
 static int replace(struct pool *pool, const struct replacement *replacements,
@@ -296,6 +296,21 @@ int members_online(struct pool *pool, const char *name, bool force, struct error
     return result;
 }
 
+/* A disk that has been replaced holds nothing of value, unless it has since been mounted apart. */
+static bool is_former_member(struct pool *pool, const struct probe_result *found)
+{
+    const struct labels *labels = &found->labels;
+    if (found->result < 0 || *labels->foreign ||
+        memcmp(labels->label.pool, roster_pool_label(pool->roster)->pool, UUID_BYTES) != 0)
+        return false;
+
+    lock_take(&pool->commit_lock);
+    bool former = roster_find(pool->roster, labels->label.node) < 0 &&
+                  !rejoin_has_diverged(pages_lineage(pool->pages), labels, 0);
+    lock_release(&pool->commit_lock);
+    return former;
+}
+
 static int add(struct pool *pool, const struct handover *handover, bool spare,
                const struct handover_options *options, struct error *error)
 {
@@ -311,7 +326,8 @@ static int add(struct pool *pool, const struct handover *handover, bool spare,
     member.id = next_id;
     member.role = spare ? ROLE_SPARE : ROLE_ACTIVE;
 
-    int result = check_stores(pool, handover, options->force, error);
+    bool erases = options->force || (spare && is_former_member(pool, &handover->candidates->found));
+    int result = check_stores(pool, handover, erases, error);
     if (result == 0)
         result = check_size(pool, &member, 0, error);
     if (result == 0 && (result = rejoin_watch_path(pool, member.path)) == 0)
@@ -321,6 +337,8 @@ static int add(struct pool *pool, const struct handover *handover, bool spare,
 
     lock_take(&pool->commit_lock);
     int index = enrol(pool, &member, handover->candidates->found.store);
+    if (index >= 0 && spare)
+        hot_spare_offer(pool->roster, index);
     result = publish(pool, error);
     return index < 0 ? fail(error, index, "out of memory") : result < 0 ? result : index;
 }
@@ -337,7 +355,12 @@ int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
         search_by_roster(found, pool->roster);
         int own = found->result == 0 ? roster_find(pool->roster, found->labels.label.node) : -1;
         bool absent = own >= 0 && !options->force && !node_is_online(pool->roster, own);
-        if (absent)
+        if (spare && own >= 0 && !options->force && roster_role(pool->roster, own) == ROLE_LEAVING)
+            result = fail(error, -EBUSY,
+                          "%s can become a spare once its columns are on other nodes. Run this "
+                          "again when `mendfs repair` is done",
+                          found->store->path);
+        else if (absent)
             result = readmit(pool, found, false, error);
         else if (own >= 0 && !options->force)
             result = check_not_a_clone(pool->roster, own, found->store, error);
@@ -399,7 +422,7 @@ int members_remove(struct pool *pool, unsigned index, struct error *error)
     if (member.role != ROLE_VACANT)
         roster_set_role(roster, index, ROLE_LEAVING);
     if (member.role == ROLE_ACTIVE)
-        result = check_rest_suffices(pool, limits, slots_held_by_id(roster, member.id), error);
+        result = check_rest_suffices(pool, limits, members_slots_held(roster, member.id), error);
     if (result < 0)
         roster_set_role(roster, index, member.role);
     writer_resume(pool->writer);
@@ -409,50 +432,6 @@ int members_remove(struct pool *pool, unsigned index, struct error *error)
     lock_release(&pool->commit_lock);
     return fail(error, result, "node %u cannot be removed: %s", member.id,
                 error ? error->text : "");
-}
-
-/* The smallest spare that is large enough, from the node's own domain if there is one. */
-static int find_spare(struct roster *roster, const struct member *absent)
-{
-    uint64_t needed = slots_held_by_id(roster, absent->id), best_cost = UINT64_MAX;
-    int best = -1;
-
-    for (unsigned i = 0; i < roster_count(roster); i++) {
-        struct member spare = roster_member(roster, i);
-        uint64_t slots = slots_in(spare.size, roster_column_bytes(roster));
-        uint64_t cost = slots | (uint64_t)(strcmp(spare.domain, absent->domain) != 0) << 32;
-        if (spare.role == ROLE_SPARE && node_is_online(roster, i) && slots >= needed &&
-            cost < best_cost) {
-            best = (int)i;
-            best_cost = cost;
-        }
-    }
-    return best;
-}
-
-int members_use_spares(struct pool *pool)
-{
-    struct roster *roster = pool->roster;
-    int used = 0;
-
-    lock_take(&pool->commit_lock);
-    for (unsigned i = 0; i < roster_count(roster); i++) {
-        struct member absent = roster_member(roster, i);
-        int spare = absent.role == ROLE_ACTIVE && !node_is_online(roster, i)
-                        ? find_spare(roster, &absent)
-                        : -1;
-        if (spare < 0)
-            continue;
-
-        roster_promote(roster, spare, i);
-        roster_announce(roster, "spare-used", true, (int)absent.id,
-                        "the spare %s takes the place of node %u (%s)",
-                        roster_member(roster, spare).path, absent.id, absent.path);
-        used++;
-    }
-    int result = used ? commit_checkpoint(pool, false) : 0;
-    lock_release(&pool->commit_lock);
-    return result < 0 ? result : used;
 }
 
 /* With the commit lock held. The label goes last: until the root is durable, the node belongs. */

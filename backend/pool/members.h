@@ -23,7 +23,10 @@ struct replacement {
 int members_replace(struct pool *pool, const struct replacement *replacements, size_t count,
                     const struct handover_options *options, struct error *error);
 
-/* Returns the new node's index. An absent node of this pool is let back in instead. */
+/*
+ * Returns the new node's index. An absent node of this pool is let back in instead. One that the
+ * pool has replaced needs no `force` to become a spare.
+ */
 int members_add(struct pool *pool, const struct node_spec *spec, bool spare,
                 const struct handover_options *options, struct error *error);
 
@@ -36,8 +39,8 @@ int members_remove(struct pool *pool, unsigned index, struct error *error);
  */
 int members_online(struct pool *pool, const char *name, bool force, struct error *error);
 
-/* Puts spares in the place of absent nodes. Returns how many. */
-int members_use_spares(struct pool *pool);
+/* The slots that a node and those that it is itself replacing hold. */
+uint64_t members_slots_held(struct roster *roster, unsigned id);
 
 /* Drops the leaving nodes that hold nothing any more, except for those that are to be kept. */
 int members_drop_drained(struct pool *pool, const struct node_set *kept);

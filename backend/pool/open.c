@@ -32,8 +32,11 @@ static void attach(struct pool *pool, const struct candidate *candidate)
     int index = roster_find(roster, labels->label.node);
 
     if (index < 0 || roster_member(roster, index).size != labels->label.size) {
-        roster_announce(roster, "not-a-node", true, -1,
-                        "%s is left out: it has been replaced or removed", candidate->path);
+        roster_announce(
+            roster, "not-a-node", true, -1,
+            "%s is left out: it has been replaced or removed. `mendfs add --spare` makes "
+            "it a spare",
+            candidate->path);
         return;
     }
     bool reclaimed = is_reclaimed(pool, candidate);

@@ -44,7 +44,8 @@ static int check_return(struct pool *pool, const struct probe_result *found, str
         return fail(
             error, -ENOENT, "%s %s", found->store->path,
             memcmp(found->labels.label.pool, roster_pool_label(pool->roster)->pool, UUID_BYTES) == 0
-                ? "has been replaced or removed; `mendfs add --force` erases and uses it"
+                ? "has been replaced or removed; `mendfs add --force` erases and uses it, and "
+                  "`mendfs add --spare` makes it a spare"
                 : "is a node of another pool");
 
     struct member member = roster_member(pool->roster, index);

@@ -87,6 +87,12 @@ void note_work(struct repairer *repairer, const struct repair_totals *totals, un
 /* sweep.c */
 int sweep_stripes(struct repairer *repairer);
 
+/* A stripe is visited once for each node that it has work on. The lowest of them takes it. */
+bool is_first_visit(const struct stripe *stripe, uint64_t columns, unsigned node);
+
+/* Whether all of a node's columns need work, rather than those marked missing. */
+bool is_wholly_affected(struct roster *roster, unsigned node);
+
 /* room.c. No task may be running during any of these. */
 void room_begin(struct repairer *repairer);
 

@@ -1,3 +1,5 @@
+#include "backend/node/faults.h"
+#include "backend/pool/hot_spare.h"
 #include "backend/pool/members.h"
 #include "backend/pool/redundancy.h"
 #include "backend/repair/internal.h"
@@ -135,11 +137,13 @@ static bool may_go_on(void *repairer, uint64_t done, uint64_t total)
 static int heal_suspects(struct repairer *repairer)
 {
     struct scrub_report report = {0};
+    struct faults before = faults_count(repairer->roster);
     int result = scrub_suspects(repairer->pool, &(struct progress){may_go_on, repairer}, &report);
 
     if (report.healed_blocks)
-        roster_announce(repairer->roster, "healed", false, -1, "healed %ju bad blocks",
-                        (uintmax_t)report.healed_blocks);
+        roster_announce(repairer->roster, "healed", false, -1, "healed %ju bad blocks%s",
+                        (uintmax_t)report.healed_blocks,
+                        faults_name(repairer->roster, &before).text);
     if (report.lost_bytes)
         roster_announce(repairer->roster, "damaged", true, -1,
                         "%s cannot be recovered; `mendfs status` lists any files affected",
@@ -148,10 +152,10 @@ static int heal_suspects(struct repairer *repairer)
 }
 
 /* Returns when the next absent node will be overdue. */
-static uint64_t find_overdue(struct repairer *repairer, bool impatient)
+static uint64_t find_overdue(struct repairer *repairer, bool impatient, uint64_t now)
 {
     struct roster *roster = repairer->roster;
-    uint64_t now = clock_now(), next = NEVER;
+    uint64_t next = NEVER;
     struct census nodes;
 
     repairer->rules.overdue = (struct node_set){0};
@@ -289,10 +293,15 @@ static void run_pass(struct repairer *repairer)
         bool impatient = repairer->impatient;
         lock_release(&repairer->lock);
 
-        result = pool_is_suspended(repairer->pool) ? -EIO : members_use_spares(repairer->pool);
+        /* By one time, so that no node's columns go to the others while a spare waits for it. */
+        uint64_t now = clock_now();
+        find_overdue(repairer, impatient, now);
+        result = pool_is_suspended(repairer->pool)
+                     ? -EIO
+                     : hot_spares_use(repairer->pool, &repairer->rules.overdue);
         repairer->version = roster_version(repairer->roster);
         take_preference(repairer);
-        repairer->next_pass = find_overdue(repairer, impatient);
+        repairer->next_pass = find_overdue(repairer, impatient, now);
         if (result >= 0)
             result = run_steps(repairer);
         if (result != OUTDATED)

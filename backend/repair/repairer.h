@@ -13,7 +13,7 @@
 #define DEFAULT_REPAIR_DELAY (600 * SECOND)
 
 struct repairer_options {
-    uint64_t delay;     /* before an absent node's columns are rebuilt onto the other nodes */
+    uint64_t delay;     /* before an absent node's columns are rebuilt on a spare or the others */
     uint64_t rate;      /* bytes rebuilt per second, or 0 for no limit */
     struct rates rates; /* of disks and links, where the user has set them */
 };
@@ -64,6 +64,12 @@ void repairer_prefer(struct repairer *repairer, const struct plan_preference *pr
  */
 int repairer_finish(struct repairer *repairer, bool impatient, const struct progress *progress);
 
-/* The cost of rebuilding all that is lost. Reads no data and writes nothing. */
+struct repair_estimate {
+    struct repair_totals totals; /* of rebuilding all that is lost */
+    uint64_t unplaced_bytes;     /* the part of that for which no node has a place */
+    struct node_set unplaced;    /* the nodes that it was on */
+};
+
+/* Reads no data and writes nothing. */
 int repair_estimate(struct pool *pool, const struct plan_preference *preference,
-                    struct repair_totals *totals);
+                    struct repair_estimate *out);

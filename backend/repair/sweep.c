@@ -82,8 +82,7 @@ static void start_task(struct repairer *repairer, struct stripe *stripe)
     service_rest(&repairer->service, pace_rest(repairer->stripes, start, bytes, repairer->rate));
 }
 
-/* A stripe is visited once for each node that it has work on. The lowest of them takes it. */
-static bool is_first_visit(const struct stripe *stripe, uint64_t columns, unsigned node)
+bool is_first_visit(const struct stripe *stripe, uint64_t columns, unsigned node)
 {
     bool here = false;
 
@@ -132,7 +131,7 @@ static int consider(void *context, struct stripe *stripe)
     return 0;
 }
 
-static bool is_wholly_affected(struct roster *roster, unsigned node)
+bool is_wholly_affected(struct roster *roster, unsigned node)
 {
     return !node_is_online(roster, node) || roster_role(roster, node) == ROLE_LEAVING;
 }
@@ -214,36 +213,5 @@ int sweep_stripes(struct repairer *repairer)
         if (result == 0 && repairer->passed_over && !repairer->room.exhausted)
             result = sweep(repairer, true);
     }
-    return result;
-}
-
-struct estimate {
-    unsigned node;
-    const struct plan_preference *preference;
-    struct repair_totals *totals;
-};
-
-static int estimate_stripe(void *context, struct stripe *stripe)
-{
-    const struct estimate *estimate = context;
-    uint64_t columns = stripe_lost_columns(stripe);
-
-    for (unsigned i = 0; i < stripe->codec->shape->columns; i++)
-        columns |= (uint64_t)is_wholly_affected(stripe->roster, stripe->columns[i].place.node) << i;
-    return is_first_visit(stripe, columns, estimate->node)
-               ? rebuild_estimate(stripe, columns, estimate->preference, estimate->totals)
-               : 0;
-}
-
-int repair_estimate(struct pool *pool, const struct plan_preference *preference,
-                    struct repair_totals *totals)
-{
-    struct estimate estimate = {0, preference, totals};
-    int result = 0;
-
-    for (; result == 0 && estimate.node < roster_count(pool_roster(pool)); estimate.node++)
-        result = pool_visit_stripes(pool, estimate.node,
-                                    !is_wholly_affected(pool_roster(pool), estimate.node),
-                                    &(uint32_t){0}, estimate_stripe, &estimate);
     return result;
 }

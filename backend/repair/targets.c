@@ -126,6 +126,25 @@ bool targets_may_move(const struct stripe *stripe, unsigned column, unsigned nod
     return slots_prospect(stripe->roster, &vacancy) != PROSPECT_NO_NODE;
 }
 
+bool targets_foresee(const struct stripe *stripe, unsigned column, struct place *places)
+{
+    struct place others[CODE_MAX_COLUMNS];
+    struct vacancy vacancy = vacancy_for(stripe, places, column, others);
+    int successor = roster_node(stripe->roster, places[column].node).successor;
+
+    if (successor >= 0 && node_is_online(stripe->roster, successor)) {
+        places[column].node = successor;
+        return true;
+    }
+    for (vacancy.only = 0; vacancy.only < (int)roster_count(stripe->roster); vacancy.only++) {
+        if (slots_prospect(stripe->roster, &vacancy) != PROSPECT_NO_NODE) {
+            places[column].node = vacancy.only;
+            return true;
+        }
+    }
+    return false;
+}
+
 int targets_take_on(const struct stripe *stripe, unsigned column, unsigned node,
                     struct place *targets)
 {

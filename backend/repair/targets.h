@@ -25,6 +25,9 @@ struct rebuild_work targets_take(const struct stripe *stripe, struct target_rule
 /* Whether the stripe may have this column on another node, if there is room. */
 bool targets_may_move(const struct stripe *stripe, unsigned column, unsigned node);
 
+/* If some other node may have the column, room aside, puts that node in `places`. Takes no slot. */
+bool targets_foresee(const struct stripe *stripe, unsigned column, struct place *places);
+
 /* As targets_take(), for that move. -ENOSPC if the stripe cannot have a column there. */
 int targets_take_on(const struct stripe *stripe, unsigned column, unsigned node,
                     struct place *targets);

@@ -211,19 +211,19 @@ degraded then, because of another node, the command warns of it and succeeds.
 
 Rebuilds whatever lacks redundancy, without waiting for missing nodes, and fails
 if the pool is still degraded. *--dry-run* only says what it would read and
-send.
+send, and how much has nowhere to go.
 
 ## scrub [--deep] [--json] [--key-file FILE] POOL
 
-Verifies every block and heals the bad ones. An interrupted scrub goes on where
-it stopped. It fails if anything is beyond healing.
+Verifies every block, heals the bad ones, and names their nodes. An interrupted
+scrub goes on where it stopped. It fails if anything is beyond healing.
 
 Hosts that run *mendfs serve* verify their own disks, and send a few bytes from
 which the parity is checked. With *--deep*, everything is sent and verified here
 instead. Only that checks the authentication tags of an encrypted pool on such
 hosts, since they have no key.
 
-## trim [--json] POOL
+## trim [--json] [--key-file FILE] POOL
 
 Tells each node which of its space is free, so that thin disks, image files, NBD
 exports and flash get it back. A mounted pool stays in use. It fails if a node
@@ -240,7 +240,9 @@ parity. Without *--key-file*, *-a* and *-p* pass an encrypted pool over.
 
 Adds a node of any size. Columns move onto it as far as that makes more space
 usable, which *--wait* waits for. A *--spare* stays empty until it takes the
-place of a failed node.
+place of a node that has been out for *repair_delay*, or that is out when the
+spare is added. A disk that this pool has replaced becomes a spare without
+*--force*.
 
 ## remove --node OLD [--wait] [--json] [--key-file FILE] POOL
 
@@ -333,7 +335,8 @@ slow network.
 
 *repair_delay=*_TIME_
 	How long a node may be away before its columns are rebuilt on a spare or
-	on the other nodes. The default is 10m.
+	on the other nodes. With no redundancy left, nothing waits. The default
+	is 10m.
 
 *repair_rate=*_SIZE_
 	Rebuild at most this much each second.
@@ -454,7 +457,8 @@ request to a daemon             1 MiB
 clients of a daemon             64 at once
 ```
 
-Only root and the user who mounted a pool can control it.
+Only root and the user who mounted a pool can control it, and only from the
+network namespace of its daemon.
 
 # EXIT STATUS
 

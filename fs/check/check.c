@@ -10,6 +10,7 @@
 #include "fs/check/damaged.h"
 #include "fs/check/rules.h"
 #include "fs/control/json.h"
+#include "fs/control/status.h"
 #include "fs/data/cleaner.h"
 #include "fs/snapshot/snapshot.h"
 
@@ -168,7 +169,10 @@ static int survey_open(struct check *check, struct pool *pool, bool data)
     json_t *damaged = check->report->damaged_files;
 
     check->report->inodes = catalog_peek(pool_catalog(pool), COUNTER_INODES);
+    struct faults before = faults_count(pool_roster(pool));
     int result = survey_blocks(check, pool, data);
+    if (!check->report->faulty_nodes)
+        check->report->faulty_nodes = status_of_faults(pool_roster(pool), &before);
     survey_nodes(check, pool);
     if (result < 0 || check->options->quick)
         return result;
@@ -277,5 +281,6 @@ int check_pool(const char *const *paths, size_t count, const struct check_option
 void check_report_clear(struct check_report *report)
 {
     json_decref(report->missing_nodes);
+    json_decref(report->faulty_nodes);
     json_decref(report->damaged_files);
 }

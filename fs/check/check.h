@@ -19,6 +19,7 @@ struct check_report {
     struct error obstacle; /* why nothing could be corrected, or the check was cut short */
     uint64_t inodes, read_bytes;
     json_t *missing_nodes; /* each an {"id", "path", "unlisted"} */
+    json_t *faulty_nodes;  /* as status_of_faults() gives them, or NULL */
     json_t *damaged_files;
 };
 

@@ -236,6 +236,25 @@ static int check_complete(struct call *call)
     return -ENXIO;
 }
 
+static int estimate_repair(struct call *call, const struct plan_preference *preference)
+{
+    struct roster *roster = pool_roster(call->pool);
+    struct repair_estimate estimate;
+
+    int result = repair_estimate(call->pool, preference, &estimate);
+    if (result < 0)
+        return result;
+
+    json_t *unplaced = json_array();
+    for (unsigned i = 0; i < roster_count(roster); i++)
+        if (bitset_has(estimate.unplaced.bits, i))
+            json_array_append_new(unplaced, json_integer(roster_node(roster, i).id));
+    call->result = status_of_repair(&estimate.totals, 0);
+    json_set_count(call->result, "unplaced_bytes", estimate.unplaced_bytes);
+    json_object_set_new(call->result, "unplaced_nodes", unplaced);
+    return 0;
+}
+
 static int run_repair(struct call *call)
 {
     struct plan_preference preference;
@@ -243,12 +262,8 @@ static int run_repair(struct call *call)
 
     nodes_check(pool_roster(call->pool), IMPATIENT);
     int result = read_preference(call, &preference);
-    if (result == 0 && json_flag(call->request, "dry_run")) {
-        struct repair_totals totals = {0};
-        result = repair_estimate(call->pool, &preference, &totals);
-        call->result = result == 0 ? status_of_repair(&totals, 0) : NULL;
-        return result;
-    }
+    if (result == 0 && json_flag(call->request, "dry_run"))
+        return estimate_repair(call, &preference);
     if (result == 0 && !roster_is_writable(pool_roster(call->pool)))
         result = -EROFS;
     if (result < 0)
@@ -262,7 +277,8 @@ static int run_repair(struct call *call)
 static json_t *name_node(struct call *call, int index)
 {
     struct member member = roster_member(pool_roster(call->pool), index);
-    return json_pack("{si so}", "id", member.id, "path", json_bytes(member.path));
+    return json_pack("{si so sb}", "id", member.id, "path", json_bytes(member.path), "active",
+                     member.role == ROLE_ACTIVE);
 }
 
 /* Replies with the node, once any work that it brings is done, if that is to be waited for. */
@@ -343,13 +359,14 @@ static json_t *describe_scrub(const struct scrub_report *report, double seconds)
 }
 
 /* Only to a mount's listeners: a command prints its own report. */
-static void announce_scrub(struct call *call, const struct scrub_report *report, size_t damaged)
+static void announce_scrub(struct call *call, const struct scrub_report *report,
+                           const struct faults *before, size_t damaged)
 {
     if (call->mountpoint)
         roster_announce(pool_roster(call->pool), "scrubbed", damaged || report->lost_pages, -1,
-                        "a scrub read %s and healed %ju blocks; damaged files: %zu",
+                        "a scrub read %s and healed %ju blocks%s; damaged files: %zu",
                         size_text(report->read_bytes).text, (uintmax_t)report->healed_blocks,
-                        damaged);
+                        faults_name(pool_roster(call->pool), before).text, damaged);
 }
 
 static int run_scrub(struct call *call)
@@ -359,6 +376,7 @@ static int run_scrub(struct call *call)
     bool resumed = writable && catalog_peek(catalog, COUNTER_SCRUB_CURSOR);
     struct scrub_options options = {writable, call->progress, !json_flag(call->request, "deep")};
     struct scrub_report report = {0};
+    struct faults before = faults_count(pool_roster(call->pool));
     uint64_t start = clock_now();
 
     nodes_check(pool_roster(call->pool), IMPATIENT);
@@ -371,13 +389,15 @@ static int run_scrub(struct call *call)
     if (writable)
         cleaner_rescue(fs_cleaner(call->fs));
     call->result = describe_scrub(&report, seconds_since(start));
+    json_object_set_new(call->result, "faulty_nodes",
+                        status_of_faults(pool_roster(call->pool), &before));
     json_object_set_new(call->result, "resumed", json_boolean(resumed));
     json_object_set_new(call->result, "encrypted",
                         json_boolean(roster_key(pool_roster(call->pool))));
     json_t *damaged = json_object_get(call->result, "damaged_files");
     result = damaged ? damaged_files_list(catalog, NEVER, damaged) : -ENOMEM;
     use_snapdir(call);
-    announce_scrub(call, &report, json_array_size(damaged));
+    announce_scrub(call, &report, &before, json_array_size(damaged));
     if (report.lost_pages)
         return fail(&call->error, -EIO,
                     "part of the catalog has no good copy. Copy what can be read to another pool");

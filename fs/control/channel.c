@@ -1,5 +1,6 @@
 #include "fs/control/channel.h"
 
+#include <dirent.h>
 #include <stddef.h>
 #include <stdio.h>
 #include <sys/socket.h>
@@ -116,6 +117,57 @@ bool channel_exists(const char *pool, dev_t device)
 
     if (list)
         fclose(list);
+    return found;
+}
+
+/* `inode` is a socket's, in digits that a space follows. */
+static bool holds_socket(pid_t process, const char *inode)
+{
+    char path[64], wanted[64];
+    bool holds = false;
+
+    snprintf(path, sizeof path, "/proc/%d/fd", process);
+    snprintf(wanted, sizeof wanted, "socket:[%.*s]", (int)strcspn(inode, " "), inode);
+    DIR *descriptors = opendir(path);
+    for (struct dirent *entry; descriptors && !holds && (entry = readdir(descriptors));) {
+        char target[sizeof wanted] = "";
+        holds = readlinkat(dirfd(descriptors), entry->d_name, target, sizeof target - 1) > 0 &&
+                strcmp(target, wanted) == 0;
+    }
+    if (descriptors)
+        closedir(descriptors);
+    return holds;
+}
+
+static bool listens_for(pid_t process, dev_t device)
+{
+    char path[64], line[512];
+    bool listens = false;
+
+    snprintf(path, sizeof path, "/proc/%d/net/unix", process);
+    FILE *list = fopen(path, "re");
+    for (const char *name; !listens && (name = next_name(list, NULL, device, line));) {
+        /* The field before " @NAME". */
+        const char *gap = memrchr(line, ' ', name - 2 - line);
+        listens = gap && holds_socket(process, gap + 1);
+    }
+    if (list)
+        fclose(list);
+    return listens;
+}
+
+pid_t channel_find_elsewhere(dev_t device)
+{
+    DIR *processes = channel_exists(NULL, device) ? NULL : opendir("/proc");
+    pid_t found = 0;
+
+    for (struct dirent *entry; processes && !found && (entry = readdir(processes));) {
+        pid_t process = (pid_t)strtol(entry->d_name, NULL, 10);
+        if (process > 0 && listens_for(process, device))
+            found = process;
+    }
+    if (processes)
+        closedir(processes);
     return found;
 }
 

@@ -27,6 +27,12 @@ int channel_connect_again(int socket, uid_t owner);
 /* Whether some daemon says that it has mounted this pool as this device. */
 bool channel_exists(const char *pool, dev_t device);
 
+/*
+ * An abstract socket belongs to one network namespace. After channel_connect() has failed, this
+ * gives the process that listens for the mount in another one, or 0.
+ */
+pid_t channel_find_elsewhere(dev_t device);
+
 /* Whether the other end is root or `owner`. */
 bool channel_is_trusted(int socket, uid_t owner);
 

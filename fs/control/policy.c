@@ -64,6 +64,8 @@ static int describe(struct call *call, uint64_t id, const struct rewrite_report 
     call->result =
         json_pack("{ss si ss}", "code", code_name(policy.codec->code), "tolerates",
                   policy.codec->shape->tolerates, "compress", compression_name(policy.level).text);
+    json_set_count(call->result, "pool_tolerates",
+                   stripes_default_codec(pool_stripes(call->pool))->shape->tolerates);
     json_set_count(call->result, "rewritten_files", report->files);
     json_set_count(call->result, "rewritten_bytes", report->moved_bytes);
     if (!report->unreadable_bytes)

@@ -1,5 +1,6 @@
 #include "fs/control/status.h"
 
+#include "backend/pool/hot_spare.h"
 #include "backend/pool/lineup.h"
 #include "backend/pool/redundancy.h"
 #include "backend/pool/stall.h"
@@ -133,6 +134,8 @@ static const char *repair_phase(bool working, uint64_t unfilled)
 
 static json_t *describe_repair(struct pool *pool, const struct repair_status *repair, bool working)
 {
+    struct node_set covered = hot_spares_cover(pool_roster(pool));
+    bool spare_waits = bitset_count(covered.bits, MAX_NODES);
     uint64_t unfilled = refill_list(pool).columns;
     json_t *out = json_pack("{sb so so}", "active", repair->active, "current",
                             status_of_repair(&repair->current, repair->seconds), "overall",
@@ -144,8 +147,25 @@ static json_t *describe_repair(struct pool *pool, const struct repair_status *re
     json_set_count(out, "done_columns", repair->done);
     json_set_count(out, "total_columns", repair->total);
     json_set_count(out, "backlog_bytes", repair->backlog_bytes);
-    json_set_count(out, "delay_left_seconds",
-                   pool_writes_whole_stripes(pool) ? divide_up(repair->delay_left, SECOND) : 0);
+    json_set_count(
+        out, "delay_left_seconds",
+        spare_waits || pool_writes_whole_stripes(pool) ? divide_up(repair->delay_left, SECOND) : 0);
+    json_object_set_new(out, "spare_waits", json_boolean(spare_waits));
+    return out;
+}
+
+json_t *status_of_faults(struct roster *roster, const struct faults *before)
+{
+    struct faults faults = faults_since(roster, before);
+    json_t *out = json_array();
+
+    for (unsigned i = 0; i < roster_count(roster); i++) {
+        struct member member = roster_member(roster, i);
+        if (faults.of[i])
+            json_array_append_new(out, json_pack("{si so sI}", "id", member.id, "path",
+                                                 json_bytes(member.path), "errors",
+                                                 (json_int_t)faults.of[i]));
+    }
     return out;
 }
 

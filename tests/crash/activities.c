@@ -272,6 +272,7 @@ static void use_spare(struct trial *trial)
     disk_pull(trial->rack, chore_pick_disk(trial->rack, 1U << spare, &trial->dice), &trial->dice);
     work(trial);
     checkpoint(trial);
+    must(repairer_finish(fs_repairer(trial->fs), true, NULL));
     chore_repair(trial->fs);
     trial_set_health(trial, 0, WHOLE);
 }

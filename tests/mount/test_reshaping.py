@@ -36,7 +36,7 @@ def catalog_copies(pool):
 
 
 def test_a_spare_stays_empty_until_it_takes_the_place_of_a_lost_node(rig, pool):
-    add(rig, pool, "--spare")
+    add(rig, pool.remount("repair_delay=1s"), "--spare")
     with Load(pool) as load:
         assert (node_status(pool, 6)["state"], node_status(pool, 6)["used_bytes"]) == ("spare", 0)
         shutil.rmtree(pool.nodes[2])
