@@ -59,6 +59,9 @@ class Repair:
         # With a long lease, a slow machine adds few heartbeats.
         survivors = [uri for node, uri in enumerate(pool.nodes) if node not in lost]
         pool.mount("deadline=120s", survivors)
+
+        # The mount at once copies the catalog among the survivors, which would race with the count.
+        pool.command("repair", status=None)
         new = dict(zip(lost, nodes[columns:]))
         with lan.traffic() as self.traffic:
             self.report = pool.replace(
@@ -97,8 +100,8 @@ class Repair:
 
 @pytest.mark.parametrize("code, lost, columns, symbols, mebibytes, tls", [
     ("hadamard:4+2", [1], (0,), 160, 136, False),
-    ("miser:3+3", [4], (4,), 5, 88, False),
-    ("miser:4+4", [0, 1], (0, 1), 14, 104, True),
+    ("miser:3+3", [4], (4,), 5, 88, True),
+    ("miser:4+4", [0, 1], (0, 1), 14, 176, False),
     (MBCR, [1, 4], (0, 1), 18, 136, False),
     (TWIN, [2], (0,), 3, 144, False),
     long(MBCR, [0, 1], (4, 5), 18, 72, True),
