@@ -120,6 +120,27 @@ static void begin_ledger(struct trial *trial)
     checkpoint(trial);
 }
 
+static uint64_t available(struct trial *trial)
+{
+    struct statvfs space;
+
+    fs_statfs(trial->fs, &space);
+    return (uint64_t)space.f_bavail * space.f_frsize;
+}
+
+/*
+ * Only plain bytes are sure to free as much as they are long, and to take no more when they are
+ * written again. So a compressed file is cut back until a write has been promised room.
+ */
+static uint64_t cut_back(struct trial *trial, uint64_t id, uint64_t size)
+{
+    do {
+        size -= 2 * LONGEST_WRITE;
+        must(fs_setattr(trial->fs, id, SET_SIZE, &(struct inode){.size = size}));
+    } while (rig_variant() & RIG_COMPRESSED && available(trial) < 2 * LONGEST_WRITE);
+    return size;
+}
+
 /* Then it overwrites here and there, which only the cleaner can make room for. */
 static void fill(struct trial *trial)
 {
@@ -132,9 +153,10 @@ static void fill(struct trial *trial)
     expect(result == -ENOSPC, "filling the pool: %s", strerror(-result));
     commit(trial);
 
-    size -= 2 * LONGEST_WRITE;
-    must(fs_setattr(trial->fs, id, SET_SIZE, &(struct inode){.size = size}));
+    size = cut_back(trial, id, size);
     for (int i = 0; i < 24; i++) {
+        if (rig_variant() & RIG_COMPRESSED && available(trial) < 2 * LONGEST_WRITE)
+            size = cut_back(trial, id, size);
         must(fs_write(trial->fs, id, roll_below(&trial->dice, size - LONGEST_WRITE), LONGEST_WRITE,
                       bytes, 0));
         commit(trial);
