@@ -201,9 +201,9 @@ def test_list_shows_each_pool_with_its_disks_and_mount_point(rig, machine):
     pools = json.loads(machine.run(MENDFS, "list", "--json").stdout)["pools"]
     assert {pool.pop("name"): {**pool, "devices": set(pool["devices"])} for pool in pools} == {
         "photos": dict(uuid=uuid, nodes=3, nodes_found=3, devices=set(map(str, disks)),
-                       mountpoint=str(machine.mountpoint)),
+                       mountpoint=str(machine.mountpoint), encrypted=False),
         "other": dict(uuid=other_uuid, nodes=2, nodes_found=1, devices={str(others[1])},
-                      mountpoint=None),
+                      mountpoint=None, encrypted=False),
     }
     text = machine.run(MENDFS, "list").stdout
     assert f"photos  UUID={uuid}\n  3 of 3 nodes found, mounted at {machine.mountpoint}\n" in text
