@@ -5,6 +5,7 @@
 #include "backend/node/checksum.h"
 
 static struct link *peers[HOST_MAX_PEERS];
+static atomic_bool silent[HOST_MAX_PEERS]; /* towards a job, and it has answered no survey since */
 static unsigned peer_count;
 
 uint64_t own_host(void)
@@ -62,6 +63,13 @@ struct link *peers_find(uint64_t host, uint64_t patience, const atomic_bool *sto
     return connected_to(host);
 }
 
+void peers_note_silent(const struct link *link)
+{
+    for (unsigned i = 0; i < peer_count; i++)
+        if (peers[i] == link)
+            silent[i] = true;
+}
+
 /* One list may serve for all hosts, so a host may find itself in it. */
 void peers_survey(uint64_t patience, struct host_facts *facts)
 {
@@ -69,7 +77,11 @@ void peers_survey(uint64_t patience, struct host_facts *facts)
 
     ping_all(pings, 0, patience, NULL);
     for (unsigned i = 0; i < peer_count; i++) {
-        uint64_t host = pings[i].result == 0 ? link_host(peers[i]) : 0;
+        if (pings[i].result == 0)
+            silent[i] = false;
+
+        /* On a busy link the answer waits behind parcels, so a late one proves nothing. */
+        uint64_t host = silent[i] ? 0 : link_host(peers[i]);
         if (host == own_host())
             continue;
         facts->peers_named++;

@@ -13,5 +13,8 @@ int peers_add(struct link *link);
 /* The link to that host, after trying those that are not connected if need be. Or NULL. */
 struct link *peers_find(uint64_t host, uint64_t patience, const atomic_bool *stop);
 
-/* Fills in the peers that answer now. */
+/* A job has run out of patience with it. */
+void peers_note_silent(const struct link *link);
+
+/* Tries all peers. Fills in those that are connected, but no silent one until it answers. */
 void peers_survey(uint64_t patience, struct host_facts *facts);

@@ -258,7 +258,10 @@ static enum job_outcome look_for(struct run *run, unsigned index)
     int result = source->call.result;
     if (result != -EINPROGRESS)
         return result == (int)source->call.room ? JOB_DONE : JOB_STARVED;
-    return link_is_silent(source->peer, run->patience) ? JOB_LATE : go_on_waiting(run);
+    if (!link_is_silent(source->peer, run->patience))
+        return go_on_waiting(run);
+    peers_note_silent(source->peer);
+    return JOB_LATE;
 }
 
 static int fetch_parcel(void *context, unsigned index, uint8_t **bytes)

@@ -199,6 +199,18 @@ static void a_host_knows_the_peers_that_it_reaches(uint64_t seed)
     expect(facts.peers_named == 0, "a host has peers that it was not given");
 }
 
+static void a_peer_that_is_slow_to_answer_is_still_reached(uint64_t seed)
+{
+    struct host_facts facts;
+
+    a_host_knows_the_peers_that_it_reaches(seed);
+    freeze(0);
+    for (uint64_t patience = GLANCE; host_ask(servers[1].store, patience, &facts, NULL) < 0;)
+        expect((patience *= 2) < PATIENCE, "a host waits for its peer");
+    kill(servers[0].process, SIGCONT);
+    expect(facts.peer_count == 2, "it reaches %u", facts.peer_count);
+}
+
 /* Each replacement downloads one row, passes it on, and gets the other row in return. */
 static struct errand *start_exchange(const struct sample *sample, unsigned helper)
 {
@@ -502,6 +514,8 @@ int main(int argc, char **argv)
 {
     static const struct test TESTS[] = {
         {"a_host_knows_the_peers_that_it_reaches", a_host_knows_the_peers_that_it_reaches},
+        {"a_peer_that_is_slow_to_answer_is_still_reached",
+         a_peer_that_is_slow_to_answer_is_still_reached},
         {"hosts_that_wait_for_each_other_many_times_over_finish",
          hosts_that_wait_for_each_other_many_times_over_finish},
         {"the_mounting_host_gives_and_takes_parcels", the_mounting_host_gives_and_takes_parcels},
