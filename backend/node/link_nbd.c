@@ -51,7 +51,7 @@ static struct lock shared_lock = LOCK_INITIALIZER(LOCK_EXPORTS);
 static void hang_up(struct nbd_link *link)
 {
     for (struct way *way = link->ways; way < link->ways + WAYS; way++) {
-        nbd_close(way->handle);
+        export_close(way->handle);
         free(way->bytes);
         *way = (struct way){0};
     }

@@ -268,6 +268,13 @@ static int inspect(struct store *store, struct error *error)
     return result;
 }
 
+void export_close(struct nbd_handle *handle)
+{
+    if (handle && nbd_aio_is_ready(handle))
+        nbd_aio_disconnect(handle, 0);
+    nbd_close(handle);
+}
+
 static void close_export(struct store *store)
 {
     struct export *export = (struct export *)store;
@@ -275,9 +282,7 @@ static void close_export(struct store *store)
     export->driver.stopping = true;
     eventfd_write(export->doorbell, 1);
     service_stop(&export->driver);
-    if (export->handle && nbd_aio_is_ready(export->handle))
-        nbd_aio_disconnect(export->handle, 0);
-    nbd_close(export->handle);
+    export_close(export->handle);
     link_release(export->server);
     if (export->doorbell >= 0)
         close(export->doorbell);
@@ -298,12 +303,23 @@ static const struct store_ops EXPORT_OPS = {
     .close = close_export,
 };
 
+/* A server that dislikes a key just hangs up, and GnuTLS reports no more than that. */
+static const char *advice_on(const char *complaint)
+{
+    if (strstr(complaint, "gnutls_handshake"))
+        return ". The server may have refused the key: the URI must end in ?tls-psk-file=FILE with "
+               "the server's key, or in ?tls-certificates=DIRECTORY";
+    if (strstr(complaint, "requires TLS"))
+        return ". Use nbds://USER@HOST/EXPORT?tls-psk-file=FILE";
+    return "";
+}
+
 static int fail_to_connect(struct error *error)
 {
     /* libnbd's messages start with the name of its function. */
     const char *text = nbd_get_error(), *colon = text ? strstr(text, ": ") : NULL;
-    return fail(error, -ENOTCONN, "no NBD connection: %s",
-                colon ? colon + 2 : "the server hung up");
+    const char *complaint = colon ? colon + 2 : "the server hung up";
+    return fail(error, -ENOTCONN, "no NBD connection: %s%s", complaint, advice_on(complaint));
 }
 
 int export_dial(struct nbd_handle *handle, const char *uri)

@@ -12,6 +12,9 @@
 /* Starts to connect. 0, or -1 with libnbd's error set. */
 int export_dial(struct nbd_handle *handle, const char *uri);
 
+/* Takes leave if it can, or else the server logs a read error. Does not wait. Accepts NULL. */
+void export_close(struct nbd_handle *handle);
+
 /* Whether it is connected, or still connecting. */
 bool export_is_open(struct nbd_handle *handle);
 

@@ -197,11 +197,26 @@ def test_with_a_key_only_its_holders_get_in(rig, host):
     key, other = write_key(rig.path("key"), "nas", "a"), write_key(rig.path("key"), "nas", "b")
     server = host(rig.nodes(3, "image", 32 * MIB), "--tls-psk", key, listen="127.0.0.1:0")
     assert re.fullmatch(r"nbds://nas@127\.0\.0\.1:\d+/d0", server.uris[0])
-    for uris in ([f"{uri}?tls-psk-file={other}" for uri in server.uris],
+    for uris in (server.uris, [f"{uri}?tls-psk-file={other}" for uri in server.uris],
                  [uri.replace("nbds://nas@", "nbd://") for uri in server.uris]):
-        assert "no NBD connection" in mendfs("create", *uris, status=1).stderr
+        complaint = mendfs("create", *uris, status=1).stderr
+        assert "no NBD connection" in complaint and "?tls-psk-file=FILE" in complaint
     pool = rig.create([f"{uri}?tls-psk-file={key}" for uri in server.uris]).mount()
     assert pool.status()["state"] == "healthy"
+
+
+def test_a_client_that_leaves_in_good_order_puts_no_error_in_the_log(rig, host):
+    key = write_key(rig.path("key"), "nas", "a")
+    server = host(rig.nodes(2, "image", 32 * MIB), "--tls-psk", key, listen="127.0.0.1:0")
+
+    def sockets():
+        listing = run("ls", "-l", f"/proc/{server.process.pid}/fd", status=None)
+        return listing.stdout.count("socket:")
+
+    idle = sockets()
+    rig.create([f"{uri}?tls-psk-file={key}" for uri in server.uris])
+    wait_until(lambda: sockets() == idle, "the connections have ended")
+    assert "error" not in server.log.read_text()
 
 
 def test_peers_call_each_other_with_the_key(rig, host):
