@@ -92,8 +92,11 @@ bool remote_lay_out_here(const struct remote_order *order, struct siting *out)
         sites[column].host = FROM_MOUNT;
     }
     lay_out(order, sites, out);
-    for (unsigned column = 0; column < count; column++)
+    for (unsigned column = 0; column < count; column++) {
+        if (order->imagined && !sites[column].store && out->network.relayed)
+            out->network.relayed |= column_bit(column);
         store_release(sites[column].store);
+    }
     return out->network.relayed != 0;
 }
 

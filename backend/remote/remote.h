@@ -32,7 +32,7 @@ struct siting {
 
 /*
  * For a plan that runs here alone. If no symbols are wanted yet, all columns are taken to be at
- * their targets. False if no node is on the network.
+ * their targets. False if no node is on the network. If one is, so are the imagined ones.
  */
 bool remote_lay_out_here(const struct remote_order *order, struct siting *out);
 

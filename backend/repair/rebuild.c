@@ -149,13 +149,14 @@ struct remote_order rebuild_order(const struct rebuild *rebuild)
 }
 
 /* NULL if memory is short. */
-static struct image *image_for(struct rebuild *rebuild)
+static struct image *image_for(struct rebuild *rebuild, bool estimate)
 {
     struct remote_order order = rebuild_order(rebuild);
     struct image *image;
     if (image_of_columns(rebuild->stripe, &image) < 0)
         return NULL;
 
+    order.imagined = estimate;
     image->preference = rebuild->preference;
     if (remote_lay_out_here(&order, &rebuild->siting))
         image->network = &rebuild->siting.network;
@@ -217,7 +218,7 @@ static uint64_t memory_to_read(const struct rebuild *rebuild)
 
 static void prepare_here(struct rebuild *rebuild)
 {
-    rebuild->image = image_for(rebuild);
+    rebuild->image = image_for(rebuild, false);
     rebuild->shortcut = rebuild->image ? shortcut_new(rebuild->image) : NULL;
     flight_start(rebuild->flights, &rebuild->flight, memory_to_read(rebuild));
     if (rebuild->shortcut)
@@ -368,14 +369,21 @@ int rebuild_estimate(struct stripe *stripe, uint64_t columns,
         totals->stripes++;
         return 0;
     }
-    struct image *image = image_for(&rebuild);
+    struct image *image = image_for(&rebuild, true);
     if (!image)
         return -ENOMEM;
 
     int result = image_estimate(image);
     if (result == 0) {
+        uint64_t copied = totals->copied_bytes;
         account(image, columns, false, totals);
         totals->stripes++;
+
+        /* A copy comes here, and leaves again. */
+        copied = totals->copied_bytes - copied;
+        uint64_t wire = image->network ? image->costs.link + 2 * copied : 0;
+        totals->wire_bytes += wire;
+        totals->wire_bytes_here += wire;
     }
     totals->failed_stripes += result == -EIO;
     image_free(image);

@@ -319,6 +319,17 @@ def test_the_mounting_host_works_for_nodes_that_cannot_compute(cluster, stock, l
     cluster.check()
 
 
+def test_a_dry_run_counts_what_would_go_through_the_mounting_host(cluster):
+    hosts = cluster.add(3)
+    for host in hosts:
+        serve_with_nbdkit(host)
+    pool = cluster.fill(uris(hosts), "rs:2+1", 2 * MIB)
+    cluster.lose(0)
+    report = pool.json("repair", "--dry-run")
+    assert report["wire_bytes_here"] == report["wire_bytes"]
+    assert sent_per_byte(report) == pytest.approx(3, rel=0.05)
+
+
 def test_a_host_of_another_version_only_serves_its_disks(rig, cluster):
     old, new = cluster.add(3), cluster.add(1)
     front = cluster.stack.enter_context(contextlib.closing(Relay(rig.path("front"), new[0].socket)))
