@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
+#include <strings.h>
 
 #include "base/util.h"
 #include "codes/name.h"
@@ -17,6 +18,30 @@ struct contender {
     struct code *code;
     struct repair_means repair;
 };
+
+static const struct level {
+    const char *name;
+    unsigned parity; /* 0 for a copy on every node */
+} LEVELS[] = {
+    {"mirror", 0}, {"raid1", 0},  {"raid5", 1},  {"raid6", 2},
+    {"raidz", 1},  {"raidz1", 1}, {"raidz2", 2}, {"raidz3", 3},
+};
+
+static const struct level *find_level(const char *name)
+{
+    for (const struct level *level = LEVELS; level < LEVELS + LENGTH(LEVELS); level++) {
+        size_t length = strlen(level->name);
+        if (strncasecmp(name, level->name, length) == 0 && !*name_skip_blanks(name + length))
+            return level;
+    }
+    return NULL;
+}
+
+bool choice_follows_nodes(const char *name)
+{
+    name = name_skip_blanks(name);
+    return name_is_auto(name) || find_level(name);
+}
 
 unsigned choice_tolerance(unsigned nodes)
 {
@@ -102,6 +127,18 @@ static int choose_family(struct parameters shape, const struct choice_input *inp
     return 0;
 }
 
+static int choose_level(const struct level *level, const struct choice_input *input,
+                        struct choice *out, struct error *error)
+{
+    unsigned columns = MIN(input->nodes, MAX_AUTO_COLUMNS), least = MAX(level->parity, 1) + 1;
+    if (columns < least)
+        return fail(error, -EINVAL, "%s needs at least %u nodes, but there %s only %u", level->name,
+                    least, input->nodes == 1 ? "is" : "are", input->nodes);
+
+    unsigned m = level->parity ? level->parity : columns - 1;
+    return choose_family((struct parameters){.value = {columns - m, m}}, input, out, error);
+}
+
 /* A bare K+M is checked as rs:K+M, which exists for every shape that any family has. */
 static int create_named(const char *name, bool bare, struct code **out, struct error *error)
 {
@@ -120,6 +157,10 @@ int code_choose(const char *name, const struct choice_input *input, struct choic
             return fail(error, -EINVAL, "a pool needs at least 2 nodes to survive the loss of one");
         return choose_family(automatic_shape(input->nodes), input, out, error);
     }
+
+    const struct level *level = find_level(name);
+    if (level)
+        return choose_level(level, input, out, error);
 
     struct code *code;
     bool bare = name[0] >= '0' && name[0] <= '9';

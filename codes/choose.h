@@ -1,4 +1,4 @@
-/* Turns `auto` and a bare K+M into a code that suits the nodes. */
+/* Turns `auto`, a RAID level and a bare K+M into a code that suits the nodes. */
 #pragma once
 
 #include "codes/code.h"
@@ -15,11 +15,15 @@ struct choice {
 };
 
 /*
- * `name` is "auto", "K+M" or a full name. Fails if the code needs more nodes than there are.
- * A family is picked only if `column_bytes`, or little more, gives it symbols of 4 KiB or larger.
+ * `name` is "auto", a RAID level, "K+M" or a full name. Fails if the code needs more nodes than
+ * there are. A family is picked only if `column_bytes`, or little more, gives it symbols of 4 KiB
+ * or larger.
  */
 int code_choose(const char *name, const struct choice_input *input, struct choice *out,
                 struct error *error);
+
+/* Whether the name takes its width from the number of nodes, as "auto" and "raid6" do. */
+bool choice_follows_nodes(const char *name);
 
 /* The M that "auto" picks for so many nodes. */
 unsigned choice_tolerance(unsigned nodes);

@@ -89,7 +89,7 @@ static int parse(const struct syntax *syntax, int argc, char **argv, json_t *req
             return EXIT_DONE;
         }
         if (option < FIRST_FLAG)
-            return complain_option(syntax->command, option, argv);
+            return complain_option(syntax->command, option, argv, options);
         if (take_flag(&flags[option - FIRST_FLAG], request, &error) < 0)
             return complain_usage(syntax->command, "%s", error.text);
     }

@@ -64,7 +64,7 @@ static int parse_arguments(int argc, char **argv, struct arguments *arguments)
     int option, index = 0;
     while ((option = getopt_long(argc, argv, ":h", options, &index)) != -1) {
         if (option == '?' || option == ':')
-            return complain_option("codes", option, argv);
+            return complain_option("codes", option, argv, options);
         if (option == 'n' && parse_count(options[index].name, counts[index]))
             return EXIT_USAGE;
         if (option == 's')

@@ -110,7 +110,7 @@ static int parse_arguments(int argc, char **argv, struct arguments *arguments)
     struct error error;
     for (int option; (option = getopt_long(argc, argv, ":h", options, NULL)) != -1;) {
         if (option == '?' || option == ':')
-            return complain_option("explain", option, argv);
+            return complain_option("explain", option, argv, options);
         if (take_option(option, arguments, &error))
             return complain_usage("explain", "%s", error.text);
     }
@@ -225,8 +225,9 @@ int command_explain(int argc, char **argv)
     }
     if (!arguments.code)
         return complain_usage("explain", "name a code, such as clay:4+2");
-    if (name_is_auto(arguments.code))
-        return complain_usage("explain", "'auto' depends on the pool: name a code, or just K+M");
+    if (choice_follows_nodes(arguments.code))
+        return complain_usage("explain", "'%s' depends on the pool: name a code, or just K+M",
+                              arguments.code);
 
     struct choice choice;
     struct error error;

@@ -61,7 +61,7 @@ static int parse(int argc, char **argv, struct switches *switches)
             return FSCK_CLEAN;
         }
         if (option == '?' || option == ':') {
-            complain_option("fsck", option, argv);
+            complain_option("fsck", option, argv, OPTIONS);
             return FSCK_USAGE;
         }
         if (mode && switches->mode && mode != switches->mode) {

@@ -10,6 +10,7 @@
 #include "base/util.h"
 #include "codes/kernel.h"
 #include "tools/commands.h"
+#include "tools/guess.h"
 #include "tools/key_source.h"
 #include "tools/mount_options.h"
 #include "tools/output.h"
@@ -21,7 +22,7 @@ static const struct command {
 } COMMANDS[] = {
     {"create", command_create, "make a pool on disks, directories or NBD exports"},
     {"mount", command_mount, "mount a pool"},
-    {"unmount", command_unmount, "commit and unmount"},
+    {"unmount", command_unmount, "commit and unmount; also spelt umount"},
     {"sync", command_sync, "make everything written so far durable"},
     {"status", command_status, "show the state of a pool and its nodes"},
     {"list", command_list, "show the pools on this machine's disks"},
@@ -61,12 +62,31 @@ static void print_help(FILE *to)
           to);
 }
 
+static int complain_command(const char *name)
+{
+    /* What zpool and mdadm call them. */
+    static const char *const FOREIGN[][2] = {
+        {"import", "mount"},    {"assemble", "mount"}, {"export", "unmount"}, {"stop", "unmount"},
+        {"resilver", "repair"}, {"detail", "status"},  {"check", "scrub"},    {"mkfs", "create"},
+    };
+    struct guess guess = {.typed = name};
+
+    for (size_t i = 0; i < LENGTH(COMMANDS); i++)
+        guess_consider(&guess, COMMANDS[i].name);
+    for (size_t i = 0; i < LENGTH(FOREIGN); i++)
+        if (strcmp(FOREIGN[i][0], name + strspn(name, "-")) == 0)
+            guess.best = FOREIGN[i][1];
+    return complain_usage("", "unknown command '%s'%s", name, guess_text(&guess, "").text);
+}
+
 static int run(const char *name, int argc, char **argv)
 {
+    if (strcmp(name, "umount") == 0)
+        name = "unmount";
     for (size_t i = 0; i < LENGTH(COMMANDS); i++)
         if (strcmp(COMMANDS[i].name, name) == 0)
             return COMMANDS[i].run(argc, argv);
-    return complain_usage("", "unknown command '%s'", name);
+    return complain_command(name);
 }
 
 static int dispatch(int argc, char **argv)

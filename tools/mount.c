@@ -101,7 +101,7 @@ static int parse(int argc, char **argv, struct switches *switches, struct daemon
             return EXIT_DONE;
         }
         if (option == '?' || option == ':')
-            return complain_option("mount", option, argv);
+            return complain_option("mount", option, argv, OPTIONS);
         switches->sloppy |= option == 's';
         switches->fake |= option == 'f' && switches->helper;
         plan->foreground |= option == 'F' || (option == 'f' && !switches->helper);

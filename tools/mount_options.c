@@ -6,6 +6,7 @@
 
 #include "base/text.h"
 #include "fs/snapshot/name.h"
+#include "tools/guess.h"
 #include "tools/nodes.h"
 
 /* These mean something to mount(8) or systemd, or ask for what is always so. */
@@ -215,10 +216,25 @@ int mount_options_parse(struct mount_options *options, const char *list, struct 
     return MIN(result, 0);
 }
 
+static int refuse_unknown(const char *option, struct error *error)
+{
+    static const char *const COMMON[] = {
+        "allow_other", "allow_root",   "deadline",    "defaults",  "degraded",  "device_wait",
+        "discard",     "disk_rate",    "encrypted",   "heartbeat", "keyfile",   "link_rate",
+        "noatime",     "noauto",       "nofail",      "on_event",  "rack_rate", "relatime",
+        "remount",     "repair_delay", "repair_rate", "salvage",   "snapdir",   "strictatime",
+    };
+    struct guess guess = {.typed = option};
+
+    for (size_t i = 0; i < LENGTH(COMMON); i++)
+        guess_consider(&guess, COMMON[i]);
+    return fail(error, -EINVAL, "unknown mount option '%s'%s", option, guess_text(&guess, "").text);
+}
+
 int mount_options_finish(struct mount_options *options, bool sloppy, struct error *error)
 {
     if (*options->unknown && !sloppy)
-        return fail(error, -EINVAL, "unknown mount option '%s'", options->unknown);
+        return refuse_unknown(options->unknown, error);
     if (options->fs.pool.salvage && !options->fs.pool.read_only)
         return fail(error, -EINVAL, "salvage is for reading only: use -o ro,salvage");
     return 0;

@@ -1,6 +1,5 @@
 #include "tools/output.h"
 
-#include <getopt.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,6 +9,7 @@
 #include "base/text.h"
 #include "base/util.h"
 #include "tools/commands.h"
+#include "tools/guess.h"
 
 #define BAR_WIDTH 24
 
@@ -48,7 +48,7 @@ int complain_usage(const char *command, const char *format, ...)
     return EXIT_USAGE;
 }
 
-int complain_option(const char *command, int result, char **argv)
+int complain_option(const char *command, int result, char **argv, const struct option *options)
 {
     const char *word = argv[optind - 1];
 
@@ -56,7 +56,14 @@ int complain_option(const char *command, int result, char **argv)
         return complain_usage(command, "%s needs a value", word);
     if (optopt && strncmp(word, "--", 2) != 0)
         return complain_usage(command, "unknown option -%c", optopt);
-    return complain_usage(command, "unknown option %s", word);
+
+    /* With `optopt` set, the option is known, and only its value is too much. */
+    if (optopt)
+        return complain_usage(command, "%.*s takes no value", (int)strcspn(word, "="), word);
+    struct guess guess = {.typed = word + strspn(word, "-")};
+    for (; options->name; options++)
+        guess_consider(&guess, options->name);
+    return complain_usage(command, "unknown option %s%s", word, guess_text(&guess, "--").text);
 }
 
 /* Everything outside ASCII is escaped, so that no name can drive a terminal. */

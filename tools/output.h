@@ -1,6 +1,7 @@
 /* What every subcommand prints: errors, JSON, colour and progress. */
 #pragma once
 
+#include <getopt.h>
 #include <jansson.h>
 #include <stdbool.h>
 #include <stdint.h>
@@ -14,7 +15,7 @@ int complain_usage(const char *command, const char *format, ...)
     __attribute__((format(printf, 2, 3)));
 
 /* For getopt_long()'s '?' or ':', with an option string that starts with ':'. */
-int complain_option(const char *command, int result, char **argv);
+int complain_option(const char *command, int result, char **argv, const struct option *options);
 
 void print_json(const json_t *value);
 

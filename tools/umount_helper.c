@@ -41,7 +41,7 @@ int command_umount_helper(int argc, char **argv)
             return EXIT_DONE;
         }
         if (option == '?' || option == ':')
-            return complain_option("unmount", option, argv);
+            return complain_option("unmount", option, argv, OPTIONS);
         how.flags |= (option == 'f' ? MNT_FORCE : 0) | (option == 'l' ? MNT_DETACH : 0);
         how.else_read_only |= option == 'r';
         namespace = option == 'N' ? optarg : namespace;

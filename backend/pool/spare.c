@@ -1,7 +1,5 @@
 #include "backend/pool/spare.h"
 
-#include "codes/name.h"
-
 /* A slot on each node, so that at most one stripe matters. */
 static void list_nodes(const struct handover *handover, struct rooms *out)
 {
@@ -43,7 +41,7 @@ int spare_choose_code(const struct pool_spec *spec, const struct handover *hando
                       struct choice_input input, struct choice *out, struct error *error)
 {
     const char *name = spec->code ? spec->code : "auto";
-    bool automatic = name_is_auto(name_skip_blanks(name));
+    bool automatic = choice_follows_nodes(name);
     unsigned spare = spec->spare_space;
     struct rooms nodes;
 

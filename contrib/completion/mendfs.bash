@@ -38,7 +38,8 @@ _mendfs() {
     --compress) _mendfs_words "none zstd $inherit" ;;
     --method) _mendfs_words "decode array cooperative twin" ;;
     --code)
-        _mendfs_words "auto rs rdp evenodd star xcode clay less miser hadamard mbcr twin rack $inherit"
+        _mendfs_words "auto mirror raid5 raid6 raidz1 raidz2 raidz3 $inherit
+            rs rdp evenodd star xcode clay less miser hadamard mbcr twin rack"
         compopt -o nospace
         ;;
     --slot) _mendfs_words "0 1 2 3 4 5 6 7" ;;

@@ -51,6 +51,10 @@ _CODE_
 	are *rs*, *rdp*, *evenodd*, *star*, *xcode*, *clay*, *less*, *miser*,
 	*hadamard*, *mbcr*, *twin* and *rack*.
 
+	RAID levels spread a stripe over all nodes, up to 16. *raid5*, *raidz* and
+	*raidz1* have an M of 1, *raid6* and *raidz2* of 2, and *raidz3* of 3.
+	*mirror* and *raid1* have a K of 1: a copy for each of those nodes.
+
 _HOW_
 	*none*, *zstd*, or *zstd:*_LEVEL_ with a level from 1 to 19. *zstd* is level
 	1. Higher levels save a little more, and write much more slowly.
@@ -112,7 +116,7 @@ It warns if any node is out, and refuses a MOUNTPOINT that is itself a node.
 ## unmount MOUNTPOINT
 
 Returns once everything is durable. *umount*(8) does the same, through
-*umount.fuse.mendfs*(8).
+*umount.fuse.mendfs*(8). The command may also be spelt *umount*.
 
 ## sync MOUNTPOINT
 

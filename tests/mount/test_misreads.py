@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 
+import pytest
 from rig import MIB, is_mounted, mendfs, write_random
 
 FAILED, USAGE, ERRORS_LEFT = 1, 2, 4
@@ -22,7 +23,7 @@ def small(rig, nodes=3, code="rs:2+1", **options):
 def test_a_bare_word_among_devices_is_no_new_directory(rig):
     disks, home = rig.nodes(3, "loop", 16 * MIB), rig.directory()
     device = disks[2].path.name
-    for word, way in ("tank", "--name tank"), ("2+1", "--code 2+1"), (device, f"/dev/{device}"):
+    for word, way in ("tank", "--name tank"), ("raidz", "--code raidz"), (device, f"/dev/{device}"):
         error = mendfs("create", f"{word}@shelf", *disks[:2], cwd=home, status=USAGE).stderr
         assert "does not exist" in error and way in error and f"./{word}" in error
 
@@ -107,3 +108,36 @@ def test_an_unlisted_disk_is_found_under_a_new_name(rig):
     pool.nodes[2].detach()
     text = mendfs("fsck", *pool.nodes[:2], status=ERRORS_LEFT).stdout
     assert advised(text, "fsck") == ["fsck", *map(str, [*pool.nodes[:2], moved])]
+
+
+@pytest.mark.parametrize("line, meant", [
+    ("stauts", "status"), ("snap", "snapshot"), ("import", "mount"), ("frobnicate", None),
+    ("repair --dryrun x", "--dry-run"), ("explain --jsno x", "--json"), ("scrub --zzzz x", None),
+    ("codes --node-s=3", "--nodes"), ("mount -o repair-delay=1s x y", "repair_delay"),
+    ("x" * 100, None),
+])
+def test_a_slip_gets_a_guess(line, meant):
+    error = mendfs(*line.split(), status=USAGE).stderr
+    assert re.findall("did you mean '(.*)'", error) == ([meant] if meant else [])
+
+
+def test_umount_is_unmount(rig):
+    pool = small(rig).mount()
+    mendfs("umount", pool.path)
+    assert not is_mounted(pool.path)
+
+
+@pytest.mark.parametrize("level, nodes, shape", [
+    ("raid5", 3, "2+1"), ("RAID6", 4, "2+2"), ("raidz1", 4, "3+1"), ("raidz2", 5, "3+2"),
+    ("raidz3", 5, "2+3"), ("mirror", 3, "1+2"),
+])
+def test_raid_levels_are_codes(rig, level, nodes, shape):
+    assert f":{shape}" in small(rig, nodes, level).created.stdout
+
+
+def test_a_raid_level_needs_its_nodes_and_leaves_those_to_spare(rig):
+    def create(count, *flags, **options):
+        return mendfs("create", "--size", "16M", *flags, *rig.nodes(count), **options)
+
+    assert "at least 4 nodes" in create(3, "--code", "raidz3", status=USAGE).stderr
+    assert ":3+1" in create(5, "--code", "raid5", "--spare-space", 1).stdout
