@@ -250,7 +250,10 @@ static int ask_nodes(const struct invocation *invocation, const struct question 
                                 invocation->option_count, NULL};
 
     int status = open_and_ask(invocation, question, &lineup);
-    unlisted_advise(question->advises ? stdout : stderr, &lineup, &line);
+    if (status == EXIT_DONE && !question->read_only)
+        unlisted_warn(&lineup);
+    else
+        unlisted_advise(question->advises ? stdout : stderr, &lineup, &line);
     free(lineup.nodes.items);
     return status;
 }

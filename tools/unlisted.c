@@ -63,3 +63,11 @@ void unlisted_advise_refused(const struct lineup *lineup)
             write_word(stderr, lineup->nodes.items[i].path);
     fputc('\n', stderr);
 }
+
+void unlisted_warn(const struct lineup *lineup)
+{
+    if (!lineup->unlisted)
+        return;
+    name_unlisted(stderr, lineup);
+    fputs("This was done with the listed nodes alone.\n", stderr);
+}

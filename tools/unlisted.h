@@ -21,3 +21,6 @@ void unlisted_advise_mounted(const struct lineup *lineup, const struct command_l
 
 /* For a mount that was refused, whose error has named the nodes that are out. */
 void unlisted_advise_refused(const struct lineup *lineup);
+
+/* For a command that has changed the pool, and so is not to be typed again. */
+void unlisted_warn(const struct lineup *lineup);

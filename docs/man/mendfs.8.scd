@@ -37,7 +37,8 @@ _DOMAIN_
 _POOL_
 	A mount point, or the nodes of an unmounted pool. Only the listed nodes
 	are used, and one that is absent is a warning. If a node is there but not
-	listed, the command says so, and prints itself with the whole list.
+	listed, the command says so. Unless it has changed the pool, it prints
+	itself with the whole list.
 	*UUID=*_UUID_ or
 	*LABEL=*_NAME_ stands for a pool's block devices, and colons may join
 	nodes; see *mount.mendfs*(8). The same goes for *mount* and *fsck*.

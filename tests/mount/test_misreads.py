@@ -89,13 +89,17 @@ def test_part_of_a_healthy_pool_is_not_taken_for_a_loss(rig):
     pool = small(rig, 4, "rs:3+1")
     write_random(pool.mount().path / "file", 2 * MIB, seed=1)
     pool.unmount()
-    for command in ["status"], ["fsck", "--data"], ["scrub"], ["snapshot", "list"]:
+    for command in ["status"], ["fsck", "--data"], ["snapshot", "list"]:
         for listed in *([node] for node in pool.nodes), pool.nodes[1:]:
             done = mendfs(*command, *listed, status=None)
             text = done.stdout + done.stderr
             assert "not listed" in text and not re.search("replace|damaged|lost", text), text
             assert advised(text, command[0]) == [*command, *map(str, pool.nodes)]
         mendfs(*advised(text, command[0]))
+
+    for listed, status in (pool.nodes[:1], FAILED), (pool.nodes[1:], 0):
+        error = mendfs("scrub", *listed, status=status).stderr
+        assert "not listed" in error and ("mendfs scrub" in error) == (status == FAILED)
 
     nodes = rig.adopt(pool.nodes[1:]).status()["nodes"]
     assert [node["unlisted"] for node in nodes] == [True, False, False, False]
