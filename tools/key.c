@@ -127,10 +127,11 @@ static int check_key(const json_t *result, const json_t *request)
     struct error error;
 
     (void)request;
-    if (!unlocker->insists || unlocker->master)
-        return EXIT_DONE;
     if (get_label(result, &label) != EXIT_DONE)
         return EXIT_FAILED;
+    key_source_set_label(&label);
+    if (!unlocker->insists || unlocker->master)
+        return EXIT_DONE;
     struct found_rings found = {&label, &(const struct keyring *){&label.keys}, 1};
     return unlock_master(unlocker, &found, &error) < 0 ? complain(EXIT_FAILED, "%s", error.text)
                                                        : EXIT_DONE;

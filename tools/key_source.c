@@ -87,6 +87,11 @@ const struct label *key_source_label(void)
     return &source.label;
 }
 
+void key_source_set_label(const struct label *label)
+{
+    source.label = *label;
+}
+
 void key_source_forget(void)
 {
     key_text_clear(&source.text);
@@ -114,12 +119,25 @@ static int ask_twice(struct key_text *text, const char *flag, struct error *erro
     return result;
 }
 
+/* A key in two slots would still open the pool after its owner had removed it from one. */
+static int check_is_new(struct passphrase passphrase, struct error *error)
+{
+    int slot = unlock_find_slot(&source.label, passphrase);
+
+    if (slot >= 0)
+        return fail(error, -EEXIST,
+                    "the pool has this key already, in slot %d; nothing was changed", slot);
+    return slot == -ENOENT ? 0 : fail(error, slot, "out of memory");
+}
+
 int key_source_make_new(const char *file, const char *flag, struct new_key *out,
                         struct error *error)
 {
     struct key_text text = {0};
 
     int result = file ? key_text_from_file(&text, file, error) : ask_twice(&text, flag, error);
+    if (result == 0)
+        result = check_is_new(key_text_passphrase(&text), error);
     if (result == 0)
         result = new_key_make(key_text_passphrase(&text), out, error);
     key_text_clear(&text);

@@ -24,9 +24,15 @@ struct unlocker *key_source(void);
 /* The label of the pool that asked for a key. Nothing in it is authenticated. */
 const struct label *key_source_label(void);
 
-/* Wipes what it holds. */
+/* For a mounted pool, which asks for none. */
+void key_source_set_label(const struct label *label);
+
+/* Wipes the secrets that it holds. */
 void key_source_forget(void);
 
-/* For a new slot: from the file or, if that is NULL, typed twice. `flag` is what names the file. */
+/*
+ * For a new slot: from the file or, if that is NULL, typed twice. `flag` is what names the file.
+ * -EEXIST if it opens a slot of key_source_label() already.
+ */
 int key_source_make_new(const char *file, const char *flag, struct new_key *out,
                         struct error *error);

@@ -169,6 +169,22 @@ int unlock_current_ring(const struct found_rings *found, const struct key *maste
     return 0;
 }
 
+int unlock_find_slot(const struct label *label, struct passphrase passphrase)
+{
+    struct key *master = key_new(NULL);
+    int found = -ENOENT;
+
+    if (!master)
+        return -ENOMEM;
+    for (int i = 0; found < 0 && i < KEY_SLOTS; i++) {
+        const struct key_slot *slot = &label->keys.slots[i];
+        if (key_slot_is_used(slot) && open_slot(slot, label->pool, passphrase, master) == 0)
+            found = i;
+    }
+    key_free(master);
+    return found;
+}
+
 int new_key_make(struct passphrase passphrase, struct new_key *out, struct error *error)
 {
     bool for_tests = passphrase.length >= strlen(TEST_KEY_PREFIX) &&

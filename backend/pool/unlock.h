@@ -44,6 +44,9 @@ int unlock_master(struct unlocker *unlocker, const struct found_rings *found, st
 int unlock_current_ring(const struct found_rings *found, const struct key *master,
                         const struct key_slot *opened, struct keyring *out, struct error *error);
 
+/* The first slot of the label that a passphrase opens, or -ENOENT. It tries each in turn. */
+int unlock_find_slot(const struct label *label, struct passphrase passphrase);
+
 /* What a new slot is made from. */
 struct new_key {
     struct key_recipe recipe;

@@ -223,10 +223,11 @@ def make_compressed(rig: Rig) -> tuple[Pool, object]:
 def make_encrypted(rig: Rig, *policy: str) -> tuple[Pool, object]:
     """Killed with commits in the journal and an open stripe. Its first slot is vacant, and its
     third has the cost that users get."""
-    pool = rig.create(3, "rs:2+1", kind="image", size=16 * MIB, key=FIXTURE_KEYS[0])
+    pool = rig.create(3, "rs:2+1", kind="image", size=16 * MIB, key=TEST_KEY + b"removed")
     for key in FIXTURE_KEYS:
         pool.command("key", "add", "--new-key-file", rig.key_file(key))
     pool.command("key", "remove", "--slot", 0)
+    pool.key_file = rig.key_file(FIXTURE_KEYS[0])
     pool.mount("noatime")
     if policy:
         mendfs("policy", *policy, pool.path)

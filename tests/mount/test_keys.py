@@ -122,6 +122,21 @@ def test_a_key_is_changed(rig, locked, mounted):
         assert old_slot[48:80] not in file.read_bytes()
 
 
+@pytest.mark.parametrize("mounted", [False, True])
+def test_no_key_gets_a_second_slot(rig, locked, mounted):
+    """It would outlive the removal of the one slot that `key list` marks."""
+    def add(key, status):
+        return locked.command("key", "add", "--new-key-file", rig.key_file(key), status=status)
+
+    if mounted:
+        locked.mount()
+    add(OTHER, 0)
+    assert "already, in slot 0" in add(KEY, 1).stderr
+    assert "already, in slot 1" in add(OTHER + b"\r\n", 1).stderr
+    assert [slot["slot"] for slot in locked.json("key", "remove", "--slot", 1)["slots"]] == [0]
+    assert "slot 1" in add(OTHER, 0).stdout
+
+
 def test_a_change_names_the_nodes_that_it_missed(rig, locked):
     locked.mount(nodes=locked.nodes[:2])
     assert locked.json("key", "add", "--new-key-file", rig.key_file(OTHER))["absent_nodes"] == [2]

@@ -105,7 +105,7 @@ mkdir mnt
 until ./mendfs status mnt >/dev/null 2>&1; do kill -0 $!; sleep 0.05; done
 trap './mendfs unmount mnt; wait $!' EXIT
 echo contents >mnt/file
-./mendfs key add --new-key-file key mnt
+echo "$(cat key) and more" | ./mendfs key add --new-key-file - mnt
 echo "owner $(stat -c %u /proc/$!/mem)"
 """
 
