@@ -69,6 +69,17 @@ def json_of(result):
     return json.loads(result.stdout)
 
 
+@contextlib.contextmanager
+def stopped(*processes):
+    for process in processes:
+        process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for process in processes:
+            process.send_signal(signal.SIGCONT)
+
+
 def wait_until(condition, what, timeout=30):
     """Returns the first true value of `condition()`."""
     deadline = time.monotonic() + timeout

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from reader import Node
 from reader_encrypted import EncryptedReader, rings_of, slots_of, stretch, unlock
-from rig import MENDFS, MIB, TEST_KEY, opened, require_root, run, wait_until
+from rig import MENDFS, MIB, TEST_KEY, opened, require_root, run, stopped, wait_until
 from users import become_fuse_user
 
 KEY, OTHER = TEST_KEY + b"first secret words", TEST_KEY + b"second secret words"
@@ -89,9 +89,10 @@ def test_the_daemon_gives_no_key_away(rig):
 
     # The master key is only in pages that are locked, and left out of dumps. The rest are gone.
     holders = []
-    for flags, contents in mappings(pool.daemon.pid):
-        assert not [secret for secret in wiped if secret in contents]
-        holders += [flags] if master in contents else []
+    with stopped(pool.daemon):  # or it may unmap a buffer meanwhile
+        for flags, contents in mappings(pool.daemon.pid):
+            assert not [secret for secret in wiped if secret in contents]
+            holders += [flags] if master in contents else []
     assert holders and all("dd" in flags for flags in holders)
     assert all("lo" in flags for flags in holders) or "libasan" in (process / "maps").read_text()
     assert re.search(r"Max core file size +0 +0", (process / "limits").read_text())

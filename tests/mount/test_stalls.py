@@ -3,27 +3,15 @@
 import contextlib
 import errno
 import os
-import signal
 import subprocess
 import time
 
 import pytest
 from load import await_more, writing
-from rig import MENDFS, MIB, is_mounted, mendfs, run, wait_until, write_random
+from rig import MENDFS, MIB, is_mounted, mendfs, run, stopped, wait_until, write_random
 
 DEADLINE = 1.5
 QUICK = "deadline=1500ms"
-
-
-@contextlib.contextmanager
-def stopped(*processes):
-    for process in processes:
-        process.send_signal(signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        for process in processes:
-            process.send_signal(signal.SIGCONT)
 
 
 def hung(servers):
