@@ -73,6 +73,8 @@ int show_snapshots(const json_t *result, const json_t *request)
         print_snapshot(json_array_get(snapshots, i));
     printf("\nSnapshots hold %s in all. What several hold is freed with the last of them.\n",
            size_text(json_count(result, "snapshot_bytes")).text);
+    if (json_flag(result, "compressed"))
+        puts("These are sizes before compression. What is stored compressed frees less.");
     return EXIT_DONE;
 }
 

@@ -484,10 +484,11 @@ static void advise_on_snapshots(const json_t *status)
 {
     if (!json_count(status, "snapshots") || !is_nearly_full(status))
         return;
-    printf("\nThe pool is full, or nearly, and snapshots hold %s, besides metadata.\n"
+    printf("\nThe pool is full, or nearly, and snapshots hold %s%s, besides metadata.\n"
            "Deleting a file frees nothing that a snapshot has. To see what each would free:\n"
            "  mendfs snapshot list",
-           size_text(json_count(status, "snapshot_bytes")).text);
+           size_text(json_count(status, "snapshot_bytes")).text,
+           saves_space(json_object_get(status, "compression")) ? " uncompressed" : "");
     print_pool_operand(status);
 }
 

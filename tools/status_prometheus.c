@@ -21,7 +21,7 @@ static const struct metric POOL_METRICS[] = {
     {"raw_used_bytes", "raw_used_bytes", "Bytes taken on all nodes together."},
     {"files", "files", "Inodes in use."},
     {"snapshots", "snapshots", "Snapshots of the pool."},
-    {"snapshot_bytes", "snapshot_bytes", "The used bytes that only snapshots hold."},
+    {"snapshot_bytes", "snapshot_bytes", "Bytes that only snapshots hold, before compression."},
     {"last_scrub_timestamp_seconds", "last_scrub", "When the last scrub ended, or 0."},
     {"cleaned_bytes_total", "cleaned_bytes", "Live bytes that the cleaner has moved."},
 };

@@ -1,5 +1,6 @@
 #include "fs/control/snapshots.h"
 
+#include "fs/compression.h"
 #include "fs/control/changes.h"
 #include "fs/control/json.h"
 #include "fs/data/extent_history.h"
@@ -146,7 +147,8 @@ int run_snapshot_list(struct call *call)
                      ? add_to_list(call, &all.items[i], list)
                      : -EINTR;
     if (result == 0) {
-        call->result = json_pack("{sO}", "snapshots", list);
+        call->result = json_pack("{sO sb}", "snapshots", list, "compressed",
+                                 compression_saving(call->fs, NEVER) > 0);
         json_set_count(call->result, "snapshot_bytes",
                        extent_history_bytes(pool_catalog(call->pool)));
     }

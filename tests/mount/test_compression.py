@@ -36,6 +36,19 @@ def test_files_keep_their_plain_sizes_and_status_shows_the_saving(rig):
         assert re.search(rf"^mendfs_compression_{key}{{.*}} {value}$", metrics, re.M)
 
 
+def test_the_sizes_of_snapshots_are_said_to_be_plain(rig):
+    pool = rig.create(3, "rs:2+1").mount()
+    (pool.path / "text").write_bytes(prose(1, MIB))
+    pool.command("snapshot", "create")
+    assert "compression" not in pool.command("snapshot", "list").stdout
+
+    pool.command("policy", "--compress", "zstd", "--rewrite")
+    (pool.path / "text").write_bytes(b"")
+    listed = pool.json("snapshot", "list")
+    assert listed["compressed"] and listed["snapshot_bytes"] == MIB > pool.status()["used_bytes"]
+    assert "sizes before compression" in pool.command("snapshot", "list").stdout
+
+
 def test_df_promises_only_what_random_data_can_have(rig):
     pool = rig.create(3, "rs:2+1", size=24 * MIB).mount()
     mendfs("policy", "--compress", "zstd", pool.path)
