@@ -28,8 +28,8 @@ struct flag {
         "method", FLAG_WORD, "method"                                         \
     }
 
-#define PLAN_HELP                                                           \
-    "  --minimise COST   disk, link or cross-rack; by default, disk time\n" \
+#define PLAN_HELP                                                                \
+    "  --minimise COST   disk, link or cross-rack; by default, the time taken\n" \
     "  --method METHOD   use decode, array, cooperative or twin where it applies\n"
 
 #define POOL_HELP                                                              \
