@@ -14,7 +14,7 @@ fs_sources = files(
   'check/frames.c', 'check/indexes.c', 'check/rules.c', 'check/union.c',
   'control/admin.c', 'control/call.c', 'control/channel.c', 'control/json.c', 'control/server.c',
   'control/defrag.c', 'control/changes.c', 'control/policy.c', 'control/snapshots.c',
-  'control/keys.c', 'control/status.c', 'control/trim.c')
+  'control/keys.c', 'control/scrub.c', 'control/status.c', 'control/trim.c')
 
 fs = declare_dependency(
   link_with: static_library('fs', fs_sources, dependencies: [backend, jansson]),

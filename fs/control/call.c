@@ -1,6 +1,7 @@
 #include "fs/control/call.h"
 
 #include "backend/pool/redundancy.h"
+#include "fs/check/damaged.h"
 #include "fs/control/json.h"
 
 int misuse(struct call *call, const char *what)
@@ -26,4 +27,11 @@ int send_part(const struct call *call, json_t *part)
     if (!part)
         return -ENOMEM;
     return !call->outlet.take || call->outlet.take(call->outlet.context, part) ? 0 : -EINTR;
+}
+
+void call_use_snapdir(const struct call *call)
+{
+    if (call->kernel && *call->kernel->snapdir)
+        damaged_files_use_snapdir(json_object_get(call->result, "damaged_files"),
+                                  call->kernel->snapdir);
 }

@@ -28,3 +28,6 @@ bool waits(const struct call *call);
 
 /* Sends a part of the result ahead of the reply. -EINTR if nobody wants it any more. */
 int send_part(const struct call *call, json_t *part);
+
+/* Spells the result's damaged files with the name that this mount gives `.snapshots`. */
+void call_use_snapdir(const struct call *call);
