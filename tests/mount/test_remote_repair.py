@@ -137,7 +137,11 @@ def test_two_replacements_receive_only_what_they_store(cluster):
     estimate = pool.json("repair", "--dry-run")
     report = pool.replace(dict(enumerate(uris(new))))
     assert report["methods"]["cooperative"] == report["stripes"] > 0
-    assert sent_per_byte(report) == pytest.approx(1, rel=0.05)
+
+    # A part of the catalog that has lost two copies is read only once, so it costs under twice.
+    between_hosts = report["wire_bytes"] - report["wire_bytes_here"]
+    columns = report["rebuilt_bytes"] - report["copied_bytes"]
+    assert between_hosts == pytest.approx(columns, rel=0.02)
     assert sent_per_byte(report, "wire_bytes_here") < 0.02
     assert estimate["wire_bytes"] == pytest.approx(report["wire_bytes"], rel=0.1)
     assert cluster.troubles() == {}
