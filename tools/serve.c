@@ -224,9 +224,13 @@ static void preload_sanitizer(void)
 {
     void *symbol = dlsym(RTLD_DEFAULT, "__asan_init");
     Dl_info library;
+    char *libraries;
 
-    if (symbol && dladdr(symbol, &library) && strstr(library.dli_fname, ".so"))
-        setenv("LD_PRELOAD", library.dli_fname, true);
+    if (!symbol || !dladdr(symbol, &library) || !strstr(library.dli_fname, ".so") ||
+        asprintf(&libraries, "%s %s", library.dli_fname, getenv("LD_PRELOAD") ?: "") < 0)
+        return;
+    setenv("LD_PRELOAD", libraries, true);
+    free(libraries);
 }
 
 static int become_nbdkit(struct launch *launch, int listener)
