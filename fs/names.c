@@ -106,9 +106,7 @@ static int find_vacancy(struct fs *fs, uint64_t id, const char *name, struct ino
     struct entry entry;
     int result = id_check_writable(fs->catalog, id) ?: name_check(name);
 
-    if (result == 0)
-        result = directory_get(fs, id, parent);
-    if (result < 0)
+    if (result < 0 || (result = directory_get(fs, id, parent)) < 0)
         return result;
     result = entry_find(fs->catalog, id, name, &entry);
     return result == -ENOENT ? may_add_to(parent) : result == 0 ? -EEXIST : result;
