@@ -163,14 +163,14 @@ static int make_nameless(struct fs *fs, uint64_t parent, const struct creation *
                          struct inode *out, bool *held)
 {
     struct inode directory;
-    int result = id_check_writable(fs->catalog, parent) ?: directory_get(fs, parent, &directory);
-    if (result < 0)
+    int result = id_check_writable(fs->catalog, parent);
+    if (result < 0 || (result = directory_get(fs, parent, &directory)) < 0)
         return result;
     if (!S_ISREG(creation->mode))
         return -EINVAL;
 
-    result = may_add_to(&directory) ?: inode_make(fs, &directory, NULL, creation, out) ?: hold(fs, out, held);
-    if (result == 0)
+    result = may_add_to(&directory) ?: inode_make(fs, &directory, NULL, creation, out);
+    if (result == 0 && (result = hold(fs, out, held)) == 0)
         holds_mark_linkable(&fs->holds, out->id);
     return result;
 }
