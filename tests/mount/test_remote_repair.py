@@ -143,7 +143,7 @@ def test_two_replacements_receive_only_what_they_store(cluster):
     columns = report["rebuilt_bytes"] - report["copied_bytes"]
     assert between_hosts == pytest.approx(columns, rel=0.02)
     assert sent_per_byte(report, "wire_bytes_here") < 0.02
-    assert estimate["wire_bytes"] == pytest.approx(report["wire_bytes"], rel=0.1)
+    assert estimate["wire_bytes"] == pytest.approx(between_hosts, rel=0.02)
     assert cluster.troubles() == {}
     cluster.check()
 
